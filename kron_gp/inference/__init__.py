@@ -1,0 +1,1 @@
+"""Marginal likelihoods and posteriors, written once against `linalg`'s engines."""

@@ -1,0 +1,117 @@
+"""The posterior of the zero-mean latent field, for columns of data that share one system."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg import autodiff, memory
+from ..linalg.decompose import generator, randn
+from ..linalg.engines.eigen import Eigen
+from ..linalg.planner import EXACT_PREMIUM, VARIANCE_BUDGET, VARIANCE_SAMPLES, Route
+from ..linalg.system import System
+from .problem import Prior
+from .targets import OnGrid, Target
+
+_FEW_POINTS = 256  # variances at this many places are exact whatever they cost
+_SPLIT_UP_TO = 4096  # the longest axis that is worth decomposing for the sake of the variance split
+
+
+class Field:
+    """`members` are the batch members it covers. `residuals` are their data minus the prior mean."""
+
+    def __init__(
+        self, prior: Prior, route: Route, members: list[int], residuals: Tensor | None, weights: Tensor | None = None
+    ) -> None:
+        self.prior, self.route, self.members, self.system = prior, route, members, route.system
+        self._residuals, self._weights = residuals, weights
+
+    @property
+    def weights(self) -> Tensor:
+        """C⁻¹ residuals, so that the posterior mean anywhere is K* weights."""
+        if self._weights is None:
+            assert self._residuals is not None
+            self._weights, self._residuals = self.route.solver.solve(self._residuals), None
+        return self._weights
+
+    def mean(self, target: Target, leaf: int | None = None) -> Tensor:
+        return target.project(self.weights, leaf)
+
+    def _parts(self, target: Target, count: int) -> list[slice]:
+        return memory.chunks(count, max(target.footprint, self.system.cells), 2**23)
+
+    def deviations(self, target: Target, count: int, source: torch.Generator | None) -> Iterator[Tensor]:
+        """Joint draws of the field minus its posterior mean, by Matheron's rule."""
+        for part in self._parts(target, count):
+            train, here = target.draw(part.stop - part.start, source, joint=True)
+            yield here - self.smoothed(target, train.add_(self.system.sample_noise(len(train), source)))
+
+    def smoothed(self, target: Target, observations: Tensor) -> Tensor:
+        """The posterior mean that other `observations` of the same cells would give. It overwrites their gaps."""
+        return target.project(self.route.solver.solve(self.system.restrict(observations)))
+
+    def _exact_costs(self, target: Target) -> tuple[float, float]:
+        """Of a direct engine's pass over the target's grid, and of one solve for each point."""
+        choice, whole = self.route.choice, math.inf
+        if choice.exact is not None and isinstance(target, OnGrid):
+            whole = choice.exact.setup + choice.exact.variance * target.footprint / self.system.cells
+        solver = choice.solving[0]
+        return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(self._parts(target, target.size))
+
+    def affords_exact(self, target: Target) -> bool:
+        budget = max(VARIANCE_BUDGET, EXACT_PREMIUM * self.route.choice.solving[0].solve(VARIANCE_SAMPLES))
+        return target.size <= _FEW_POINTS or min(self._exact_costs(target)) <= budget
+
+    def exact_variance(self, target: Target) -> Tensor:
+        whole, pointwise = self._exact_costs(target)
+        if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
+            explained = target.explained(self.route.exact)
+        else:
+            engine, parts = self.route.solver, []
+            for part in self._parts(target, target.size):
+                rows = self.system.restrict(target.rows(part))
+                parts.append(autodiff.quadratic_form(engine, rows, engine.solve(rows)))
+            explained = torch.cat(parts)[None]
+        return (target.prior_variance - explained).clamp_min_(0)
+
+    @cached_property
+    def _complete(self) -> Eigen | None:
+        """The same field observed everywhere at the least noise, if its variance is known exactly."""
+        system = self.system
+        if len(system.terms) > 1 or max(system.shape) > _SPLIT_UP_TO or self.prior.covariance.exact is not None:
+            return None
+        noise = system.noise if system.uniform else system.gather(system.noise[None]).min()
+        return Eigen(System(system.terms, noise, None))
+
+    def sampled_variance(self, target: Target, count: int, source: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """An estimate from `count` draws, and its standard error.
+
+        The prior variance is a known part plus two independent sampled ones: what is left, and what the data
+        explain. Either gives an estimate, and the smaller is the better known.
+        """
+        system, source = self.system, source or generator(self.system.device, 1)
+        complete = self._complete if isinstance(target, OnGrid) else None
+        unknown = target.prior_variance
+        if complete is not None and isinstance(target, OnGrid):
+            unknown = torch.minimum(target.explained(complete), unknown)
+        left, explained = torch.zeros_like(unknown), torch.zeros_like(unknown)
+        for part in self._parts(target, count):
+            size = part.stop - part.start
+            if complete is None:
+                train, here = target.draw(size, source, joint=False)
+                train += system.sample_noise(size, source)
+            else:
+                train = system.sample_prior(size, source).add_(complete.system.sample_noise(size, source))
+                here = target.project(complete.solve(train))
+                if not system.uniform:
+                    train += (system.noise - complete.noise).clamp_min(0).sqrt() * randn(tuple(train.shape), train, source)
+            correction = self.smoothed(target, train)
+            left += (here - correction).square_().sum(0) / count
+            explained += correction.square_().sum(0) / count
+        share = left / (left + explained).clamp_min(1e-300)
+        norm = share.square() + (1 - share).square()
+        estimate = torch.lerp(left, unknown - explained, share.square() / norm).clamp_min_(0).minimum(unknown)
+        error = unknown * share * (1 - share) * (2 / (count * norm)).sqrt()
+        return target.prior_variance - unknown + estimate, error

@@ -1,0 +1,187 @@
+"""The Laplace approximation (Flaxman et al. 2015).
+
+At the mode it is a Gaussian model with noise 1 / W, W being minus the likelihood's curvature, so Newton steps,
+the determinant and the posterior all use the Gaussian engines.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..likelihoods.checks import refuse
+from ..linalg import autodiff, memory
+from ..linalg.engines.base import Engine, Gradients
+from ..linalg.errors import ConvergenceError
+from ..linalg.planner import Choice, Diagnostics, Route
+from ..linalg.system import System, apply_terms
+from .field import Field
+from .problem import Problem, Warm
+
+_MAX_STEPS = 100
+_LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to about 1e-8
+_SAFE_STEP = 1e-2  # the quadratic model holds within this, and the objective's rounding may hide the gain
+_FLATTEST = 1e-12
+
+
+def _damp(engine: Engine, v: Tensor, rtol: float | None = None) -> Tensor:
+    """(I + W K)⁻¹ v. That is C⁻¹ (v / W), and also v - C⁻¹ K v, which is used where v / W would be huge."""
+    system = engine.system
+    scaled = torch.mul(v, system.noise.detach(), out=memory.empty(v.shape, v))
+    flat = (scaled.abs() > 1e3) & (system.noise > 1e3)
+    if not flat.any():
+        return engine.solve(scaled, rtol=rtol)
+    direct = v * flat
+    return direct + engine.solve(system.restrict(scaled.masked_fill_(flat, 0).sub_(system.prior(direct))), rtol=rtol)
+
+
+class Laplace:
+    """Tensors are ``(members, *grid)``: Newton's method and its line search run on the whole batch at once."""
+
+    def __init__(self, problem: Problem, warm: Warm) -> None:
+        self.problem, self.warm, self.likelihood = problem, warm, problem.likelihood
+        if any(prior.covariance.exact is not None for prior in problem.priors):
+            raise ValueError("StateSpace(inducing_points=...) needs a Gaussian likelihood.")
+        self.mask, self.mean = problem.flat(problem.mask), problem.flat(problem.mean)
+        self.gaps = None if self.mask.all() else ~self.mask
+        self.y = problem.y.double()
+        if self.gaps is not None:  # any possible observation keeps the gaps' unused terms finite
+            self.y = torch.where(problem.mask, self.y, torch.where(problem.mask, self.y, torch.inf).min())
+        self._choices: dict[int, Choice] = {}
+        self.newton_steps = self.cg_steps = 0
+
+    def _masked(self, x: Tensor) -> Tensor:
+        x = self.problem.flat(x)
+        return x if self.gaps is None else x.masked_fill(self.gaps, 0)
+
+    def _observed(self, f: Tensor) -> Tensor:
+        return self._masked(f).view(self.y.shape)  # f may run wild on the gaps
+
+    def log_likelihoods(self, f: Tensor) -> Tensor:
+        return self._masked(self.likelihood.log_prob(self.y, self._observed(f)))
+
+    def _derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope, and 1 / W."""
+        slope, curvature = self.likelihood.derivatives(self.y, self._observed(f))
+        if not curvature.min() >= 0:
+            name = f"Minus the curvature of {type(self.likelihood).__name__}.log_prob at y"
+            refuse(~(curvature >= -1e-9) & self.problem.mask, curvature, name, "the likelihood must be log-concave")
+        return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST).reciprocal_()
+
+    def _objective(self, weights: Tensor, f: Tensor) -> Tensor:
+        penalty = (f - self.mean).mul_(weights).flatten(1).sum(1)
+        return (self.log_likelihoods(f).flatten(1).sum(1) - penalty / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def _prior_product(self, weights: Tensor) -> Tensor:
+        out = memory.empty(weights.shape, weights)
+        for number, prior in enumerate(self.problem.priors):
+            apply_terms(prior.terms, weights[number : number + 1], out[number : number + 1])
+        return out
+
+    def routes(self, noise: Tensor) -> list[Route]:
+        routes = []
+        for number, prior in enumerate(self.problem.priors):
+            mask = None if self.gaps is None else self.mask[number]
+            system = System(prior.terms, noise[number] if mask is None else noise[number].masked_fill(~mask, 1), mask)
+            if number not in self._choices:
+                self._choices[number] = prior.route(system, self.warm).choice
+            routes.append(Route(system, self._choices[number]))
+        return routes
+
+    def first_guess(self) -> Tensor:
+        guess = self.likelihood.guess(self.y)
+        return self.mean if guess is None else self.problem.flat(guess)
+
+    def rough_routes(self) -> list[Route]:
+        return self.routes(self._derivatives(self.first_guess())[1])
+
+    def _direction(self, weights: Tensor, f: Tensor, around: Tensor | None, rtol: float) -> Tensor:
+        """The Newton step in the weights, with the likelihood expanded `around` another point if given."""
+        slope, noise = self._derivatives(f if around is None else around)
+        if around is not None:
+            slope = self._masked(slope.addcdiv_(around - f, noise))
+        slope = slope.sub_(weights)
+        for number, route in enumerate(self.routes(noise)):
+            slope[number] = _damp(route.solver, slope[number : number + 1], rtol)[0]
+            self.cg_steps += route.solver.steps
+        return slope
+
+    def _start(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        weights, f = memory.empty(self.mean.shape, self.y).zero_(), memory.copy(self.mean)
+        previous, mode = self.warm.weights.get(0), self.warm.mode
+        if previous is None or mode is None or (previous.shape, previous.device) != (f.shape, f.device):
+            return weights, f, self.first_guess()
+        previous = self._masked(previous)
+        moved = self._prior_product(previous).add_(self.mean)
+        better = (self._objective(previous, moved) > self._objective(weights, f)).view(-1, *[1] * (f.dim() - 1))
+        unchanged = bool((moved - mode).abs().max() < _SAFE_STEP)
+        return torch.where(better, previous, weights), torch.where(better, moved, f), None if unchanged else mode
+
+    @torch.no_grad()
+    def mode(self) -> tuple[Tensor, Tensor]:
+        """α and f = K α + mean at the posterior's maximum."""
+        weights, f, around = self._start()
+        objective, largest = self._objective(weights, f), 0.0 if around is None else torch.inf
+        for self.newton_steps in range(1, _MAX_STEPS + 1):  # noqa: B020
+            rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
+            step = self._direction(weights, f, around, rtol)
+            change = self._prior_product(step)
+            sizes = torch.linalg.vector_norm(change.flatten(1), torch.inf, dim=1)
+            for halvings in range(41):
+                trial = self._objective(weights + step, f + change)
+                accepted = (trial >= objective) | (sizes * 0.5**halvings < _SAFE_STEP)
+                if accepted.all():
+                    break
+                shrink = torch.where(accepted, 1, 0.5 * (halvings < 39)).view(-1, *[1] * (f.dim() - 1))
+                step, change = step.mul_(shrink), change.mul_(shrink)
+            weights, f, objective = weights.add_(step), f.add_(change), trial
+            largest, ordinary, around = float(sizes.max()), around is None, None
+            del step, change
+            if ordinary and largest < _LAST_STEP and rtol < 1e-2:
+                self.warm.weights[0], self.warm.mode = weights, f
+                return weights, f
+        raise ConvergenceError(f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps.")
+
+    def _fields(self, routes: list[Route], weights: Tensor) -> list[Field]:
+        pairs = enumerate(zip(self.problem.priors, routes, strict=True))
+        return [Field(prior, route, [number], None, weights[number : number + 1]) for number, (prior, route) in pairs]
+
+    def condition(self) -> list[Field]:
+        weights, f = self.mode()
+        return self._fields(self.routes(self._derivatives(f)[1]), weights)
+
+    def diagnostics(self, route: Route, with_logdet: bool) -> Diagnostics:
+        own = route.diagnostics(with_logdet)
+        return replace(own, steps=own.steps + self.cg_steps, newton_steps=self.newton_steps)
+
+    def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
+        weights, f = self.mode()
+        priors, routes = self.problem.priors, list[Route]()
+        inputs = [tensor for prior in priors for term in prior.terms for tensor in term.inputs]
+
+        def by_kernel(u: Tensor) -> Gradients:
+            return [
+                gradient
+                for number, prior in enumerate(priors)
+                for term in prior.terms
+                for gradient in term.adjoint(u[number : number + 1], weights[number : number + 1])
+            ]
+
+        def through_penalty(upstream: Tensor) -> Gradients:
+            scaled = weights * upstream.view(-1, *[1] * (f.dim() - 1))
+            return [-scaled, *by_kernel(scaled / -2)]
+
+        def through_mode(upstream: Tensor) -> Gradients:
+            # From f = K slope + mean: df = (I + K W)⁻¹ (dK α + K d slope + d mean).
+            columns = self._masked(upstream).split(1)
+            u = torch.cat([_damp(route.likelihood_solver, v) for route, v in zip(routes, columns, strict=True)])
+            return [self._prior_product(u), u, *by_kernel(u)]
+
+        # The objective is stationary at the mode, so only the determinant feels the mode move.
+        penalty = (f - self.mean.detach()).mul_(weights).flatten(1).sum(1) / 2
+        value = self.log_likelihoods(f).flatten(1).sum(1) - autodiff.attach(penalty, [self.mean, *inputs], through_penalty)
+        if torch.is_grad_enabled():
+            f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
+        routes += self.routes(self._derivatives(f)[1])
+        logdets = torch.stack([route.logdet() - route.system.noise_logdet() for route in routes])
+        return value - logdets / 2, self._fields(routes, weights), [self.diagnostics(route, True) for route in routes]

@@ -1,0 +1,100 @@
+"""A model's current state as plain numbers: what inference starts from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..kernels.axis import BatchMember
+from ..kernels.covariance import Covariance
+from ..kernels.state_space import state_space_covariance
+from ..linalg.planner import Route, choose
+from ..linalg.solvers import Solver, StateSpace
+from ..linalg.system import System, Term
+
+
+@dataclass
+class Warm:
+    """What one evaluation leaves for the next, at nearby hyperparameters."""
+
+    weights: dict[int, Tensor] = field(default_factory=dict)
+    mode: Tensor | None = None
+    stalled: set[str] = field(default_factory=set)
+
+
+@dataclass
+class Prior:
+    """One batch member's covariance on the training grid."""
+
+    covariance: Covariance
+    axes: Sequence[Tensor]
+    solver: Solver | None
+    logdet: str
+
+    @staticmethod
+    def of(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember) -> "Prior":
+        if isinstance(solver, StateSpace):
+            covariance, solver = state_space_covariance(kernel, axes, solver, member)
+            return Prior(covariance, axes, solver, logdet)
+        return Prior(Covariance.of(kernel, member, axes[0]), axes, solver, logdet)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return self.covariance.terms(self.axes)
+
+    def system(self, noise: Tensor, mask: Tensor | None) -> System:
+        """`noise` broadcasts to the grid, and may be anything on the gaps."""
+        remainder = self.covariance.remainder(self.axes)
+        if remainder is not None or noise.numel() > 1:
+            noise = noise.expand(self.terms[0].shape)
+            noise = noise.contiguous() if mask is None else torch.where(mask, noise, 1)
+            return System(self.terms, noise if remainder is None else noise + remainder, mask)
+        return System(self.terms, noise.reshape(()), mask)
+
+    def route(self, system: System, warm: Warm | None = None) -> Route:
+        choice = choose(system, self.solver, self.logdet)
+        if warm is not None:
+            choice.stalled = warm.stalled
+        return Route(system, choice)
+
+
+@dataclass
+class Problem:
+    """`y`, `mask` and `mean` are ``(*batch, *grid)``."""
+
+    axes: Sequence[Tensor]
+    y: Tensor
+    mask: Tensor
+    mean: Tensor
+    kernel: Kernel
+    likelihood: Any
+    solver: Solver | None
+    logdet: str
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.y.shape[: -len(self.axes)])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.y.shape[-len(self.axes) :])
+
+    def flat(self, x: Tensor) -> Tensor:
+        """``(members, *grid)``."""
+        return x.expand(self.y.shape).reshape(-1, *self.shape)
+
+    @cached_property
+    def members(self) -> list[BatchMember]:
+        return BatchMember.all(self.batch)
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """One for each batch member; the same one if the kernel has no batch."""
+        if not any(getattr(part, "batch_shape", ()) for part in self.kernel.modules()):
+            return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, BatchMember())] * math.prod(self.batch)
+        return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, member) for member in self.members]

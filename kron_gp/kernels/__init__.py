@@ -1,0 +1,7 @@
+"""Kernels that GPyTorch lacks or gets wrong."""
+
+from .compact import CompactKernel
+from .nonseparable import CressieHuangKernel, SpectralDensityKernel
+from .sphere import SphereKernel
+
+__all__ = ["CompactKernel", "CressieHuangKernel", "SpectralDensityKernel", "SphereKernel"]

@@ -1,0 +1,119 @@
+"""Evaluating one GPyTorch kernel on one axis, accurately and in float64."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..linalg import memory
+from .compact import CompactKernel
+from .sphere import SphereKernel
+
+T = TypeVar("T")
+
+# Exact types, since a subclass may compute anything.
+_STATIONARY = {
+    kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PeriodicKernel, kernels.CosineKernel,
+    kernels.SpectralMixtureKernel, kernels.PiecewisePolynomialKernel, CompactKernel,
+}  # fmt: skip
+_PAIRWISE_LIMIT = 2**24
+
+
+class _Caller(torch.nn.Module):
+    def __init__(self, inner: torch.nn.Module) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, work: Callable[[], T]) -> T:
+        return work()
+
+
+def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
+    """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
+    caller = _Caller(module)
+    wider = {name: value.double() for name, value in caller.named_parameters() if value.dtype != torch.float64}
+    return torch.func.functional_call(caller, wider, (work,)) if wider else work()
+
+
+def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
+    """The parts of a scaling, sum or product."""
+    if type(kernel) is kernels.ScaleKernel:
+        return [kernel.base_kernel]
+    return list(kernel.kernels) if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel) else []
+
+
+def is_stationary(kernel: kernels.Kernel) -> bool:
+    parts = children(kernel)
+    return all(map(is_stationary, parts)) if parts else type(kernel) in _STATIONARY
+
+
+def _by_differences(kernel: kernels.Kernel) -> bool:
+    parts = [kernel.base_kernel] if type(kernel) is SphereKernel else children(kernel)
+    return all(map(_by_differences, parts)) if parts else type(kernel) in _STATIONARY
+
+
+def columns_read(kernel: kernels.Kernel) -> list[int] | None:
+    """The input columns that the kernel names, itself or through all its parts."""
+    if kernel.active_dims is not None:
+        return sorted(set(kernel.active_dims.reshape(-1).tolist()))
+    parts = [columns_read(part) for part in children(kernel)]
+    return sorted({column for part in parts for column in part or []}) if parts and all(parts) else None
+
+
+def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
+    """Put an axis's columns where a kernel written for whole rows expects them."""
+    columns = columns_read(kernel)
+    if columns is None or columns[-1] < x.shape[-1]:
+        return x
+    if len(columns) != x.shape[-1]:
+        name = type(kernel).__name__
+        raise ValueError(f"{name} reads columns {columns} through active_dims, but its axis has {x.shape[-1]}.")
+    return x.new_zeros(*x.shape[:-1], columns[-1] + 1).index_copy(-1, torch.tensor(columns, device=x.device), x)
+
+
+def _call(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        return to_dense(kernel(widened(kernel, x1), widened(kernel, x2), **options)).double()
+
+
+def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """k(x1[i], x2[i]); for x1 other than x2, only with kernels that work by differences."""
+    return _call(kernel, x1, x2, diag=True)
+
+
+def lattice(x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The step and each point's position, if the axis is a line whose points fill much of a regular lattice."""
+    if x.shape[-1] != 1 or x.dim() != 2 or x.requires_grad or len(x) < 2:
+        return None
+    offsets = x[:, 0] - x.min()
+    gaps, span = offsets.sort().values.diff(), offsets.max()
+    count = (span / torch.where(gaps > 0, gaps, span).min()).round()
+    if not count < 4 * len(x):
+        return None
+    place = (offsets / span * count).round()
+    regular = (place * (span / count) - offsets).abs().max() <= 1e-14 * span
+    return (span / count, place.long()) if regular else None
+
+
+def lattice_column(kernel: kernels.Kernel, step: Tensor, place: Tensor) -> Tensor:
+    lags = step * torch.arange(int(place.max()) + 1, dtype=step.dtype, device=step.device)[:, None]
+    return pairs(kernel, lags, torch.zeros_like(lags))
+
+
+def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """The dense ``(*batch, n1, n2)`` matrix."""
+    rows, cols = x1.shape[-2], x2.shape[-2]
+    what = f"The {rows:,} x {cols:,} matrix of a {type(kernel).__name__}"
+    memory.require(48 * rows * cols, x1.device, what, "Matérn and compact kernels need no dense matrix on long axes.")
+    if x1 is x2 and is_stationary(kernel) and (regular := lattice(x1)):
+        step, place = regular
+        return lattice_column(kernel, step, place)[..., (place[:, None] - place).abs()]
+    if x1.dim() == x2.dim() == 2 and 0 < rows * cols * x1.shape[-1] <= _PAIRWISE_LIMIT and _by_differences(kernel):
+        # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
+        values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))
+        return values.unflatten(-1, (rows, cols))
+    return _call(kernel, x1, x2)

@@ -1,0 +1,56 @@
+"""Finding the grid that a set of rows lies on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of ``(n, d)``, sorted, and each row's place among them. `unique(dim=0)` is far slower."""
+    _, code = torch.unique(x[:, 0], return_inverse=True)
+    for column in x.mT[1:]:
+        values, part = torch.unique(column, return_inverse=True)
+        _, code = torch.unique(code * len(values) + part, return_inverse=True)
+    count = int(code.max()) + 1 if len(code) else 0
+    return x.new_empty(count, x.shape[1]).index_copy_(0, code, x), code
+
+
+def extended(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+    """`old` followed by the points of `new` that it lacks (`old` itself if none), and each new point's place."""
+    points, code = distinct(torch.cat([old, new]))
+    positions = torch.arange(len(old), device=old.device)
+    place = torch.full((len(points),), -1, device=old.device).scatter_reduce_(0, code[: len(old)], positions, "amax")
+    missing = (place < 0).nonzero()[:, 0]
+    place[missing] = len(old) + torch.arange(len(missing), device=old.device)
+    return torch.cat([old, points[missing]]) if len(missing) else old, place[code[len(old) :]]
+
+
+def flat_index(places: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    index = places[0]
+    for place, size in zip(places[1:], shape[1:], strict=True):
+        index = index * size + place
+    return index
+
+
+@dataclass(frozen=True, eq=False)
+class RowGrid:
+    axes: list[Tensor]  # float64
+    index: Tensor | None  # each row's flat cell, or None if the rows form no useful grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+
+def find_grid(rows: Tensor, columns: Sequence[Sequence[int]]) -> RowGrid:
+    if not rows.isfinite().all():
+        row = int((~rows.isfinite()).any(1).nonzero()[0])
+        raise ValueError(f"The kernel's input holds NaN or inf in row {row}.")
+    axes, places = zip(*(distinct(rows[:, list(group)].double()) for group in columns), strict=True)
+    shape = [len(axis) for axis in axes]
+    # An emptier grid costs more to multiply on than the dense matrix does.
+    useful = 0 < math.prod(shape) <= len(rows) * min(2 * math.sqrt(len(rows)), 200)
+    return RowGrid(list(axes), flat_index(places, shape) if useful else None)

@@ -1,0 +1,157 @@
+"""Counts with a log link, and successes with a logit link."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .base import LogConcave
+from .checks import as_tensor, check_broadcasts, refuse
+
+
+def _incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
+    from scipy.special import betainc  # torch has none; only predictive intervals come here
+
+    return torch.as_tensor(betainc(*(value.detach().cpu().numpy() for value in (a, b, x))), device=x.device)
+
+
+class _Counts(LogConcave):
+    size_name: str
+
+    def __init__(self, size: Any) -> None:
+        super().__init__()
+        values = as_tensor(1.0 if size is None else size, self.size_name).double()
+        refuse((values < 0) | values.isinf(), values, self.size_name, "it must be finite and not negative")
+        self.register_buffer(self.size_name, values)
+
+    @property
+    def size(self) -> Tensor:
+        """Cells of unknown or zero size are gaps; a one there keeps their unused terms finite."""
+        size = getattr(self, self.size_name).double()
+        return torch.where(size > 0, size, 1)
+
+    def informative(self) -> Tensor:
+        return getattr(self, self.size_name) > 0
+
+    def check(self, y: Tensor) -> None:
+        size = getattr(self, self.size_name)
+        check_broadcasts(size, y.shape, self.size_name)
+        refuse((y < 0) | (y.frac().abs() > 0), y, "y", "counts must be whole numbers, not negative or fractional")
+        refuse(size.isnan() & ~y.isnan(), size, self.size_name, "it must be known where y is observed")
+        refuse((size == 0) & (y > 0), y, "y", f"{self.size_name} is zero there")
+
+
+class Poisson(_Counts):
+    """y ~ Poisson(exposure · exp f). `exposure` broadcasts to `y`."""
+
+    size_name = "exposure"
+
+    def __init__(self, exposure: Any = None) -> None:
+        super().__init__(exposure)
+
+    def mean(self, f: Tensor) -> Tensor:
+        return (f + self.size.log()).exp_()
+
+    def variance(self, f: Tensor) -> Tensor:
+        return self.mean(f)
+
+    def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        log_rate = f + self.size.log()
+        return (y * log_rate).sub_(log_rate.exp()).sub_((y + 1).lgamma_())
+
+    def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
+        rate = self.mean(f)
+        return y - rate, rate
+
+    def guess(self, y: Tensor) -> Tensor:
+        return (y + 0.5).div_(self.size).log_()
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        return torch.special.gammaincc(y + 1, self.mean(f))
+
+
+class NegativeBinomial(Poisson):
+    """Mean m = exposure · exp f and variance m + m² / r, where the `dispersion` r is learned."""
+
+    def __init__(self, exposure: Any = None, dispersion: float | None = None, dispersion_prior: Prior | None = None) -> None:
+        super().__init__(exposure)
+        self.register_parameter("raw_dispersion", torch.nn.Parameter(torch.zeros(())))
+        self.register_constraint("raw_dispersion", Positive())
+        if dispersion is not None:
+            self.dispersion = dispersion
+        if dispersion_prior is not None:
+            self.register_prior("dispersion_prior", dispersion_prior, "dispersion")
+
+    @property
+    def dispersion(self) -> Tensor:
+        return self.raw_dispersion_constraint.transform(self.raw_dispersion)
+
+    @dispersion.setter
+    def dispersion(self, value: float | Tensor) -> None:
+        value = torch.as_tensor(value, dtype=self.raw_dispersion.dtype, device=self.raw_dispersion.device)
+        refuse(~(value > 0), value, "dispersion", "it must be positive")
+        self.initialize(raw_dispersion=self.raw_dispersion_constraint.inverse_transform(value))
+
+    def _logit(self, f: Tensor) -> Tensor:
+        return f + (self.size.log() - self.dispersion.double().log())
+
+    def variance(self, f: Tensor) -> Tensor:
+        return self.mean(f) * (1 + self.mean(f) / self.dispersion)
+
+    def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        r, logit = self.dispersion.double(), self._logit(f)
+        return torch.lgamma(y + r) - torch.lgamma(r) - torch.lgamma(y + 1) + y * logsigmoid(logit) + r * logsigmoid(-logit)
+
+    def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
+        r, logit = self.dispersion.double(), self._logit(f)
+        p, q = torch.sigmoid(logit), torch.sigmoid(-logit)
+        return y * q - r * p, (y + r) * p * q
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        return _incomplete_beta(self.dispersion.double(), y + 1, torch.sigmoid(-self._logit(f)))
+
+
+class Binomial(_Counts):
+    """y successes out of `trials`, each with probability sigmoid(f). `trials` broadcasts to `y`."""
+
+    size_name = "trials"
+
+    def __init__(self, trials: Any) -> None:
+        super().__init__(trials)
+        refuse(self.trials.frac() > 0, self.trials, "trials", "it must be a whole number")
+
+    def check(self, y: Tensor) -> None:
+        super().check(y)
+        limit = "a Bernoulli observation is 0 or 1" if isinstance(self, Bernoulli) else "it cannot exceed trials"
+        refuse(y > self.trials, y, "y", limit)
+
+    def mean(self, f: Tensor) -> Tensor:
+        return self.size * torch.sigmoid(f)
+
+    def variance(self, f: Tensor) -> Tensor:
+        return self.mean(f) * torch.sigmoid(-f)
+
+    def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
+        n = self.size
+        ways = torch.lgamma(n + 1) - torch.lgamma(y + 1) - torch.lgamma(n - y + 1)
+        return ways + y * logsigmoid(f) + (n - y) * logsigmoid(-f)
+
+    def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
+        return y * torch.sigmoid(-f) - (self.size - y) * torch.sigmoid(f), self.variance(f)
+
+    def guess(self, y: Tensor) -> Tensor:
+        return torch.logit((y + 0.5) / (self.size + 1))
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        below = _incomplete_beta((self.size - y).clamp_min(1), y + 1, torch.sigmoid(-f))
+        return torch.where(y >= self.size, 1, below)
+
+
+class Bernoulli(Binomial):
+    """y is 1 with probability sigmoid(f), else 0."""
+
+    def __init__(self) -> None:
+        super().__init__(1)

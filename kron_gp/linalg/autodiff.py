@@ -1,0 +1,80 @@
+"""Differentiable solves and log-determinants. Gradients come from adjoints, never through CG or eigenvectors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .engines.base import Engine, Gradients
+
+
+class _Attached(torch.autograd.Function):
+    """Gives a finished value its gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, adjoint: Callable[[Tensor], Gradients], *inputs: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        ctx.save_for_backward(*inputs)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            gradients = ctx.adjoint(upstream)
+        if torch.is_grad_enabled():  # create_graph: a second derivative would silently miss terms
+            gradients = [None if g is None else _FirstOrderOnly.apply(g, *ctx.saved_tensors) for g in gradients]
+        return None, None, *gradients
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> None:
+        raise RuntimeError("kron_gp's solves and log-determinants are once differentiable: no second derivatives.")
+
+
+def attach(value: Tensor, inputs: Sequence[Tensor], adjoint: Callable[[Tensor], Gradients]) -> Tensor:
+    return _Attached.apply(value, adjoint, *inputs) if torch.is_grad_enabled() else value
+
+
+def solve(engine: Engine, rhs: Tensor, constant_matrix: bool = False) -> Tensor:
+    """C⁻¹ rhs. With `constant_matrix`, gradients flow into `rhs` alone."""
+    system = engine.system
+    with torch.no_grad():
+        solved = engine.solve(rhs.detach())
+
+    def adjoint(upstream: Tensor) -> Gradients:
+        back = engine.solve(system.restrict(upstream.clone(memory_format=torch.contiguous_format)))
+        return [back] if constant_matrix else [back, *system.adjoint(-back, solved)]
+
+    return attach(solved, [rhs] if constant_matrix else [rhs, *system.inputs], adjoint)
+
+
+def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
+    """rhsᵀ C⁻¹ rhs per column, given the solution."""
+    system = engine.system
+    with torch.no_grad():
+        # After an iterative solve, 2 bᵀx - xᵀCx has the square of the error that bᵀx has.
+        other = rhs if engine.direct else system.apply(solved).neg_().add_(rhs, alpha=2)
+        value = (other * solved).flatten(1).sum(1)
+
+    def adjoint(upstream: Tensor) -> Gradients:
+        weighted = solved * upstream.view(-1, *[1] * len(system.shape))
+        return [2 * weighted, *system.adjoint(weighted.neg_(), solved)]
+
+    return attach(value, [rhs, *system.inputs], adjoint) if torch.is_grad_enabled() else value
+
+
+def logdet(engine: Engine) -> tuple[Tensor, Tensor]:
+    """log|C| and its standard error."""
+    with torch.no_grad():
+        result = engine.logdet()
+
+    def adjoint(upstream: Tensor) -> Gradients:
+        return [None if part is None else upstream * part for part in result.gradient()]
+
+    return attach(result.value, result.inputs, adjoint), result.error

@@ -1,0 +1,172 @@
+"""Batched, preconditioned conjugate gradients, and the Lanczos quadrature that comes with them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from . import memory
+from .errors import ConvergenceError
+
+Map = Callable[[Tensor, Tensor], object]  # (x, out) on (columns, n), in float32 or float64
+
+_SINGLE_FROM = 2**17  # elements; below this a step costs the same in either precision
+_SINGLE_GAIN = 1e-4  # the reduction that one float32 pass is trusted for
+_SINGLE_STEPS = 120
+
+
+class Stalled(ConvergenceError):
+    """CG ran out of steps, or was going to."""
+
+
+@dataclass
+class Run:
+    x: Tensor
+    alphas: list[Tensor] = field(default_factory=list)
+    betas: list[Tensor] = field(default_factory=list)
+
+    def mean_log(self) -> Tensor:
+        """For right-hand sides b ~ N(0, A): an unbiased estimate of the mean log eigenvalue of P⁻¹A, per column.
+
+        Gauss quadrature gives bᵀ f(P⁻¹A) b. With f = log(x) / x its mean is the log-determinant, and with
+        f = 1 / x it is the size; their ratio puts the probe on the sphere, which cancels most of its variance.
+        """
+        alpha, beta = torch.stack(self.alphas, 1).double(), torch.stack(self.betas, 1).double()
+        alive = alpha > 0
+        inverse = torch.where(alive, alpha, 1).reciprocal()
+        diagonal = inverse.clone()
+        diagonal[:, 1:] += (beta * inverse)[:, :-1] * alive[:, 1:]
+        below = (beta.sqrt() * inverse)[:, :-1] * alive[:, 1:]
+        results = []
+        for own, link in zip(diagonal, below, strict=True):
+            nodes, vectors = torch.linalg.eigh(torch.diag(own) + torch.diag(link, -1))
+            nodes = nodes.clamp_min(1e-300)
+            weights = vectors[0].square() / nodes
+            results.append((weights * nodes.log()).sum() / weights.sum())
+        return torch.stack(results)
+
+
+@dataclass
+class Krylov:
+    """One symmetric positive definite problem, and the count of steps spent on it."""
+
+    apply: Map
+    precondition: Map | None
+    max_iter: int
+    weights: memory.Precisions | None = None  # a solve's residual is measured as sqrt(Σ weights r²)
+    impatient: bool = False  # give up as soon as the rate of progress shows that max_iter will not do
+    single: bool = True  # try float32 steps
+    total: Callable[[Tensor], Tensor] = lambda local: local  # sums over the ranks of a sharded vector
+    steps: int = 0
+
+    def norm(self, r: Tensor, work: Tensor | None = None) -> Tensor:
+        work = torch.mul(r, r, out=memory.empty(r.shape, r) if work is None else work)
+        return self.total((work if self.weights is None else work.mul_(self.weights.like(r))).sum(1)).sqrt()
+
+    def _iterate(self, b: Tensor, dtype: torch.dtype, gain: Tensor, limit: int, probing: bool) -> Run:
+        """Reduce each column's residual by the factor `gain`; for probes, in the preconditioner's norm."""
+        size = self.total(torch.linalg.vector_norm(b, dim=1).square()).sqrt().clamp_min(1e-300)[:, None]
+        r = torch.div(b, size, out=memory.empty(b.shape, b, dtype))
+        x, p, q, z = (memory.empty(r.shape, r) for _ in range(4))
+        run = Run(x.zero_())
+
+        def preconditioned() -> tuple[Tensor, Tensor]:
+            direction = r
+            if self.precondition is not None:
+                self.precondition(r, z)
+                direction = z
+            return direction, self.total(torch.mul(r, direction, out=q).sum(1))
+
+        direction, rz = preconditioned()
+        p.copy_(direction)
+        floor = rz * (0.01 * torch.finfo(dtype).eps) ** 2
+        target = (gain * (rz.sqrt() if probing else self.norm(r, q))).clamp_min(1e-300)
+        eager = self.impatient or dtype != torch.float64
+        history, check = [(0, math.log(1 / float(gain.min())))], 2
+        for step in range(1, limit + 1):
+            self.apply(p, q)
+            alive = rz > floor  # a column that has reached rounding level stands still
+            alpha = torch.where(alive, rz / self.total(torch.mul(p, q, out=z).sum(1)), 0)
+            x.addcmul_(p, alpha[:, None])
+            r.addcmul_(q, alpha[:, None], value=-1)
+            direction, new = preconditioned()
+            beta, rz = torch.where(alive, new / rz, 0), new
+            torch.addcmul(direction, p, beta[:, None], out=p)
+            run.alphas.append(alpha)
+            run.betas.append(beta)
+            self.steps += 1
+            if step < min(check, limit):
+                continue
+            left = torch.where(rz <= floor, 0, rz.sqrt() if probing else self.norm(r, q)) / target
+            excess = float(torch.where(alpha < 0, math.nan, left).max())
+            if excess <= 1:
+                run.x = (x if dtype == b.dtype else memory.copy(x, b.dtype)).mul_(size)
+                return run
+            if not math.isfinite(excess):
+                raise Stalled("CG broke down: the matrix is not positive definite, or holds NaN")
+            history.append((step, min(math.log(excess), history[-1][1])))
+            remaining = _steps_left(history)
+            if eager and step >= 30 and step + remaining > 3 * limit:
+                break
+            check = step + int(min(max(0.7 * remaining, 2), 10))
+        short = math.exp(history[-1][1])
+        raise Stalled(f"CG stopped after {len(run.alphas)} steps with a residual {short:.2g} times its tolerance")
+
+    def _tries_single(self, b: Tensor) -> bool:
+        return self.single and float(self.total(b.new_tensor(float(b.numel())))) >= _SINGLE_FROM
+
+    def _residual(self, b: Tensor, x: Tensor) -> Tensor:
+        r = memory.empty(b.shape, b)
+        self.apply(x, r)
+        return torch.sub(b, r, out=r)
+
+    def solve(self, b: Tensor, tolerance: Tensor) -> Tensor:
+        """x with ``norm(b - A x) <= tolerance`` per column, by float32 passes refined in float64 where that works."""
+        size = self.norm(b).clamp_min(1e-300)
+        tolerance = torch.maximum(tolerance, 1e-13 * size)  # callers refine beyond this on their own residual
+        x, r, spent = None, b, self.steps
+        while True:
+            gain = (tolerance / size).clamp_max(0.5)
+            limit = self.max_iter - (self.steps - spent)
+            if self._tries_single(b):
+                try:
+                    gain, limit = gain.clamp_min(_SINGLE_GAIN), min(limit, _SINGLE_STEPS)
+                    update = self._iterate(r, torch.float32, gain, limit, probing=False).x
+                except Stalled:
+                    if self.steps - spent >= self.max_iter:
+                        raise
+                    self.single = False
+                    continue
+            else:
+                update = self._iterate(r, b.dtype, gain, limit, probing=False).x
+                return update if x is None else x.add_(update)
+            x = update if x is None else x.add_(update)
+            del update, r
+            r = self._residual(b, x)
+            before, size = size, self.norm(r).clamp_min(1e-300)
+            if (size <= 1.5 * tolerance).all():
+                return x
+            self.single = bool((size <= torch.maximum(3 * tolerance, 0.02 * before)).all())
+
+    def probe(self, b: Tensor) -> Run:
+        """One unbroken run, as quadrature needs, to an accuracy far inside the probes' own noise."""
+        gain = b.new_full((len(b),), _SINGLE_GAIN)
+        if self._tries_single(b):
+            try:
+                run = self._iterate(b, torch.float32, gain, min(_SINGLE_STEPS, self.max_iter), probing=True)
+                # The exact residual is orthogonal to x, so this measures what float32 has cost.
+                drift = self.total(self._residual(b, run.x).mul_(run.x).sum(1)) / self.total((b * run.x).sum(1))
+                if drift.abs().max() < 1e-5:
+                    return run
+            except Stalled:
+                pass
+            self.single = False
+        return self._iterate(b, b.dtype, gain / 10, self.max_iter, probing=True)
+
+
+def _steps_left(history: list[tuple[int, float]]) -> float:
+    """Extrapolate (step, log excess) at the rate of the later half of the run."""
+    (then, before), (now, excess) = history[(len(history) - 1) // 2], history[-1]
+    return excess * (now - then) / (before - excess) if before > excess else math.inf

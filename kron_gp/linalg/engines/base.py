@@ -1,0 +1,195 @@
+"""What every engine provides, and what the iterative ones share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..cg import Krylov, Map, Stalled
+from ..decompose import generator
+from ..system import System, Term, accumulate
+
+Gradients = list[Tensor | None]
+
+
+@dataclass
+class LogDet:
+    """log|C|, its standard error (zero if exact), and a way to get its gradient in `inputs`."""
+
+    value: Tensor
+    error: Tensor
+    inputs: Sequence[Tensor]
+    gradient: Callable[[], Gradients]
+
+
+@dataclass(frozen=True)
+class Limits:
+    rtol: float = 1e-6
+    max_iter: int = 5000
+    impatient: bool = False  # another method is waiting, so stop once the rate shows max_iter will not do
+
+
+class Engine(ABC):
+    """Set-up is lazy and cached. Nothing here is differentiable: see `autodiff`."""
+
+    name: str
+    preconditioner = "none"
+    direct = True
+    steps = 0  # CG steps taken so far
+    residual = 0.0  # the largest true relative residual that an iterative solve has returned
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        """C⁻¹ rhs. Iterative engines begin at `start` and may be given a looser `rtol`."""
+
+    @abstractmethod
+    def logdet(self) -> LogDet: ...
+
+    def explained(self, cross: Sequence[Term]) -> Tensor:
+        """diag(K* C⁻¹ K*ᵀ) on the grid of `cross`, exactly: the variance that the data remove."""
+        raise NotImplementedError
+
+
+@dataclass
+class Probes:
+    """For draws z ~ N(0, C): each one's estimate of log|C|, C⁻¹ z, and the posterior deviations they imply."""
+
+    logdets: Tensor
+    solved: Tensor
+    deviations: Tensor | None = None
+
+
+def probe_count(cells: int) -> int:
+    """Fixed probes cost a fit about parameters / (2 probes) nats at any size, so huge grids can do with few."""
+    return 32 if cells <= 2**15 else 16 if cells <= 2**21 else 8 if cells <= 2**24 else 4
+
+
+class Iterative(Engine):
+    """Refines until the *true* residual of every column is small, whatever system the inner CG ran on."""
+
+    direct = False
+
+    def __init__(self, system: System, limits: Limits) -> None:
+        super().__init__(system)
+        self.limits = limits
+        self._single = True
+
+    @abstractmethod
+    def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
+        """An approximate C⁻¹ residual, aiming to shrink each column's residual by `gain`."""
+
+    @abstractmethod
+    def _probe(self, count: int, source: torch.Generator) -> Probes: ...
+
+    def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
+        limits = self.limits
+        return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single)
+
+    def _record(self, krylov: Krylov) -> None:
+        self.steps += krylov.steps
+        self._single = krylov.single
+
+    def _norms(self, x: Tensor) -> Tensor:
+        """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
+        plain = torch.linalg.vector_norm(x.flatten(1), dim=1)
+        if self.system.uniform or not self._positive:
+            return plain[None]
+        scaled = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x)).mul_(x)
+        return torch.stack([plain, scaled.flatten(1).sum(1).sqrt()])
+
+    @cached_property
+    def _positive(self) -> bool:
+        return bool(self.system.noise.min() > 0)
+
+    def _refine(self, rhs: Tensor, start: Tensor | None, rtol: float) -> Tensor:
+        size = self._norms(rhs).clamp_min(1e-300)
+
+        def measure(x: Tensor) -> tuple[Tensor, Tensor]:
+            residual = self.system.apply(x)
+            torch.sub(rhs, residual, out=residual)
+            return residual, (self._norms(residual) / size).amax(0)
+
+        x, residual, relative = None, rhs, (size[0] > 1e-300).to(rhs.dtype)
+        if start is not None:
+            warm = measure(start)
+            if warm[1].max() < 1:
+                x, (residual, relative) = memory.copy(start), warm
+        worst, spent, setbacks = float(relative.max()), self.steps, 0
+        while not worst <= rtol:
+            if setbacks == 2 or self.steps - spent >= self.limits.max_iter or not math.isfinite(worst):
+                raise Stalled(f"the true residual stopped at {worst:.2g}, above the tolerance of {rtol:.2g}")
+            update = self._correct(residual, (0.5 * rtol / relative).clamp_max(0.1) * 0.01**setbacks)
+            x = update if x is None else x.add_(update)
+            del update, residual
+            residual, relative = measure(x)
+            before, worst = worst, float(relative.max())
+            setbacks += worst > max(0.5 * before, rtol)
+        self.residual = max(self.residual, worst)
+        return torch.zeros_like(rhs) if x is None else x
+
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        parts = memory.chunks(len(rhs), self.system.cells)
+        try:
+            solved = [
+                self._refine(rhs[part], None if start is None else start[part], rtol or self.limits.rtol)
+                for part in parts
+            ]
+        except Stalled as error:
+            raise self._failure(error) from None
+        return solved[0] if len(solved) == 1 else torch.cat(solved)
+
+    def _failure(self, error: Stalled) -> Stalled:
+        return Stalled(
+            f"{self.name} (preconditioner: {self.preconditioner}) did not converge: {error}. "
+            "Try solver=None, a larger max_iter or rtol, or a larger noise variance."
+        )
+
+    def logdet(self) -> LogDet:
+        system, source = self.system, generator(self.system.device)
+        count = probe_count(system.cells)
+        wanted = any(tensor.requires_grad for tensor in system.inputs)
+        logdets, solved, spread = [], [], None
+        for part in memory.chunks(count, system.cells):
+            try:
+                probes = self._probe(part.stop - part.start, source)
+            except Stalled as error:
+                raise self._failure(error) from None
+            logdets.append(probes.logdets)
+            if wanted:
+                solved.append(probes.solved if system.cells < 2**24 else probes.solved.float())
+                if probes.deviations is not None:
+                    squares = probes.deviations.square_().sum(0).div_(count)
+                    spread = squares if spread is None else spread.add_(squares)
+            del probes
+
+        def gradient() -> Gradients:
+            # E[uᵀ dC u] = tr(C⁻¹ dC), with a variance of only the Fisher information.
+            total = None
+            for stored in solved:
+                u = stored.double()
+                total = accumulate(total, system.adjoint(u, u))
+            gradients = [None if part is None else part / count for part in total or []]
+            if spread is not None and gradients[0] is not None:
+                gradients[0] = _blend_noise_gradient(system, gradients[0], spread)
+            return gradients
+
+        estimates = torch.cat(logdets)
+        return LogDet(estimates.mean(), estimates.std() / math.sqrt(count), system.inputs, gradient)
+
+
+def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor) -> Tensor:
+    """diag(C⁻¹) is also (1 - h) / noise, with h = variance / noise, and that is the quieter estimate for small h."""
+    noise = system.noise.detach()
+    leverage = system.restrict(variance / noise)
+    share = (leverage.sum() / system.observed).clamp(0, 1)
+    weight = share.square() / (share.square() + (1 - share).square())
+    indirect = system.restrict(leverage.neg_().add_(1).div_(noise)).sum_to_size(noise.shape)
+    return torch.lerp(indirect, direct, weight)

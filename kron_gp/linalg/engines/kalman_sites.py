@@ -1,0 +1,186 @@
+"""The exact Kalman engine: every site has its own states, and the terms' states are stacked."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..factors import DenseFactor
+from ..kron import kron
+from ..process import stacked
+from ..system import System, Term
+from .base import Gradients
+from .kalman import FilterState, Gain, Kalman
+
+_SHRINK_BY = 8  # sites leave the state in groups, since each departure copies the covariance
+
+
+def space_matrix(term: Term, axis: int) -> Tensor:
+    """The term's scale times all factors but the time's."""
+    return kron([term.scale.reshape(1, 1), *(f.dense for other, f in enumerate(term.factors) if other != axis)])
+
+
+def _last_seen(observed: Tensor) -> Tensor:
+    steps = torch.arange(1, len(observed) + 1, device=observed.device)
+    return (observed * steps[:, None]).amax(0)
+
+
+def sites_needed(observed: Tensor) -> Tensor:
+    """How many sites are still to be observed, at each step of ``(steps, sites)``."""
+    last = _last_seen(observed).sort().values
+    return len(last) - torch.searchsorted(last, torch.arange(1, len(observed) + 1, device=last.device))
+
+
+class SiteKalman(Kalman):
+    """A step with m of n sites observed costs about m (n s)².
+
+    A site leaves the state after its last observation. The process is reversible, so time runs in whichever
+    direction empties the state sooner: backwards, for a network that grew.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        axis: int,
+        budget: float | None = None,
+        whole: bool = False,
+        past: FilterState | None = None,
+    ) -> None:
+        super().__init__(system, axis, budget, whole, past)
+        with torch.enable_grad():
+            self.process = stacked([timeline.process for timeline in self.timelines])
+        self.states, self._diagonal = self.process.size, self.process.diagonal
+        observed = self.observed_by_time()
+        self.site_order = torch.arange(self.sites, device=system.device)
+        self.active = [self.sites] * self.length
+        if not whole:
+            forwards, backwards = ((o.sum(1) * sites_needed(o) ** 2).sum() for o in (observed, observed.flip(0)))
+            if backwards < forwards:
+                self.order, observed = self.order.flip(0), observed.flip(0)
+            self.site_order = torch.argsort(_last_seen(observed), descending=True, stable=True)
+            self.active = ((sites_needed(observed) // _SHRINK_BY + 1) * _SHRINK_BY).clamp_max(self.sites).tolist()
+        self._schedule(observed, self.site_order)
+        self._outputs = torch.tensor(self.process.outputs, device=system.device)
+        self._rows = (torch.cat(self.seen)[:, None] * self.states + self._outputs).flatten()
+        self.rows = self._rows.split([count * len(self._outputs) for count in self.counts])
+
+    def _transition(self, lags: Tensor) -> Tensor:
+        return self.process.transition(lags)[:, None]
+
+    @cached_property
+    def _cross(self) -> Tensor:
+        """The stationary covariance of each site's value with the state, ``(sites, state)``."""
+        with torch.enable_grad():
+            parts = []
+            for term, timeline in zip(self.system.terms, self.timelines, strict=True):
+                space = space_matrix(term, self.axis)[self.site_order][:, self.site_order]
+                parts.append(((space + space.mT) / 2)[..., None] * (timeline.process.stationary @ timeline.process.readout))
+            return torch.cat(parts, -1).flatten(1)
+
+    @property
+    def _inputs(self) -> list[Tensor]:
+        return [self._cross]
+
+    def _read(self, x: Tensor, rows: Tensor) -> Tensor:
+        """H x."""
+        picked = x.index_select(0, rows)
+        return picked if len(self._outputs) == 1 else picked.view(-1, len(self._outputs), x.shape[1]).sum(1)
+
+    def _repeated(self, x: Tensor) -> Tensor:
+        """The rows that Hᵀ x adds to a step's state rows."""
+        count = len(self._outputs)
+        return x if count == 1 else x[:, None].expand(-1, count, -1).flatten(0, 1)
+
+    def _gain(self, step: int, known: Tensor) -> tuple[Gain, Tensor]:
+        rows = self.rows[step]
+        shared = self._cross.detach().index_select(0, self.seen[step])[:, : len(known)] - self._read(known, rows)
+        shared = shared.mT.contiguous()  # column-major, which the triangular solve takes without a copy
+        innovation = self._read(shared, rows)
+        innovation.diagonal().add_(self.noises[step])
+        root, failed = torch.linalg.cholesky_ex(innovation)
+        return Gain(root, torch.linalg.solve_triangular(root, shared.mT, upper=False)), failed
+
+    def _innovate(self, step: int, gain: Gain, mean: Tensor, y: Tensor) -> Tensor:
+        white = torch.linalg.solve_triangular(gain.root, y - self._read(mean, self.rows[step]), upper=False)
+        mean.addmm_(gain.whitened.mT, white)
+        return white
+
+    def _misfit(self, step: int, gain: Gain, innovation: Tensor) -> Tensor:
+        return innovation.square().sum(0)
+
+    def _smooth(self, step: int, gain: Gain, adjoint: Tensor, innovation: Tensor) -> Tensor:
+        left = torch.addmm(innovation, gain.whitened, adjoint, alpha=-1)
+        solved = torch.linalg.solve_triangular(gain.root.mT, left, upper=True)
+        adjoint.index_add_(0, self.rows[step], self._repeated(solved))
+        return solved
+
+    def _retreat(self, step: int, gain: Gain, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
+        """Add the step to N; return the diagonal of its block of C⁻¹, and -Z."""
+        rows = self.rows[step]
+        block, mixed = self._update_terms(gain, sensitivity)
+        transposed = mixed.mT.contiguous().index_add_(0, rows, self._repeated(block.contiguous()), alpha=-0.5)
+        mixed = transposed.mT.contiguous()
+        sensitivity.index_add_(0, rows, self._repeated(mixed), alpha=-1)
+        sensitivity.scatter_add_(1, rows.expand(len(sensitivity), -1), self._repeated(mixed).neg().mT)
+        return block.diagonal().clone(), mixed
+
+    def _adjoint(self) -> tuple[Tensor, Gradients]:
+        by_cross, diagonals = torch.zeros_like(self._cross), []
+        for step, gain, _, sensitivity in self._backward():
+            if gain is not None:
+                diagonal, mixed = self._retreat(step, gain, sensitivity)
+                by_cross[:, : mixed.shape[1]].index_add_(0, self.seen[step], mixed, alpha=-2)
+                diagonals.append(diagonal)
+        return torch.cat(diagonals[::-1]), [by_cross]
+
+    def _all_rows(self, sites: slice = slice(None)) -> Tensor:
+        return (self.site_order[sites, None] * self.states + self._outputs).flatten()
+
+    def _smoothed(self, sites: slice = slice(None)) -> Tensor:
+        """The explained variance at `sites`, ``(steps, sites, 1)``."""
+        rows, cross, explained = self._all_rows(sites), self._cross.detach()[sites], []
+        for step, gain, known, sensitivity in self._backward():
+            removed = self._read(known, rows)
+            left = cross - removed
+            own = removed.gather(1, rows.view(len(left), -1)).sum(1)
+            explained.append(own + (left @ sensitivity).mul_(left).sum(1))
+            if gain is not None:
+                self._retreat(step, gain, sensitivity)
+        return torch.stack(explained[::-1])[..., None]
+
+    def marginals(self, state: FilterState, lags: Tensor) -> tuple[Tensor, Tensor]:
+        ahead = self.process.readout @ self.process.transition(lags)
+        blocks = state.known.view(self.sites, self.states, self.sites, self.states).diagonal(dim1=0, dim2=2)
+        mean = torch.einsum("ls,nsc->lnc", ahead, state.mean.view(self.sites, self.states, -1))
+        return mean, torch.einsum("ls,stn,lt->ln", ahead, blocks, ahead)[..., None]
+
+    def explained(self, cross: Sequence[Term]) -> Tensor:
+        """`cross` has this system's times, and any sites."""
+        system, axis = self.system, self.axis
+        pairs = [pair for a, b in zip(cross, system.terms, strict=True) for pair in zip(a.factors, b.factors, strict=True)]
+        if all(a is b for a, b in pairs):
+            engine = self if self.whole else SiteKalman(system, axis, self.budget, whole=True)
+            return engine.to_grid(engine._smoothed())[0]
+        # New sites join the state, unobserved, a few at a time. What the data explain there does not depend on
+        # their prior covariance with each other, so it is left at zero.
+        shape = cross[0].shape
+        count = math.prod(shape) // self.length
+        seen = self.observed_by_time()[torch.argsort(self.order)]
+        noise = system.noise.detach()
+        noise = noise if system.uniform else self.by_time(noise[None])[torch.argsort(self.order), :, 0]
+        links, parts = [space_matrix(term, axis).detach() for term in cross], []
+        for part in memory.chunks(count, 1, max(self.sites, 128)):
+            extra = part.stop - part.start
+            terms = []
+            for term, link in zip(system.terms, links, strict=True):
+                space = torch.nn.functional.pad(space_matrix(term, axis).detach(), (0, extra, 0, extra))
+                space[self.sites :, : self.sites], space[: self.sites, self.sites :] = link[part], link[part].mT
+                terms.append(Term(noise.new_ones(()), [term.factors[axis], DenseFactor(space)]))
+            padded = noise if system.uniform else torch.nn.functional.pad(noise, (0, extra), value=1)
+            wider = System(terms, padded, torch.nn.functional.pad(seen, (0, extra)))
+            engine = SiteKalman(wider, 0, self.budget, whole=True)
+            parts.append(engine._smoothed(slice(self.sites, None))[torch.argsort(engine.order)])
+        return self.to_grid(torch.cat(parts, 1)[self.order], shape)[0]

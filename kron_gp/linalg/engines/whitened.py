@@ -1,0 +1,105 @@
+"""Ignore-gaps in whitened coordinates: with K = Φ Φᵀ and W the precision, solve (I + Φᵀ W Φ) c = Φᵀ W y.
+
+Then C⁻¹ y = W (y - Φ c). The matrix is nearly diagonal when W is nearly separable or merely speckled,
+however ill-conditioned K is, and it is small when K is smooth.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..cg import Krylov
+from ..decompose import randn, strict_cholesky
+from ..memory import Precisions, Scratch
+from ..modes import Modes
+from ..system import System
+from .base import Iterative, Limits, Probes
+
+
+class Whitened(Iterative):
+    """Preconditioned by the exact diagonal, and by the exact block of the `rank` strongest modes."""
+
+    name = "IgnoreGaps"
+    preconditioner = "whitened"
+
+    def __init__(self, system: System, limits: Limits, rank: int) -> None:
+        super().__init__(system, limits)
+        self.rank = rank
+
+    @cached_property
+    def _precision(self) -> Precisions:
+        return Precisions(self.system.precision())
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.system, self._precision.value)
+
+    @cached_property
+    def _diagonal(self) -> Precisions:
+        return Precisions(self.modes.strengths(self._precision.value).add_(1))
+
+    @cached_property
+    def _block(self) -> tuple[Tensor, Precisions, Tensor] | None:
+        """The strongest modes, the inverse of their block, and its log-determinant beyond the diagonal's."""
+        diagonal = self._diagonal.value
+        rank = min(self.rank, int((diagonal > 1.05).sum())) if self.rank else 0
+        if not rank:
+            return None
+        strongest, chosen = diagonal.topk(rank)
+        block = self.modes.gram(chosen, self._precision.value)
+        block.diagonal().add_(1)
+        root = strict_cholesky(block)
+        excess = 2 * root.diagonal().log().sum() - strongest.log().sum()
+        return chosen, Precisions(torch.cholesky_inverse(root)), excess
+
+    def _problem(self) -> Krylov:
+        scratch, modes, block = Scratch(), self.modes, self._block
+
+        def apply(c: Tensor, out: Tensor) -> None:
+            field = modes.expand(c, scratch.take("field", (len(c), *self.system.shape), c), scratch)
+            modes.project(field.mul_(self._precision.like(c)), out, scratch).add_(c)
+
+        def precondition(r: Tensor, out: Tensor) -> None:
+            torch.div(r, self._diagonal.like(r), out=out)
+            if block is not None:
+                index = block[0].expand(len(r), -1)
+                out.scatter_(1, index, r.gather(1, index) @ block[1].like(r))
+
+        # The true residual is Φ times the whitened one, so the diagonal is also the right weight for its norm.
+        return self._krylov(apply, precondition, self._diagonal)
+
+    def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
+        precision, krylov = self._precision.value, self._problem()
+        weighted = torch.mul(residual, precision, out=memory.empty(residual.shape, residual))
+        b = self.modes.project(weighted)
+        size = weighted.mul_(residual).flatten(1).sum(1).sqrt()
+        del weighted
+        try:
+            c = krylov.solve(b, gain * size)
+        finally:
+            self._record(krylov)
+        del krylov, b
+        field = self.modes.expand(c)
+        return torch.sub(residual, field, out=field).mul_(precision)
+
+    def _probe(self, count: int, source: torch.Generator) -> Probes:
+        system, precision = self.system, self._precision.value
+        # The solution is a prior draw's deviation from the posterior mean that the draw itself would give.
+        scaled_noise = randn((count, *system.shape), precision, source).mul_(precision.sqrt())
+        b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
+        krylov = self._problem()
+        try:
+            run = krylov.probe(b)
+        finally:
+            self._record(krylov)
+        del krylov, b
+        deviations = self.modes.expand(run.x)
+        logdets = self._known_logdet + self.modes.size * run.mean_log()
+        return Probes(logdets, scaled_noise.addcmul_(deviations, precision), deviations)
+
+    @cached_property
+    def _known_logdet(self) -> Tensor:
+        known = self._diagonal.value.log().sum() + self.system.noise_logdet()
+        return known if self._block is None else known + self._block[2]

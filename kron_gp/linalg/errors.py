@@ -1,0 +1,9 @@
+"""How a computation says that it failed, or that it is not exact."""
+
+
+class ConvergenceError(RuntimeError):
+    """A method did not reach the accuracy asked of it."""
+
+
+class ApproximationWarning(UserWarning):
+    """A result is approximate, or a slower path ran, and the caller did not ask for that."""

@@ -1,0 +1,235 @@
+"""The per-axis matrices of a Kronecker term: the interface, and the dense, low-rank and Toeplitz forms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from . import memory
+from .decompose import cholesky, spectrum
+from .memory import Precisions
+
+if TYPE_CHECKING:
+    from .process import Timeline
+
+_CACHE_SIZED = 2**19  # elements in a piece of a structured product
+
+
+class Factor(ABC):
+    """A matrix given by its product with columns. `values` are the tensors that gradients flow into."""
+
+    shape: tuple[int, int]
+    kind: str
+    timeline: "Timeline | None" = None  # the factor's state-space form, if it has one
+    times: Tensor | None = None  # the coordinates, if the axis is a line
+
+    @property
+    @abstractmethod
+    def values(self) -> Sequence[Tensor]: ...
+
+    @property
+    @abstractmethod
+    def flops(self) -> float:
+        """Cost of the product for each element of the result."""
+
+    @abstractmethod
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        """``(cols, c) -> (rows, c)``, differentiable in `values`."""
+
+    def diagonal(self) -> Tensor:
+        return self.dense.detach().diagonal()
+
+    @cached_property
+    def largest(self) -> Tensor:
+        """A rough largest eigenvalue, from a few power steps."""
+        x = self.values[0].new_ones(1, self.shape[1], 2)
+        x[0, :, 1] = 0
+        x[0, self.shape[1] // 2, 1] = 1  # a spike finds the peaks of an oscillating kernel, which ones miss
+        for _ in range(3):
+            x = self.apply(x / x.norm(dim=1, keepdim=True).clamp_min(1e-300))
+        return x.norm(dim=1).max()
+
+    def _densify(self) -> Tensor:
+        like = self.values[0]
+        return self.product(self.values, torch.eye(self.shape[1], dtype=like.dtype, device=like.device))
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """The differentiable matrix."""
+        rows, cols = self.shape
+        memory.require(24 * rows * cols, self.values[0].device, f"A dense {rows:,} x {cols:,} factor")
+        with torch.enable_grad():
+            return self._densify()
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return spectrum(self.dense.detach())
+
+    @cached_property
+    def root(self) -> "Factor":
+        """R with R Rᵀ equal to this factor, continuous in the hyperparameters."""
+        return self._root()
+
+    def _root(self) -> "Factor":
+        return DenseFactor(cholesky(self.dense.detach()))
+
+    def transposed(self) -> "Factor":
+        return DenseFactor(self.dense.detach().mT)
+
+    @cached_property
+    def _constants(self) -> list[Precisions]:
+        return [Precisions(value) for value in self.values]
+
+    def _pieces(self, x: Tensor) -> list[tuple[slice, slice, slice]]:
+        left, size, right = x.shape
+        budget = max(_CACHE_SIZED, 16 * size) if x.device.type == "cpu" else 2**26
+        columns = memory.chunks(right, size, budget)
+        return [(rows, slice(None), part) for rows in memory.chunks(left, size * right, budget) for part in columns]
+
+    def apply(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """Multiply the middle axis of ``(left, cols, right)``, in pieces that stay in cache."""
+        out = memory.empty((x.shape[0], self.shape[0], x.shape[2]), x) if out is None else out
+        values = [constant.like(x) for constant in self._constants]
+        for piece in self._pieces(x):
+            target = out[piece].transpose(0, 1)
+            target.copy_(self.product(values, _columns(x[piece])).reshape(target.shape))
+        return out
+
+    def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
+        """The gradient of Σ u · apply(v) in `values`."""
+        leaves = [value.detach().requires_grad_() for value in self.values]
+        totals = [torch.zeros_like(leaf) for leaf in leaves]
+        for piece in self._pieces(v):
+            with torch.enable_grad():
+                result = self.product(leaves, _columns(v[piece]))
+            parts = torch.autograd.grad(result, leaves, _columns(u[piece]), materialize_grads=True)
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        return totals
+
+
+def _columns(x: Tensor) -> Tensor:
+    return x.transpose(0, 1).reshape(x.shape[1], -1)
+
+
+class DenseFactor(Factor):
+    kind = "dense"
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.dense = matrix
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return (self.dense,)
+
+    @property
+    def flops(self) -> float:
+        return 2 * max(self.shape[1], 20)
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        return values[0] @ x
+
+    def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
+        total = torch.zeros_like(self.dense)
+        for piece in self._pieces(v):
+            total.addmm_(_columns(u[piece]), _columns(v[piece]).mT)
+        return [total]
+
+
+class LowRankFactor(Factor):
+    """``left @ right.T``; symmetric if `right` is left out."""
+
+    kind = "low-rank"
+
+    def __init__(self, left: Tensor, right: Tensor | None = None) -> None:
+        self.features = left
+        self._values = (left,) if right is None else (left, right)
+        self.shape = (len(left), len(self._values[-1]))
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return self._values
+
+    @property
+    def flops(self) -> float:
+        return 4 * max(self.features.shape[1], 10)
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        return values[0] @ (values[-1].mT @ x)
+
+    def diagonal(self) -> Tensor:
+        return self.features.detach().square().sum(-1)
+
+    def _root(self) -> Factor:
+        return DenseFactor(self.features.detach())
+
+
+class ToeplitzFactor(Factor):
+    """A stationary kernel on a regular axis, multiplied by FFT. `place` is each point's lattice position."""
+
+    kind = "Toeplitz"
+
+    def __init__(self, column: Tensor, place: Tensor) -> None:
+        self.column, self.place = column, place
+        self.shape = (len(place), len(place))
+        power = 1 << (2 * len(column) - 1).bit_length()
+        self.period = next(p for p in (power * 5 // 8, power * 3 // 4, power) if p >= 2 * len(column) - 1)
+
+    @cached_property
+    def values(self) -> Sequence[Tensor]:
+        padding = self.column.new_zeros(self.period - 2 * len(self.column) + 1)
+        with torch.enable_grad():
+            return (torch.fft.rfft(torch.cat([self.column, padding, self.column[1:].flip(0)])).real,)
+
+    @property
+    def flops(self) -> float:
+        return 1000 * self.period / self.shape[0]  # measured, in GEMM-equivalent operations
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        if len(x) != self.period:  # the root's input already spans the circle
+            x = x.new_zeros(self.period, x.shape[1]).index_add_(0, self.place, x)
+        return torch.fft.irfft(torch.fft.rfft(x.mT) * values[0], self.period).mT[self.place]
+
+    def diagonal(self) -> Tensor:
+        return self.column.detach()[0].expand(self.shape[0])
+
+    def _densify(self) -> Tensor:
+        return self.column[(self.place[:, None] - self.place).abs()]
+
+    def _root(self) -> Factor:
+        power = self.values[0].detach()
+        if power.min() < -1e-12 * power.max():  # the circulant embedding is no covariance
+            return super()._root()
+        root = ToeplitzFactor(self.column.detach(), self.place)
+        root.values, root.shape = (power.clamp_min(0).sqrt(),), (self.shape[0], self.period)
+        return root
+
+
+class BlockOfFactor(Factor):
+    """Some rows and columns of a square factor: a cross-covariance that keeps the factor's structure."""
+
+    def __init__(self, whole: Factor, rows: Tensor, cols: Tensor) -> None:
+        self.whole, self.rows, self.cols = whole, rows, cols
+        self.shape, self.kind = (len(rows), len(cols)), whole.kind
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return self.whole.values
+
+    @property
+    def flops(self) -> float:
+        return self.whole.flops * self.whole.shape[0] / self.shape[0]
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        padded = x.new_zeros(self.whole.shape[0], x.shape[1]).index_add_(0, self.cols, x)
+        return self.whole.product(values, padded)[self.rows]
+
+    def transposed(self) -> Factor:
+        return BlockOfFactor(self.whole, self.cols, self.rows)
+
+    def _densify(self) -> Tensor:
+        return self.transposed().dense.mT if self.shape[0] < self.shape[1] else super()._densify()

@@ -1,0 +1,95 @@
+"""Memory checks and reusable buffers."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy
+import torch
+from torch import Tensor
+
+_ALWAYS_FITS = 2**27
+_HUGE = 2**21  # elements
+_NUMPY_TYPES = {torch.float64: numpy.float64, torch.float32: numpy.float32}
+
+
+def available(device: torch.device) -> float:
+    """Bytes that can still be allocated on `device`; infinite where that cannot be found out."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    try:
+        free = 1024.0 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    except (OSError, IndexError):
+        if not hasattr(os, "sysconf"):
+            return math.inf
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def fits(size: float, device: torch.device) -> bool:
+    return size <= _ALWAYS_FITS or size <= available(device)
+
+
+def require(size: float, device: torch.device, what: str, advice: str = "") -> None:
+    """Refuse a job of `size` bytes before it allocates."""
+    if not fits(size, device):
+        free = readable(available(device))
+        raise MemoryError(f"{what} needs about {readable(size)}, but {free} is free on {device}. {advice}".strip())
+
+
+def readable(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"
+
+
+def empty(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Uninitialised memory. NumPy asks Linux for huge pages, which cuts the cost of first touch to a third."""
+    dtype = dtype or like.dtype
+    if like.device.type == "cpu" and math.prod(shape) >= _HUGE and dtype in _NUMPY_TYPES:
+        return torch.from_numpy(numpy.empty(tuple(shape), _NUMPY_TYPES[dtype]))
+    return like.new_empty(tuple(shape), dtype=dtype)
+
+
+def copy(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return empty(x.shape, x, dtype).copy_(x)
+
+
+def chunks(count: int, size: float, budget: float = 2**24) -> list[slice]:
+    """Split `count` items of `size` elements each into runs of about `budget` elements."""
+    step = max(1, int(budget // max(size, 1)))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+class Scratch:
+    """Named buffers that live as long as one iteration loop, so that its steps allocate nothing."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[object, Tensor] = {}
+
+    def take(self, name: object, shape: Sequence[int], like: Tensor) -> Tensor:
+        size = math.prod(shape)
+        held = self._buffers.get(name)
+        if held is None or held.numel() < size or held.dtype != like.dtype:
+            self._buffers.pop(name, None)
+            del held
+            held = self._buffers[name] = empty((size,), like)
+        return held[:size].view(tuple(shape))
+
+
+class Precisions:
+    """A constant kept in each precision that it has been asked for."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value.detach()
+        self._copies = {value.dtype: self.value}
+
+    def like(self, x: Tensor) -> Tensor:
+        if x.dtype not in self._copies:
+            cast = copy(self.value, x.dtype)
+            # Subnormal numbers are slow on many processors.
+            self._copies[x.dtype] = cast.masked_fill_(cast.abs() < torch.finfo(x.dtype).tiny, 0)
+        return self._copies[x.dtype]

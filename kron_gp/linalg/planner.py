@@ -1,0 +1,339 @@
+"""The one place that chooses a method."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeVar
+
+from torch import Tensor
+
+from . import autodiff, bounds, memory, solvers
+from .costs import SECOND, Method, Survey
+from .engines.base import Engine, Limits, LogDet, probe_count
+from .errors import ConvergenceError
+from .system import System
+
+T = TypeVar("T")
+
+# An exact method is preferred to an estimate if it is this cheap outright, or within this factor of the estimate.
+EXACT_BUDGET = 1.0 * SECOND
+EXACT_PREMIUM = 3.0
+VARIANCE_BUDGET = 5.0 * SECOND
+VARIANCE_SAMPLES = 64
+_NEGLIGIBLE = 0.002 * SECOND
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What will run, and why."""
+
+    grid: str
+    solver: str
+    preconditioner: str
+    reason: str
+    fallbacks: tuple[str, ...]
+    logdet: str
+    exact: bool  # neither the likelihood nor the model is estimated or approximated
+    variance: str
+    memory: float  # bytes, roughly, for the likelihood and its gradient
+    approximations: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        rows = [
+            ("grid", self.grid),
+            ("solver", f"{self.solver}: {self.reason}"),
+            ("preconditioner", self.preconditioner),
+            *([("if it stalls", ", then ".join(self.fallbacks))] if self.fallbacks else []),
+            ("log-determinant", self.logdet),
+            ("variance", self.variance),
+            *(("approximation", note) for note in self.approximations),
+            ("memory", f"about {memory.readable(self.memory)}"),
+        ]
+        return "\n".join(f"{name:<16} {text}" for name, text in rows)
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What did run."""
+
+    solver: str
+    preconditioner: str
+    steps: int  # CG steps
+    residual: float  # the largest true relative residual of an iterative solve
+    logdet: str | None = None
+    standard_error: float = 0.0  # of the log marginal likelihood, in nats
+    newton_steps: int = 0
+
+
+def _label(method: Method) -> str:
+    return method.name if method.preconditioner.startswith("none") else f"{method.name} ({method.preconditioner})"
+
+
+class Ladder(Engine):
+    """Runs the first method, and moves to the next when progress shows that the next would be sooner."""
+
+    def __init__(self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str]) -> None:
+        super().__init__(system)
+        self._waiting = [m for m in methods if _label(m) not in stalled] or list(methods[-1:])
+        self._limits, self._stalled, self._spent = limits, stalled, 0
+        self._abandoned: list[Method] = []
+        self._climb()
+
+    def _climb(self) -> None:
+        self.method, limits = self._waiting.pop(0), self._limits
+        if self._waiting and self.method.steps:
+            step = (self.method.fixed + self.method.column) / self.method.steps
+            patience = max(self._waiting[0].solve() / step, 3 * self.method.steps, 200)
+            limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
+        self.engine = self.method.build(self.system, limits)
+        self.name, self.preconditioner, self.direct = self.engine.name, self.engine.preconditioner, self.engine.direct
+
+    def _attempt(self, work: Callable[[Engine], T]) -> T:
+        while True:
+            try:
+                return work(self.engine)
+            except ConvergenceError:
+                if not self._waiting and not self._abandoned:
+                    raise
+                if self._waiting:
+                    self._stalled.add(_label(self.method))
+                    self._abandoned.append(self.method)
+                else:  # nothing did better, so the favourite gets its full allowance
+                    self._waiting, self._abandoned = self._abandoned[:1], []
+                    self._stalled.clear()
+            finally:
+                self.steps, self.residual = self._spent + self.engine.steps, max(self.residual, self.engine.residual)
+            self._spent = self.steps
+            self._climb()
+
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
+
+    def logdet(self) -> LogDet:
+        return self._attempt(lambda engine: engine.logdet())
+
+
+@dataclass
+class Choice:
+    """The methods for one kind of system. It can be reused while only the noise changes, as in Newton's method."""
+
+    solving: list[Method]  # the favourite, then its fallbacks
+    likelihood: list[Method]  # the same where a log-determinant is wanted too
+    determinant: list[Method]
+    exact: Method | None  # the cheapest that gives exact variances
+    logdet: str
+    limits: Limits
+    stalled: set[str] = field(default_factory=set)
+
+    @property
+    def exact_variance(self) -> bool:
+        """Whether exact variances on the training grid are worth their cost."""
+        sampling = self.solving[0].solve(VARIANCE_SAMPLES)
+        budget = max(VARIANCE_BUDGET, EXACT_PREMIUM * sampling)
+        return self.exact is not None and self.exact.setup + self.exact.variance <= budget
+
+    @property
+    def exact_logdet(self) -> bool:
+        return self.logdet == "auto" and not self.determinant[0].steps
+
+    def describe_logdet(self, system: System) -> str:
+        first = self.determinant[0]
+        if self.exact_logdet:
+            return f"exact, by {first.name}"
+        if self.logdet == "nystrom":
+            return "approximate: Nyström, which is biased"
+        if self.logdet == "fiedler":
+            return "approximate: Fiedler's upper bound"
+        probes = probe_count(system.cells)
+        return f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes} probes on {_label(first)}"
+
+    def plan(self, system: System, approximations: Sequence[str] = (), vectors: int = 0) -> Plan:
+        """`vectors` counts the grid-sized tensors that the caller holds beside the engine's."""
+        first, terms = self.solving[0], len(system.terms)
+        kinds = sorted({factor.kind for term in system.terms for factor in term.factors})
+        grid = (
+            f"{' x '.join(f'{size:,}' for size in system.shape)}, {system.observed:,} observed "
+            f"({1 - system.observed / system.cells:.0%} gaps), {terms} term{'s' * (terms > 1)}, "
+            f"{' and '.join(kinds)} factors"
+        )
+        variance = f"sampled from {VARIANCE_SAMPLES} draws, with a Monte Carlo error"
+        if self.exact is not None and self.exact_variance:
+            variance = f"exact, by {self.exact.name}"
+        return Plan(
+            grid, first.name, first.preconditioner, first.reason, tuple(map(_label, self.solving[1:])),
+            self.describe_logdet(system), self.exact_logdet and not approximations, variance,
+            max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells, tuple(approximations),
+        )  # fmt: skip
+
+
+def _needs(survey: Survey, solver: str, complete: bool = False, simple: bool = False) -> None:
+    problem = None
+    if complete and survey.gaps:
+        problem = f"a complete grid, but {survey.gaps:,} cells are gaps"
+    elif simple and survey.terms > 1:
+        problem = f"a single Kronecker term, but the kernel has {survey.terms}"
+    elif simple and not survey.system.uniform:
+        problem = "one Gaussian noise variance for all cells"
+    if problem:
+        raise ValueError(f"{solver} needs {problem}. Use solver=None or IgnoreGaps().")
+
+
+def _direct(survey: Survey, markov: bool) -> list[Method]:
+    methods = [survey.dense()]
+    if survey.simple and survey.decomposable and not survey.gaps:
+        methods = [survey.eigen()]
+    elif survey.simple and survey.decomposable and survey.positive:
+        methods.append(survey.direct_fill_gaps())
+    if markov and survey.positive:
+        methods += [survey.kalman(axis) for axis in survey.markov_axes]
+    return methods
+
+
+def _preconditioned(survey: Survey, name: str, rank: int | None, columns: int) -> list[Method]:
+    """The forms of ignore-gaps called `name`; for "auto", all that apply."""
+    if name in ("none", "diagonal"):
+        return [survey.plain(name)]
+    if name != "auto" and not survey.positive:
+        raise ValueError(f'preconditioner="{name}" needs a positive noise variance.')
+    if name == "eigen":
+        return [survey.top_modes(rank)]
+    if name == "whitened":
+        return [survey.whitened(rank, columns)]
+    if name == "kronecker":
+        _needs(survey, 'preconditioner="kronecker"', complete=True)
+        return [survey.joint_basis()]
+    if name == "slices":
+        return [min(map(survey.slices, range(survey.axes)), key=lambda method: method.solve(columns))]
+    if name == "kalman":
+        if not survey.line_axes:
+            raise ValueError('preconditioner="kalman" needs an axis with one coordinate, such as time.')
+        return [min(map(survey.kalman_preconditioned, survey.line_axes), key=Method.solve)]
+    names = ["diagonal"]
+    if survey.positive:
+        names += ["whitened"] * survey.decomposable
+        names += ["kronecker"] * (survey.decomposable and not survey.gaps and survey.terms > 1)
+        if not (survey.scattered and survey.terms == 1 and survey.decomposable):
+            names += ["slices"] * (survey.axes > 1) + ["kalman"] * bool(survey.line_axes and not survey.markov_axes)
+    return [method for name in names for method in _preconditioned(survey, name, None, columns)]
+
+
+def _iterative(survey: Survey, solver: solvers.Solver | None, columns: int) -> list[Method]:
+    if isinstance(solver, solvers.FillGaps):
+        _needs(survey, "FillGaps", simple=True)
+        return [survey.fill_gaps(solver.rank)]
+    if isinstance(solver, solvers.PenalizeGaps):
+        return [survey.penalize_gaps(solver.penalty)]
+    if isinstance(solver, solvers.IgnoreGaps):
+        return _preconditioned(survey, solver.preconditioner, solver.rank, columns)
+    fill = [survey.fill_gaps()] if survey.simple and survey.decomposable and survey.positive else []
+    return fill + _preconditioned(survey, "auto", None, columns)
+
+
+def _ranked(methods: Sequence[Method], cost: Callable[[Method], float], system: System) -> list[Method]:
+    """The three cheapest that fit in memory, ending at the first direct one, which cannot stall."""
+    ranked = [method for method in sorted(methods, key=cost) if memory.fits(method.memory, system.device)]
+    if not ranked:
+        least = min(methods, key=lambda method: method.memory)
+        what = f"{least.name} on a {' x '.join(f'{size:,}' for size in system.shape)} grid"
+        memory.require(least.memory, system.device, what, "Use a coarser grid or a shorter period.")
+        return [least]
+    stop = next((number for number, method in enumerate(ranked) if not method.steps), len(ranked))
+    affordable = [m for m in ranked[stop : stop + 1] if not stop or cost(m) < 1000 * cost(ranked[0]) + 60 * SECOND]
+    return ranked[: min(stop, 3)] + affordable
+
+
+def _requested_direct(survey: Survey, solver: solvers.Solver) -> Method:
+    if isinstance(solver, solvers.StateSpace):
+        axes = survey.markov_axes if solver.axis is None else [solver.axis % survey.axes]
+        if not axes or not set(axes) <= set(survey.markov_axes):
+            raise ValueError("StateSpace needs an axis along which every term's kernel has a state-space form.")
+        return min((survey.kalman(axis, solver.memory) for axis in axes), key=Method.solve)
+    _needs(survey, "Eigen", complete=True, simple=True)
+    return survey.eigen()
+
+
+def check_options(solver: object, logdet: object) -> None:
+    if solver is not None and not isinstance(solver, solvers.Solver):
+        raise TypeError(f"solver must be None or an instance from kron_gp.solvers, such as FillGaps(), not {solver!r}.")
+    solvers.check_choice("logdet", logdet, solvers.LOGDETS)
+
+
+def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "auto") -> Choice:
+    survey = Survey(system)
+    limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers._Iterative) else Limits()
+    fixed = isinstance(solver, solvers.Eigen | solvers.StateSpace)
+    direct = [_requested_direct(survey, solver)] if solver and fixed else _direct(survey, markov=solver is None)
+    fitting = [method for method in direct if memory.fits(method.memory, system.device)]
+    exact = min(fitting, key=lambda method: method.setup + method.variance, default=None)
+    if logdet == "lanczos" and survey.simple and not survey.gaps:
+        logdet = "auto"  # the split leaves nothing to estimate
+
+    def for_solving(method: Method) -> float:
+        # Where the costs are close or tiny, a direct method's last digits come free.
+        return method.solve() if method.steps else min(method.solve() / 1.2, method.solve() - _NEGLIGIBLE)
+
+    def for_likelihood(method: Method) -> float:
+        return max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + 1e-6 * method.likelihood if method.steps else method.likelihood
+
+    settled = fixed or (solver is None and survey.simple and not survey.gaps and survey.decomposable)
+    if settled or (solver is None and any(for_solving(method) <= 0 for method in direct)):
+        solving = _ranked(direct, for_solving, system)
+    else:
+        solving = _ranked(_iterative(survey, solver, 1) + direct * (solver is None), for_solving, system)
+    if logdet in ("nystrom", "fiedler"):
+        return Choice(solving, solving, solving, exact, logdet, limits)
+    if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET for method in fitting)):
+        determinant = _ranked(direct, for_likelihood, system)
+    else:
+        estimates = _iterative(survey, None if fixed else solver, probe_count(system.cells))
+        determinant = _ranked(estimates + direct * (logdet == "auto"), for_likelihood, system)
+    shared = solver is None or (not fixed and all(method.steps for method in determinant))
+    return Choice(solving, determinant if shared else solving, determinant, exact, logdet, limits)
+
+
+class Route:
+    """A system with its engines, each built on first use."""
+
+    def __init__(self, system: System, choice: Choice) -> None:
+        self.system, self.choice = system, choice
+        self._ladders: dict[str, Ladder] = {}
+        self.logdet_error = 0.0
+
+    def _ladder(self, methods: Sequence[Method]) -> Ladder:
+        key = f"{methods[0].name} {methods[0].preconditioner}"
+        if key not in self._ladders:
+            self._ladders[key] = Ladder(self.system, methods, self.choice.limits, self.choice.stalled)
+        return self._ladders[key]
+
+    @property
+    def solver(self) -> Ladder:
+        return self._ladder(self.choice.solving)
+
+    @property
+    def likelihood_solver(self) -> Ladder:
+        return self._ladder(self.choice.likelihood)
+
+    @cached_property
+    def exact(self) -> Engine:
+        assert self.choice.exact is not None
+        return self._ladder([self.choice.exact]).engine
+
+    def logdet(self) -> Tensor:
+        """Differentiable."""
+        if self.choice.logdet in ("nystrom", "fiedler"):
+            return getattr(bounds, self.choice.logdet)(self.system)
+        value, error = autodiff.logdet(self._ladder(self.choice.determinant))
+        self.logdet_error = float(error)
+        return value
+
+    def diagnostics(self, with_logdet: bool) -> Diagnostics:
+        solver = self.likelihood_solver if with_logdet else self.solver
+        logdet = None
+        if with_logdet and self.choice.logdet in ("nystrom", "fiedler"):
+            logdet = self.choice.logdet
+        elif with_logdet:
+            logdet = "exact" if self._ladder(self.choice.determinant).direct or not self.logdet_error else "lanczos"
+        steps = sum(ladder.steps for ladder in self._ladders.values())
+        return Diagnostics(solver.name, solver.preconditioner, steps, solver.residual, logdet, self.logdet_error / 2)

@@ -1,0 +1,143 @@
+"""Stationary Gauss-Markov processes: the state-space form of a time kernel."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .kron import kron
+
+
+@dataclass(frozen=True)
+class Process:
+    """k(τ) = hᵀ transition(τ) stationary h for τ >= 0, where h sums the states listed in `outputs`."""
+
+    transition: Callable[[Tensor], Tensor]  # (u,) -> (u, s, s)
+    stationary: Tensor
+    outputs: tuple[int, ...] = (0,)
+    diagonal: bool = False  # the transition is a diagonal matrix
+
+    @property
+    def size(self) -> int:
+        return len(self.stationary)
+
+    @property
+    def readout(self) -> Tensor:
+        return self.stationary.new_tensor([float(state in self.outputs) for state in range(self.size)])
+
+    @property
+    def variance(self) -> Tensor:
+        return self.readout @ self.stationary @ self.readout
+
+    def covariance(self, lags: Tensor) -> Tensor:
+        return self.readout @ self.transition(lags.abs()) @ self.stationary @ self.readout
+
+    def scaled(self, variance: Tensor) -> "Process":
+        return replace(self, stationary=self.stationary * variance)
+
+    def __mul__(self, other: "Process") -> "Process":
+        return Process(
+            lambda lags: kron([self.transition(lags), other.transition(lags)]),
+            kron([self.stationary, other.stationary]),
+            tuple(a * other.size + b for a in self.outputs for b in other.outputs),
+            self.diagonal and other.diagonal,
+        )
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A process at the points of one axis, in the axis's own order."""
+
+    process: Process
+    times: Tensor
+
+
+def stacked(parts: Sequence[Process]) -> Process:
+    """The sum of independent processes."""
+    starts = [sum(part.size for part in parts[:number]) for number in range(len(parts) + 1)]
+
+    def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+        spans = zip(blocks, starts, starts[1:], strict=False)
+        return torch.cat([torch.nn.functional.pad(block, (a, starts[-1] - b)) for block, a, b in spans], -2)
+
+    return Process(
+        lambda lags: block_diagonal([part.transition(lags) for part in parts]),
+        block_diagonal([part.stationary for part in parts]),
+        tuple(start + state for part, start in zip(parts, starts, strict=False) for state in part.outputs),
+        all(part.diagonal for part in parts),
+    )
+
+
+_MATERN_STATIONARY = {
+    1: [[1.0]],
+    2: [[1.0, 0.0], [0.0, 1.0]],
+    3: [[1.0, 0.0, -1 / 3], [0.0, 1 / 3, 0.0], [-1 / 3, 0.0, 1.0]],
+}
+
+
+def matern(nu: float, lengthscale: Tensor) -> Process:
+    """The states are f and its derivatives in units of the decay rate, so nothing grows with the lengthscale."""
+    size = round(nu + 0.5)
+    identity = torch.eye(size, dtype=lengthscale.dtype, device=lengthscale.device)
+    nilpotent = _companion(lengthscale.new_tensor([math.comb(size, k) for k in range(size)])) + identity
+
+    def transition(lags: Tensor) -> Tensor:
+        time = (math.sqrt(2 * nu) * lags / lengthscale)[:, None, None]
+        series = identity + time * (nilpotent + time / 2 * (nilpotent @ nilpotent))
+        return torch.exp(-time) * series
+
+    return Process(transition, lengthscale.new_tensor(_MATERN_STATIONARY[size]), diagonal=size == 1)
+
+
+def constant(variance: Tensor) -> Process:
+    return Process(lambda lags: torch.ones_like(lags)[:, None, None], variance.reshape(1, 1), diagonal=True)
+
+
+def oscillator(frequency: Tensor) -> Process:
+    """k(τ) = cos(frequency τ)."""
+
+    def transition(lags: Tensor) -> Tensor:
+        cos, sin = torch.cos(frequency * lags), torch.sin(frequency * lags)
+        return torch.stack([cos, -sin, sin, cos], -1).view(-1, 2, 2)
+
+    return Process(transition, torch.eye(2, dtype=frequency.dtype, device=frequency.device))
+
+
+def _companion(coefficients: Tensor) -> Tensor:
+    """The matrix whose characteristic polynomial is z^s + Σ coefficients[..., k] z^k."""
+    size = coefficients.shape[-1]
+    shift = torch.eye(size, dtype=coefficients.dtype, device=coefficients.device)[1:]
+    return torch.cat([shift.expand(*coefficients.shape[:-1], -1, -1), -coefficients[..., None, :]], -2)
+
+
+def factorised(inverse_density: Tensor) -> list[Process]:
+    """One process for each row c of `inverse_density`, with spectral density 1 / Σ_k c_k ω^(2k).
+
+    The polynomial's stable roots give the drift; the Lyapunov equation gives the stationary covariance.
+    """
+    order = inverse_density.shape[1] - 1
+    powers = torch.arange(order + 1, device=inverse_density.device)
+    # Time is rescaled so that the roots have a geometric mean of one.
+    rate = (inverse_density[:, 0] / inverse_density[:, -1]) ** (0.5 / order)
+    scaled = inverse_density / inverse_density[:, :1] * rate[:, None] ** (2 * powers)
+    roots = -torch.sqrt(-torch.linalg.eigvals(_companion(scaled[:, :-1])))
+    if not (roots.real < -1e-9).all():
+        raise ValueError(f"The spectral density's expansion of order {order} is not positive; try another order.")
+    polynomial = torch.ones_like(roots[:, :1])
+    for root in roots.unbind(1):
+        polynomial = torch.nn.functional.pad(polynomial, (1, 0)) - torch.nn.functional.pad(
+            root[:, None] * polynomial, (0, 1)
+        )
+    drift = _companion(polynomial.real[:, :-1])
+    identity = torch.eye(order, dtype=drift.dtype, device=drift.device)
+    lyapunov = kron([drift, identity]) + kron([identity, drift])
+    forcing = torch.outer(identity[-1], identity[-1]).reshape(1, -1, 1).expand(len(drift), -1, -1)
+    stationary = torch.linalg.solve(lyapunov, -forcing).reshape(-1, order, order)
+    stationary = stationary * (rate / inverse_density[:, 0])[:, None, None]
+
+    def process(feedback: Tensor, covariance: Tensor) -> Process:
+        return Process(lambda lags: torch.linalg.matrix_exp(lags[:, None, None] * feedback), covariance)
+
+    return [process(*pair) for pair in zip(drift * rate[:, None, None], stationary, strict=True)]

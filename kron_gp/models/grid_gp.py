@@ -1,0 +1,211 @@
+"""The Gaussian process on a grid with gaps."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean, Mean
+from torch import Tensor
+
+from ..inference import gaussian
+from ..inference.field import Field
+from ..inference.laplace import Laplace
+from ..inference.problem import Problem, Warm
+from ..kernels.covariance import check_kernel
+from ..kernels.evaluation import in_float64
+from ..kernels.rows import distinct, flat_index
+from ..likelihoods import LogConcave
+from ..likelihoods.checks import as_tensor, check_broadcasts
+from ..likelihoods.gaussian import GAUSSIAN, check_noise
+from ..linalg import memory
+from ..linalg.planner import Diagnostics, Plan, check_options
+from ..linalg.solvers import Solver
+from . import inputs
+from .means import mean_values
+from .posterior import FieldPosterior, Posterior, Where
+from .stream import Stream
+
+Module = TypeVar("Module", bound=torch.nn.Module)
+
+
+class OnAxes(gpytorch.Module):
+    """A model of `y` on `axes`. The axes follow the model's device, but stay float64."""
+
+    y: Tensor
+
+    def __init__(self, axes: Sequence[Any], y: Any) -> None:
+        super().__init__()
+        y = inputs.floating(y)
+        self.axes = inputs.check_axes(axes, y.device)
+        inputs.check_shape(y, self.axes)
+        inputs.check_not_empty(~y.isnan(), len(self.axes))
+        self.register_buffer("y", y, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        super()._apply(fn, *args, **kwargs)
+        self.axes = [axis.to(self.y.device) for axis in self.axes]
+        return self
+
+    def _snapshot(self) -> Self:
+        """A float64 copy that later training cannot change. It shares the data."""
+        return frozen_copy(self, self.y, *self.axes, vars(self).get("_warm"))
+
+
+def frozen_copy(module: Module, *shared: object) -> Module:
+    """A copy with constant float64 parameters, which holds the `shared` objects themselves."""
+    other = copy.deepcopy(module, {id(item): item for item in shared}).requires_grad_(False)
+    for parameter in other.parameters():
+        parameter.data = parameter.data.double()
+    return other
+
+
+class GridGP(OnAxes):
+    """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
+
+    axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing.
+    y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
+    kernel: `KroneckerKernel`s, scaled and summed.
+    likelihood: Gaussian by default; one from `kron_gp.likelihoods` selects the Laplace approximation.
+    solver: from `kron_gp.solvers`, or None to choose.
+    logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[Any],
+        y: Any,
+        kernel: Kernel,
+        likelihood: Any = None,
+        mean: Mean | None = None,
+        solver: Solver | None = None,
+        logdet: str = "auto",
+    ) -> None:
+        super().__init__(axes, y)
+        check_kernel(kernel, len(self.axes))
+        check_options(solver, logdet)
+        likelihood = _default_likelihood(self.y) if likelihood is None else likelihood
+        if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
+            raise TypeError(
+                "likelihood must be a GaussianLikelihood, a FixedNoiseGaussianLikelihood, or from kron_gp.likelihoods "
+                f"(subclass LogConcave for your own), not {type(likelihood).__name__}."
+            )
+        if mean is not None and not isinstance(mean, torch.nn.Module):
+            raise TypeError(f"mean must be a gpytorch.means.Mean, not {type(mean).__name__}.")
+        # Checked on a copy, so that a refusal leaves the caller's modules as they were.
+        probe = copy.deepcopy(likelihood).to(self.y.device)
+        if isinstance(probe, LogConcave):
+            probe.check(self.y)
+        else:
+            check_noise(probe, self.y, len(self.axes))
+        for part in (*kernel.modules(), likelihood, mean):
+            own = getattr(getattr(part, "noise_covar", part), "batch_shape", ())
+            check_broadcasts(torch.empty(own, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch")
+        self.kernel, self.likelihood, self.mean = kernel, likelihood, ConstantMean() if mean is None else mean
+        self.solver, self.logdet = solver, logdet
+        self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
+        self._warm = Warm()
+        self.to(self.y.device, self.y.dtype)
+        if isinstance(likelihood, LogConcave):
+            inputs.check_not_empty(self._observed(), len(self.axes))
+
+    @classmethod
+    def from_points(cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any) -> Self:
+        """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t)."""
+        y, rows = inputs.floating(y), as_tensor(points, "points")
+        if rows.dim() != 2 or y.shape != rows.shape[:1]:
+            raise ValueError(f"points must be (n, d) and y (n,), but they are {tuple(rows.shape)} and {tuple(y.shape)}.")
+        widths = widths or [width for width in (rows.shape[1] - 1, 1) if width]
+        columns = inputs.check_points(rows, [y.new_empty(0, width) for width in widths])
+        axes, places = zip(*map(distinct, columns), strict=True)
+        shape = torch.Size(map(len, axes))
+        memory.require(64 * shape.numel(), y.device, f"The {' x '.join(map(str, shape))} grid of these points")
+        cells = flat_index(places, shape)
+        repeated = torch.bincount(cells)[cells] > 1
+        if repeated.any():
+            raise ValueError(f"points[{int(repeated.nonzero()[0])}] occurs more than once; average its values first.")
+        return cls(axes, y.new_full((shape.numel(),), torch.nan).index_copy(0, cells, y).view(shape), kernel, **options)
+
+    @property
+    def _gaussian(self) -> bool:
+        return not isinstance(self.likelihood, LogConcave)
+
+    def _observed(self) -> Tensor:
+        mask = self.y.isnan().logical_not_()
+        informative = None if self._gaussian else self.likelihood.informative()
+        return mask if informative is None else mask.logical_and_(informative)
+
+    def _problem(self) -> Problem:
+        """Call this with float64 parameters."""
+        check_options(self.solver, self.logdet)
+        mean = mean_values(self.mean, self.axes)
+        return Problem(self.axes, self.y, self._observed(), mean, self.kernel, self.likelihood, self.solver, self.logdet)
+
+    def _evidence(self, warm: Warm | None = None) -> tuple[Tensor, list[Field]]:
+        problem = self._problem()
+        if self._gaussian:
+            values, fields, reports = gaussian.evidence(problem, warm)
+        else:
+            values, fields, reports = Laplace(problem, warm or self._warm).evidence()
+        self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
+        return values.view(problem.batch), fields
+
+    def log_marginal_likelihood(self) -> Tensor:
+        """log p(y) in nats, constants included and priors excluded; one value for each batch member.
+
+        Differentiable once. If it is an estimate, `diagnostics.standard_error` says how good a one.
+        """
+        return in_float64(self, lambda: self._evidence()[0]).to(self.y.dtype)
+
+    def forward(self) -> Tensor:
+        return self.log_marginal_likelihood()
+
+    @torch.no_grad()
+    def plan(self) -> Plan:
+        """What will run at the present hyperparameters, and why. For a batch, it is the first member's plan."""
+
+        def work() -> Plan:
+            problem = self._problem()
+            notes = list(problem.priors[0].covariance.approximations)
+            if self._gaussian:
+                prior, system, _ = gaussian.systems(problem)[0]
+                return prior.route(system).choice.plan(system, notes)
+            route = Laplace(problem, Warm()).rough_routes()[0]
+            return route.choice.plan(route.system, [*notes, "Laplace, with one solve for each Newton step"], vectors=4)
+
+        return in_float64(self, work)
+
+    @torch.no_grad()
+    def _posterior(self, where: Where) -> Posterior:
+        model = self._snapshot()
+        problem = model._problem()
+        if self._gaussian:
+            return FieldPosterior(model, gaussian.condition(problem), where)
+        laplace = Laplace(problem, self._warm)
+        return FieldPosterior(model, laplace.condition(), where, laplace.newton_steps, laplace.cg_steps)
+
+    def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
+        """The latent posterior on the training grid, or on `axes`, where None keeps that training axis."""
+        return self._posterior(Where.grid(self.axes, axes, covariates))
+
+    def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
+        """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side."""
+        return self._posterior(Where.points(self.axes, points, covariates))
+
+    @torch.no_grad()
+    def stream(self) -> Stream:
+        """A Kalman filter that has seen the training data, to update with later steps and to forecast from."""
+        if not self._gaussian:
+            raise ValueError("stream() needs a Gaussian likelihood.")
+        return Stream(self._snapshot())
+
+
+def _default_likelihood(y: Tensor) -> GaussianLikelihood:
+    """GPyTorch's floor of 1e-4 on the noise assumes data of unit scale, so it is lowered for smaller data."""
+    sample = y.detach().flatten()[:: max(1, y.numel() // 100_003)].double()
+    variance = float((sample - sample.nanmean()).square().nanmean())
+    return GaussianLikelihood(noise_constraint=GreaterThan(1e-4 * variance if 1e-30 < variance < 1 else 1e-4))

@@ -1,0 +1,59 @@
+"""Prior means on grids."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.means import ConstantMean, Mean, ZeroMean
+from torch import Tensor
+
+from ..likelihoods.checks import as_tensor, check_broadcasts, refuse
+from ..linalg import memory
+
+
+class CovariateMean(Mean):
+    """``bias + covariates @ weights``, where `covariates` is ``(..., p)`` and broadcasts to ``(*grid, p)``.
+
+    Away from the training grid, pass the covariates there: ``model.predict(axes, covariates=...)``.
+    """
+
+    def __init__(self, covariates: Any) -> None:
+        super().__init__()
+        values = _checked(covariates)
+        self.register_buffer("covariates", values)
+        self.register_parameter("weights", torch.nn.Parameter(torch.zeros(values.shape[-1])))
+        self.register_parameter("bias", torch.nn.Parameter(torch.zeros(())))
+
+    def forward(self, covariates: Tensor) -> Tensor:
+        return self.bias.double() + covariates.double() @ self.weights.double()
+
+
+def _checked(covariates: Any) -> Tensor:
+    values = as_tensor(covariates, "covariates").double()
+    if values.dim() < 2:
+        raise ValueError(f"covariates must have shape (..., p), with p last, but has {tuple(values.shape)}.")
+    refuse(~values.isfinite(), values, "covariates", "they must be finite, on the gaps too")
+    return values
+
+
+def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, covariates: Any = None) -> Tensor:
+    """Broadcastable to ``(*batch, *grid)``, or to ``(*batch, n)`` for points split into `axes`."""
+    shape = (len(axes[0]),) if scattered else tuple(map(len, axes))
+    if isinstance(mean, CovariateMean):
+        values = mean.covariates if covariates is None else _checked(covariates).to(axes[0].device)
+        if values.shape[-1] != len(mean.weights):
+            raise ValueError(f"covariates has {values.shape[-1]} columns, but the mean has {len(mean.weights)} weights.")
+        check_broadcasts(values, (*values.shape[: -len(shape) - 1], *shape, values.shape[-1]), "covariates", "the grid")
+        return mean(values)
+    if covariates is not None:
+        raise ValueError("covariates apply only to a model whose mean is a CovariateMean.")
+    if type(mean) is ZeroMean:
+        return axes[0].new_zeros(())
+    if type(mean) is ConstantMean:
+        return mean.constant.double().reshape(*mean.constant.shape, *[1] * len(shape))
+    if not scattered:
+        width = sum(axis.shape[1] for axis in axes)
+        memory.require(16 * width * torch.Size(shape).numel(), axes[0].device, f"The rows for {type(mean).__name__}")
+        spread = [axis.view(*[1] * n, len(axis), *[1] * (len(axes) - n - 1), -1) for n, axis in enumerate(axes)]
+        axes = [axis.expand(*shape, -1) for axis in spread]
+    return mean(torch.cat(list(axes), -1).flatten(0, -2)).double().unflatten(-1, shape)

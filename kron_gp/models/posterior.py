@@ -1,0 +1,216 @@
+"""Posteriors over the latent field: lazy, and shaped like the place they are for."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inference.field import Field
+from ..inference.problem import Prior
+from ..inference.targets import OnGrid, Target, at_points
+from ..likelihoods import LogConcave
+from ..likelihoods.checks import as_tensor, check_broadcasts, refuse
+from ..likelihoods.gaussian import noise_variance
+from ..linalg import memory
+from ..linalg.planner import VARIANCE_SAMPLES, Diagnostics
+from ..linalg.solvers import check_count
+from . import inputs
+from .means import CovariateMean, mean_values
+from .predictive import CountPredictive, GaussianPredictive, Predictive
+
+
+@dataclass(frozen=True, eq=False)
+class Where:
+    """A grid, or scattered points split into each axis's columns."""
+
+    training: Sequence[Tensor]
+    axes: Sequence[Tensor]
+    scattered: bool
+    covariates: Any = None
+
+    @staticmethod
+    def grid(training: Sequence[Tensor], axes: Sequence[Any] | None, covariates: Any = None) -> "Where":
+        axes = training if axes is None else inputs.check_axes(axes, training[0].device, training)
+        return Where(training, axes, False, covariates)
+
+    @staticmethod
+    def points(training: Sequence[Tensor], points: Any, covariates: Any = None) -> "Where":
+        return Where(training, inputs.check_points(points, training), True, covariates)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.axes[0]),) if self.scattered else tuple(map(len, self.axes))
+
+    def target(self, prior: Prior) -> Target:
+        if self.scattered:
+            return at_points(prior, self.axes)
+        return OnGrid(prior, None if self.axes is self.training else self.axes)
+
+    def carried_over(self, values: Tensor, name: str) -> Tensor:
+        """Per-cell training values, if they do not vary along any axis that differs here."""
+        count = len(self.training)
+        values = values.reshape((1,) * (count - values.dim()) + values.shape)
+        for old, new, size in zip(self.training, self.axes, values.shape[-count:], strict=True):
+            if size > 1 and (self.scattered or not torch.equal(old, new)):
+                raise ValueError(f"The model's {name} belongs to the training grid. Pass {name}= for this one.")
+        return values.flatten(-count) if self.scattered else values
+
+    def prior_mean(self, mean: Any) -> Tensor:
+        covariates = self.covariates
+        if covariates is None and isinstance(mean, CovariateMean):
+            covariates = torch.stack([self.carried_over(c, "covariates") for c in mean.covariates.unbind(-1)], -1)
+        return mean_values(mean, self.axes, self.scattered, covariates)
+
+
+class Posterior(ABC):
+    """The latent field given the data. Later changes to the model do not affect it, and it carries no gradients."""
+
+    def __init__(self, where: Where, y: Tensor, likelihood: Any) -> None:
+        self._where, self._y, self._likelihood = where, y, likelihood
+        self.shape = torch.Size([*y.shape[: -len(where.training)], *where.shape])
+        memory.require(y.element_size() * self.shape.numel(), y.device, f"A posterior of shape {tuple(self.shape)}")
+
+    @property
+    @abstractmethod
+    def mean(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def variance(self) -> Tensor: ...
+
+    @property
+    def variance_error(self) -> Tensor:
+        """The Monte Carlo standard error of `variance`; zero where it is exact."""
+        return torch.zeros_like(self.variance)
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.variance.sqrt()
+
+    @abstractmethod
+    def _sample(self, n: int, generator: torch.Generator | None) -> Tensor: ...
+
+    @torch.no_grad()
+    def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """Joint draws, ``(n, *shape)``."""
+        check_count("n", n)
+        memory.require(16 * n * self.shape.numel(), self._y.device, f"{n:,} samples of shape {tuple(self.shape)}")
+        return self._sample(n, generator).to(self._y.dtype)
+
+    def _noise(self) -> Tensor:
+        return noise_variance(self._likelihood, self._y.shape, len(self._where.training))
+
+    @torch.no_grad()
+    def predictive(self, **known: Any) -> Predictive:
+        """The distribution of new observations here: `.mean`, `.variance`, `.interval()`, `.log_prob(y)`.
+
+        It uses the model's `noise`, `exposure` or `trials`; pass that keyword where they do not carry over.
+        """
+        likelihood = self._likelihood
+        name = likelihood.size_name if isinstance(likelihood, LogConcave) else "noise"
+        if unknown := set(known) - {name}:
+            raise TypeError(f"predictive() takes {f'only {name}=' if name else 'no arguments'} here, not {unknown.pop()}=.")
+        if name is None:
+            return CountPredictive(self.mean, self.variance, likelihood)
+        if known:
+            values = as_tensor(known[name], name).to(self._y.device, torch.float64)
+            refuse(values < 0, values, name, "it must not be negative")
+        else:
+            values = self._where.carried_over(self._noise() if name == "noise" else getattr(likelihood, name), name)
+        check_broadcasts(values, self.shape, name, "the posterior")
+        if name == "noise":
+            return GaussianPredictive(self.mean, self.variance + values.to(self._y.dtype))
+        return CountPredictive(self.mean, self.variance, likelihood.with_size(values))
+
+    @property
+    def rate(self) -> Tensor:
+        """The expected count for one unit of exposure or, for a binomial, the probability of success."""
+        name = getattr(self._likelihood, "size_name", None)
+        return self.predictive(**({name: 1.0} if name else {})).mean
+
+
+class FieldPosterior(Posterior):
+    """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
+
+    def __init__(self, model: Any, fields: list[Field], where: Where, newton_steps: int = 0, cg_steps: int = 0) -> None:
+        super().__init__(where, model.y, model.likelihood)
+        self._fields, self._steps = fields, (newton_steps, cg_steps)
+        self._offset = where.prior_mean(model.mean)
+        self._variance: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def _targets(self) -> list[Target]:
+        return [self._where.target(field.prior) for field in self._fields]
+
+    def _assemble(self, parts: Sequence[Tensor]) -> Tensor:
+        parts = [part.expand(len(field.members), -1) for part, field in zip(parts, self._fields, strict=True)]
+        return (parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)).view(self.shape)
+
+    @torch.no_grad()
+    def _each(self, work: Callable[[Field, Target], Any]) -> list[Any]:
+        return [work(field, target) for field, target in zip(self._fields, self._targets, strict=True)]
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._assemble(self._each(Field.mean)).add_(self._offset).to(self._y.dtype)
+
+    @cached_property
+    def term_means(self) -> Tensor:
+        """Each term's share of the mean, ``(terms, *shape)``. With the prior mean they add up to `mean`."""
+        count = self._fields[0].prior.covariance.products[-1].leaf + 1
+        shares = [self._each(lambda field, target, leaf=leaf: field.mean(target, leaf)) for leaf in range(count)]  # type: ignore[misc]
+        return torch.stack([self._assemble(share) for share in shares]).to(self._y.dtype)
+
+    def _set_variance(self, exact: Callable[[Field, Target], bool], samples: int, generator: torch.Generator | None) -> Tensor:
+        def work(field: Field, target: Target) -> tuple[Tensor, Tensor]:
+            if not exact(field, target):
+                return field.sampled_variance(target, samples, generator)
+            variance = field.exact_variance(target)
+            return variance, torch.zeros_like(variance)
+
+        variances, errors = zip(*self._each(work), strict=True)
+        self._variance = self._assemble(variances).to(self._y.dtype), self._assemble(errors).to(self._y.dtype)
+        return self._variance[0]
+
+    def _variance_and_error(self) -> tuple[Tensor, Tensor]:
+        if self._variance is None:
+            self._set_variance(Field.affords_exact, VARIANCE_SAMPLES, None)
+        assert self._variance is not None
+        return self._variance
+
+    @property
+    def variance(self) -> Tensor:
+        return self._variance_and_error()[0]
+
+    @property
+    def variance_error(self) -> Tensor:
+        return self._variance_and_error()[1]
+
+    def exact_variance(self) -> Tensor:
+        """Exact values, which may cost one solve for each cell. They replace `variance`."""
+        return self._set_variance(lambda *_: True, 0, None)
+
+    def sampled_variance(self, samples: int = VARIANCE_SAMPLES, generator: torch.Generator | None = None) -> Tensor:
+        """An estimate whose error falls as 1 / √samples. It replaces `variance` and `variance_error`."""
+        check_count("samples", samples, 2)
+        return self._set_variance(lambda *_: False, samples, generator)
+
+    def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
+        def work(field: Field, target: Target) -> Tensor:
+            return torch.cat(list(field.deviations(target, n * len(field.members), generator))).view(n, -1)
+
+        return torch.cat(self._each(work), 1).view(n, *self.shape).add_(self.mean)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """What has run so far; for a batch, in the member that took the most steps."""
+        report = max((field.route.diagnostics(False) for field in self._fields), key=lambda report: report.steps)
+        return replace(report, newton_steps=self._steps[0], steps=report.steps + self._steps[1])
+
+    def __repr__(self) -> str:
+        return f"Posterior(shape={tuple(self.shape)}, cells={math.prod(self.shape):,})"

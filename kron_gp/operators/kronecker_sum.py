@@ -1,0 +1,198 @@
+"""A sum of Kronecker products plus a diagonal."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator, to_dense
+from torch import Tensor
+
+from ..linalg import autodiff
+from ..linalg.factors import DenseFactor
+from ..linalg.kron import kron, outer, unravel
+from ..linalg.planner import Plan, Route, check_options, choose
+from ..linalg.process import Timeline
+from ..linalg.solvers import Solver
+from ..linalg.system import System, Term
+from .base import Member, StructuredOperator, as_diagonal, expand, pick
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a kernel knows about one factor. It counts only while the operator holds that very `matrix`."""
+
+    matrix: Tensor
+    times: Tensor | None
+    timeline: Timeline | None
+
+
+def measure(route: Route, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+    """The quadratic forms of grid-shaped `columns`, and the log-determinant."""
+    forms = route.system.noise.new_zeros(0)
+    if columns is not None:
+        engine = route.likelihood_solver if logdet else route.solver
+        with torch.no_grad():
+            solved = engine.solve(columns.detach())
+        forms = autodiff.quadratic_form(engine, columns, solved)
+    return forms, route.logdet() if logdet else forms.new_zeros(())
+
+
+class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
+    """Σ_d scales[d] · (K_d1 ⊗ ... ⊗ K_dk) + diag(diag): a sum of Kronecker *products*, not the "Kronecker sum".
+
+    >>> KroneckerSumPlusDiagLinearOperator([[A1, B1], [A2, B2]], diag=0.1)
+
+    Factors are ``(*batch, n_i, n_i)``, and rows count through the grid in C order. `diag` is a number,
+    ``(*batch, 1)`` or ``(*batch, cells)``. Without it, factors may be rectangular.
+    `solver` and `logdet` are as for `GridGP`.
+    """
+
+    def __init__(
+        self,
+        *terms: Any,
+        diag: Tensor | float | None = None,
+        scales: Tensor | None = None,
+        solver: Solver | None = None,
+        logdet: str = "auto",
+        origins: tuple[Origin, ...] = (),
+    ) -> None:
+        if terms and torch.is_tensor(terms[0]) and len(terms) > 2:  # rebuilt by linear_operator from its arguments
+            scales, diag, *factors = terms
+        else:
+            check_options(solver, logdet)
+            factors = _checked_factors(*terms)
+            scales = factors[0].new_ones(len(terms[0])) if scales is None else scales
+            if scales.shape[-1:] != (len(terms[0]),):
+                raise ValueError(f"scales must end in one value for each of the {len(terms[0])} terms.")
+        assert scales is not None
+        self.axes = len(factors) // scales.shape[-1]
+        self.row_shape, self.col_shape = (tuple(f.shape[side] for f in factors[: self.axes]) for side in (-2, -1))
+        diag = as_diagonal(diag, math.prod(self.col_shape), scales)
+        batch = torch.broadcast_shapes(scales.shape[:-1], diag.shape[:-1], *(f.shape[:-2] for f in factors))
+        self.scales, self.diag_values = expand(scales, batch, 1), expand(diag, batch, 1)
+        self.factors = [expand(factor, batch, 2) for factor in factors]
+        self.options: dict[str, Any] = {"solver": solver, "logdet": logdet, "origins": origins}
+        super().__init__(self.scales, self.diag_values, *self.factors, **self.options)
+
+    @property
+    def terms(self) -> list[list[Tensor]]:
+        return [self.factors[start : start + self.axes] for start in range(0, len(self.factors), self.axes)]
+
+    def _rebuilt(self, scales: Tensor, diag: Tensor, factors: Sequence[Tensor], **options: Any) -> Any:
+        return type(self)(scales, diag, *factors, **(self.options | options))
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.scales.shape[:-1], math.prod(self.row_shape), math.prod(self.col_shape)])
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self._rebuilt(self.scales, self.diag_values, [factor.mT for factor in self.factors])
+
+    def _expand_batch(self, batch_shape: Sequence[int]) -> LinearOperator:
+        return self._rebuilt(expand(self.scales, batch_shape, 1), self.diag_values, self.factors)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        x = rhs[:, None] if rhs.dim() == 1 else rhs
+        total = self.diag_values[..., None] * x if self.row_shape == self.col_shape else 0
+        for scale, factors in zip(self.scales.unbind(-1), self.terms, strict=True):
+            part = x
+            for factor in factors:  # each product reads the first axis and writes it last
+                part = (part.reshape(*part.shape[:-2], factor.shape[-1], -1).mT @ factor.mT.to(x.dtype)).contiguous()
+            total = total + scale[..., None, None] * part.view(*part.shape[:-2], x.shape[-1], -1).mT
+        assert torch.is_tensor(total)
+        return total[..., 0] if rhs.dim() == 1 else total
+
+    def _sum_terms(self, combine: Any) -> Tensor:
+        pairs = zip(self.scales.unbind(-1), self.terms, strict=True)
+        return torch.stack([combine(scale, factors) for scale, factors in pairs]).sum(0).to(self.dtype)
+
+    def _diagonal(self) -> Tensor:
+        if self.row_shape != self.col_shape:
+            return super()._diagonal()
+        diagonal = self._sum_terms(lambda s, fs: s[..., None] * outer([f.diagonal(dim1=-2, dim2=-1) for f in fs]))
+        return diagonal + self.diag_values
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Any) -> Tensor:
+        places = list(zip(unravel(row_index, self.row_shape), unravel(col_index, self.col_shape), strict=True))
+
+        def entries(scale: Tensor, factors: list[Tensor]) -> Any:
+            return scale[batch_indices] * math.prod(f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True))
+
+        own = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
+        return self._sum_terms(entries) + own * (row_index == col_index)
+
+    def to_dense(self) -> Tensor:
+        self._check_dense()
+        dense = self._sum_terms(lambda scale, factors: scale[..., None, None] * kron(factors))
+        return dense + torch.diag_embed(self.diag_values.expand(self.shape[:-1])) if self.is_square else dense
+
+    def _mul_constant(self, other: Any) -> LinearOperator:
+        constant = torch.as_tensor(other, dtype=self.dtype, device=self.device)[..., None]
+        return self._rebuilt(self.scales * constant, self.diag_values * constant, self.factors)
+
+    def _with_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self._rebuilt(self.scales, self.diag_values + diag, self.factors)
+
+    def same_grid(self, other: Any) -> bool:
+        return isinstance(other, type(self)) and (self.row_shape, self.col_shape) == (other.row_shape, other.col_shape)
+
+    def __add__(self, other: Any) -> Any:
+        if not self.same_grid(other):
+            return super().__add__(other)
+        batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+        scales = torch.cat([expand(self.scales, batch, 1), expand(other.scales, batch, 1)], -1)
+        origins = self.options["origins"] + other.options["origins"]
+        return self._rebuilt(scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins)
+
+    def route(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> Route:
+        """One batch member as a planned system, on the cells of the flat `mask`."""
+
+        def factor(matrix: Tensor) -> DenseFactor:
+            own = pick(matrix, member).double()
+            result = DenseFactor((own + own.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
+            for origin in self.options["origins"]:
+                if origin.matrix is matrix:
+                    result.times, result.timeline = origin.times, origin.timeline
+            return result
+
+        scales = pick(self.scales, member).double()
+        terms = [Term(scale, list(map(factor, matrices))) for scale, matrices in zip(scales, self.terms, strict=True)]
+        noise = pick(self.diag_values, member).double()
+        noise = noise if extra_noise is None else noise + extra_noise
+        if not noise.requires_grad and (noise == noise[0]).all():
+            noise = noise[:1]
+        noise = noise[0] if len(noise) == 1 else noise.view(self.col_shape)
+        system = System(terms, noise, None if mask is None else mask.view(self.col_shape))
+        return Route(system, choose(system, self.options["solver"], self.options["logdet"]))
+
+    def plan(self) -> Plan:
+        """What a solve or a log-determinant of the first batch member will run."""
+        route = self.route((0,) * len(self.batch_shape))
+        return route.choice.plan(route.system)
+
+    def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
+        return autodiff.solve(self.route(member).solver, columns.contiguous().view(-1, *self.col_shape)).flatten(1)
+
+    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+        grid = None if columns is None else columns.contiguous().view(-1, *self.col_shape)
+        return measure(self.route(member), grid, logdet)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        if self.requires_grad and torch.is_grad_enabled() and self.shape[-1] <= 800:
+            return super().zero_mean_mvn_samples(num_samples)  # differentiable
+        with torch.no_grad():
+            systems = [self.route(member).system for member, _ in self._members(None)[1]]
+            draws = [system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None) for system in systems]
+        return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
+
+
+def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Tensor]:
+    if not len(terms) or any(torch.is_tensor(term) or not len(term) for term in terms):
+        raise ValueError("terms must be a list of terms, each a list of one matrix per axis: [[A1, B1], [A2, B2]].")
+    dense = [[to_dense(factor) for factor in term] for term in terms]
+    shapes = [[tuple(factor.shape[-2:]) for factor in term] for term in dense]
+    for number, shape in enumerate(shapes):
+        if shape != shapes[0] or any(len(size) != 2 for size in shape):
+            raise ValueError(f"terms[{number}] has factors of shapes {shape}, but terms[0] has {shapes[0]}.")
+    return [factor for term in dense for factor in term]

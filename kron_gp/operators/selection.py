@@ -1,0 +1,169 @@
+"""Chosen rows and columns of a sum of Kronecker products."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ..linalg import autodiff
+from ..linalg.errors import ApproximationWarning
+from ..linalg.planner import Plan, Route
+from .base import Cells, Member, StructuredOperator, as_diagonal, expand, pick
+from .kronecker_sum import KroneckerSumPlusDiagLinearOperator, measure
+
+
+class Pooled:
+    """Rows gathered into their grid cells. Repeats of a cell count as one observation of their weighted mean."""
+
+    def __init__(self, index: Tensor, noise: Tensor, shape: Sequence[int]) -> None:
+        self.index, self.noise, self.shape = index, noise, tuple(shape)
+        self.cells = torch.Size(shape).numel()
+        self.mask = torch.zeros(self.cells, dtype=torch.bool, device=index.device).index_fill_(0, index, True)
+        self.repeats = int(self.mask.count_nonzero()) < len(index)
+        if not noise.requires_grad and (noise == noise[0]).all():
+            noise = noise[:1]
+        if self.repeats:
+            if not noise.min() > 0:
+                raise ValueError("Repeated rows make the matrix singular unless its diagonal is positive.")
+            precision = noise.new_zeros(self.cells).index_add(0, index, noise.reciprocal().expand(len(index)))
+            self.cell_noise = precision.masked_fill(~self.mask, 1).reciprocal()
+        else:
+            self.cell_noise = noise if len(noise) == 1 else noise.new_ones(self.cells).index_copy(0, index, noise)
+
+    def pool(self, columns: Tensor) -> Tensor:
+        """``(columns, rows)`` to grid-shaped cell means."""
+        grid = columns.new_zeros(len(columns), self.cells)
+        if self.repeats:
+            return (grid.index_add(1, self.index, columns / self.noise) * self.cell_noise).view(-1, *self.shape)
+        return grid.index_copy(1, self.index, columns).view(-1, *self.shape)
+
+    def _scatter_within(self, columns: Tensor, pooled: Tensor) -> Tensor:
+        return columns - pooled.flatten(1)[:, self.index]
+
+    def solve(self, route: Route, columns: Tensor) -> Tensor:
+        pooled = self.pool(columns)
+        solved = autodiff.solve(route.solver, pooled).flatten(1)
+        if not self.repeats:
+            return solved[:, self.index]
+        return (self._scatter_within(columns, pooled) + (solved * self.cell_noise)[:, self.index]) / self.noise
+
+    def measure(self, route: Route, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+        pooled = None if columns is None else self.pool(columns)
+        forms, determinant = measure(route, pooled, logdet)
+        if self.repeats and columns is not None and pooled is not None:
+            forms = forms + (self._scatter_within(columns, pooled).square() / self.noise).sum(1)
+        if self.repeats and logdet:
+            determinant = determinant + self.noise.log().expand(len(self.index)).sum() - self.cell_noise.log().sum()
+        return forms, determinant
+
+
+class SelectionMaskedLinearOperator(StructuredOperator):
+    """``base[rows][:, cols] + diag(diag)``: the covariance of the observed cells of a grid with gaps.
+
+    `rows` is a boolean mask over the grid, or flat positions in any order, repeats allowed; the batch shares it.
+    `cols` defaults to `rows`. `diag` has one value, or one for each row.
+    """
+
+    def __init__(
+        self,
+        base: KroneckerSumPlusDiagLinearOperator,
+        *rebuilt: Any,
+        rows: Tensor | Cells | None = None,
+        cols: Tensor | Cells | None = None,
+        diag: Tensor | float | None = None,
+        inputs: Any = None,
+    ) -> None:
+        if not isinstance(base, KroneckerSumPlusDiagLinearOperator):
+            raise TypeError(f"base must be a KroneckerSumPlusDiagLinearOperator, not {type(base).__name__}.")
+        # The second positional argument is `rows` for a caller, and the diagonal when linear_operator rebuilds.
+        if rows is None:
+            rows, *rest = rebuilt
+            cols = rest[0] if rest else cols
+        elif rebuilt:
+            (diag,) = rebuilt
+        assert rows is not None
+        self.rows = Cells.of(rows, base.shape[-2], "rows")
+        self.cols = self.rows if cols is None else Cells.of(cols, base.shape[-1], "cols")
+        diag = as_diagonal(diag, len(self.rows.index), base.scales)
+        batch = torch.broadcast_shapes(base.batch_shape, diag.shape[:-1])
+        self.base = base if base.batch_shape == batch else base._expand_batch(batch)
+        self.diag_values, self.inputs = expand(diag, batch, 1), inputs
+        super().__init__(self.base, self.diag_values, rows=self.rows, cols=self.cols, inputs=inputs)
+
+    def _rebuilt(self, base: Any, diag: Tensor) -> "SelectionMaskedLinearOperator":
+        return type(self)(base, diag, rows=self.rows, cols=self.cols, inputs=self.inputs)
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.base.batch_shape, len(self.rows.index), len(self.cols.index)])
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return type(self)(self.base._transpose_nonbatch(), self.diag_values, rows=self.cols, cols=self.rows)
+
+    def _expand_batch(self, batch_shape: Sequence[int]) -> LinearOperator:
+        return self._rebuilt(self.base._expand_batch(batch_shape), self.diag_values)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        x = rhs[:, None] if rhs.dim() == 1 else rhs
+        result = self.base._matmul(self.cols.spread(x, self.base.shape[-1])).index_select(-2, self.rows.index)
+        result = result + self.diag_values[..., None] * x if self.is_square else result
+        return result[..., 0] if rhs.dim() == 1 else result
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Any) -> Tensor:
+        entries = self.base._get_indices(self.rows.index[row_index], self.cols.index[col_index], *batch_indices)
+        own = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
+        return entries + own * (row_index == col_index)
+
+    def _entries(self, rows: Tensor, cols: Tensor) -> Tensor:
+        batch = [torch.arange(size, device=self.device) for size in self.batch_shape]
+        members = torch.meshgrid(*batch, indexing="ij") if batch else ()
+        return self._get_indices(rows, cols, *(member[(..., *[None] * rows.dim())] for member in members))
+
+    def _diagonal(self) -> Tensor:
+        along = torch.arange(self.shape[-1], device=self.device)
+        return self._entries(along, along)
+
+    def to_dense(self) -> Tensor:
+        self._check_dense()
+        rows, cols = (torch.arange(size, device=self.device) for size in self.matrix_shape)
+        return self._entries(rows[:, None], cols[None])
+
+    def _mul_constant(self, other: Any) -> LinearOperator:
+        constant = torch.as_tensor(other, dtype=self.dtype, device=self.device)
+        return self._rebuilt(self.base._mul_constant(constant), self.diag_values * constant[..., None])
+
+    def _with_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self._rebuilt(self.base, self.diag_values + diag)
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, SelectionMaskedLinearOperator):
+            if self.base.same_grid(other.base) and self.rows.same(other.rows) and self.cols.same(other.cols):
+                return self._rebuilt(self.base + other.base, self.diag_values + other.diag_values)
+            message = "These terms lie on different grids, so their sum is left to linear_operator's generic solvers."
+            warnings.warn(message, ApproximationWarning, stacklevel=2)
+        return super().__add__(other)
+
+    def _planned(self, member: Member) -> tuple[Pooled, Route]:
+        if not self.rows.same(self.cols):
+            raise RuntimeError("Solves and determinants need the same rows and columns.")
+        pooled = Pooled(self.rows.index, pick(self.diag_values, member).double(), self.base.col_shape)
+        return pooled, self.base.route(member, pooled.mask, pooled.cell_noise)
+
+    def plan(self) -> Plan:
+        """What a solve or a log-determinant of the first batch member will run."""
+        route = self._planned((0,) * len(self.batch_shape))[1]
+        return route.choice.plan(route.system)
+
+    def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
+        pooled, route = self._planned(member)
+        return pooled.solve(route, columns)
+
+    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+        pooled, route = self._planned(member)
+        return pooled.measure(route, columns, logdet)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        latent = self.base.zero_mean_mvn_samples(num_samples).index_select(-1, self.rows.index)
+        return latent + self.diag_values.clamp_min(1e-30).sqrt() * torch.randn_like(latent)

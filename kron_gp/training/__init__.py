@@ -1,0 +1,1 @@
+"""Learning hyperparameters: by optimisation and by sampling."""

@@ -1,0 +1,113 @@
+"""`fit`: hyperparameters with no tuning."""
+
+import math
+import time
+import warnings
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..linalg import memory
+from ..linalg.errors import ApproximationWarning
+from ..linalg.solvers import check_count
+from ..models.grid_gp import GridGP
+from .initial import initialise
+from .newton import ascend
+from .objective import Objective
+from .parameters import widened
+
+
+@dataclass
+class FitResult:
+    """`status` is "converged", "max_iter", "max_time", "stalled" or "interrupted"."""
+
+    status: str = "max_iter"
+    history: list[float] = field(default_factory=list)  # the objective in nats, from the start on
+    seconds: float = 0.0
+    parameters: dict[str, Tensor] = field(default_factory=dict)
+    standard_errors: dict[str, Tensor] = field(default_factory=dict)  # from the curvature; rough
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __str__(self) -> str:
+        steps = max(len(self.history) - 1, 0)
+        lines = [f"{self.status} after {steps} steps and {self.seconds:.1f} s"]
+        lines[0] += f", at {self.history[-1]:,.2f} nats" if self.history else ""
+        for name, value in self.parameters.items():
+            if value.numel() <= 4:
+                error = self.standard_errors.get(name)
+                shown = ", ".join(f"{number:.4g}" for number in value.flatten().tolist())
+                lines.append(f"  {name} = {shown}" + (f" ± {float(error):.2g}" if error is not None and error.numel() == 1 else ""))
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+
+def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float, bool], None, None]:
+    """Yields each step's objective and whether it has converged. However it ends, the best point stays in place."""
+    initialise(model)
+    objective = Objective(model)
+    parameters = objective.parameters
+    if not parameters.size:
+        yield float(model.log_marginal_likelihood().sum()), True
+        return
+    memory.require(48 * parameters.size**2, model.y.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser.")
+    best, curvature = parameters.get(), None
+    try:
+        for progress in ascend(objective, tolerance):
+            best, curvature = progress.vector, progress.curvature
+            yield progress.value, progress.converged
+    finally:
+        parameters.set(best)
+        result.parameters = {name: value.detach().clone() for name, value in parameters.values().items()}
+        if curvature is not None:
+            scale = curvature.diagonal().clamp_min(1e-300).rsqrt()
+            values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None])
+            errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * parameters.slopes()
+            parts = zip(result.parameters.items(), errors.split(parameters.sizes), strict=True)
+            result.standard_errors = {name: error.view_as(value) for (name, value), error in parts}
+
+
+def fit(
+    model: Any, *, max_iter: int = 200, tolerance: float = 0.01, max_time: float | None = None, progress: bool = True
+) -> FitResult:
+    """Maximise the marginal likelihood (for a `GPFA`, its bound) plus the priors, in place.
+
+    Hyperparameters left at GPyTorch's defaults start from the data, and frozen ones stay. It stops when a further
+    step promises under `tolerance` nats, and warns if it has to stop sooner. Ctrl-C keeps the best parameters so far.
+    """
+    check_count("max_iter", max_iter, 0)
+    if not tolerance > 0 or (max_time is not None and not max_time > 0):
+        raise ValueError(f"tolerance and max_time must be positive, not {tolerance} and {max_time}.")
+    result, started = FitResult(), time.perf_counter()
+    if isinstance(model, GridGP):
+        steps = _fit_grid(model, tolerance, result)
+    elif isinstance(model, GPFA):
+        steps = fit_factors(model, tolerance)
+    else:
+        raise TypeError(f"fit takes a GridGP or a GPFA, not {type(model).__name__}.")
+    with widened(model), torch.enable_grad(), tqdm(desc="fit", unit=" steps", disable=not progress, leave=False) as bar:
+        try:
+            result.status = "stalled"
+            for value, converged in steps:
+                result.history.append(value)
+                bar.set_postfix_str(f"{value:,.2f} nats", refresh=False)
+                bar.update()
+                late = time.perf_counter() - started > (max_time or math.inf)
+                if converged or late or len(result.history) > max_iter:
+                    result.status = "converged" if converged else "max_time" if late else "max_iter"
+                    break
+        except KeyboardInterrupt:
+            result.status = "interrupted"
+        finally:
+            steps.close()
+    result.seconds = time.perf_counter() - started
+    if not result.converged:
+        warnings.warn(f"fit stopped before converging: {result.status}.", ApproximationWarning, stacklevel=2)
+    return result

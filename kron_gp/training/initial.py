@@ -1,0 +1,190 @@
+"""Starting values from the data, for hyperparameters that were left at GPyTorch's defaults."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean, LinearMean
+from torch import Tensor
+
+from ..kernels import CompactKernel, CressieHuangKernel, SphereKernel
+from ..kernels.covariance import leaves
+from ..kernels.evaluation import children, widened
+from ..likelihoods import NegativeBinomial, Poisson, ScaledNoise
+from ..linalg.decompose import generator
+from ..models.grid_gp import GridGP
+from ..models.means import CovariateMean, mean_values
+from . import periodogram
+
+_SAMPLE = 400  # points of an axis, and slices across it, that estimates look at
+
+
+def is_default(module: torch.nn.Module, name: str) -> bool:
+    raw = getattr(module, name, None)
+    return isinstance(raw, torch.nn.Parameter) and raw.requires_grad and not bool(raw.any())
+
+
+@torch.no_grad()
+def start_at(module: Any, name: str, value: Tensor | float) -> None:
+    """Set a raw parameter through its constraint, unless the user has set or frozen it."""
+    if not is_default(module, name):
+        return
+    raw, limit = getattr(module, name), module._constraints.get(f"{name}_constraint")
+    value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).expand_as(raw)
+    if limit is not None:
+        low, high = limit.lower_bound.to(raw), limit.upper_bound.to(raw)
+        margin = torch.where(high.isinf(), 0.1 * low.abs() + 1e-300, 0.02 * (high - low)).nan_to_num(posinf=0)
+        value = limit.inverse_transform(value.clamp(low + margin, high - margin))
+    if value.isfinite().all():
+        raw.copy_(value)
+
+
+@dataclass
+class Profile:
+    """The data seen along one axis: `series` is (points, slices), centred, NaN on gaps."""
+
+    points: Tensor
+    series: Tensor
+
+    def moved(self, points: Tensor) -> "Profile":
+        return Profile(points, self.series)
+
+    def reach(self) -> tuple[float, float, float]:
+        """The typical spacing, the extent, and the lengthscale that the nearest neighbours' correlation suggests."""
+        points = self.points
+        chosen = torch.arange(0, len(points), max(1, len(points) // min(_SAMPLE, 2**25 // len(points) + 1)), device=points.device)
+        distance = torch.cdist(points[chosen] - points[0], points - points[0], compute_mode="donot_use_mm_for_euclid_dist")
+        extent = float(distance.max())
+        if extent == 0:
+            return 1.0, 1.0, 1.0
+        nearest, neighbour = distance.masked_fill_(distance == 0, math.inf).min(1)
+        a, b = self.series[chosen], self.series[neighbour]
+        correlation = float(1 - (a - b).square().nanmean() / (2 * self.series.square().nanmean()))
+        spacing = float(nearest.median())
+        correlation = min(max(correlation, 0.3), 0.999) if math.isfinite(correlation) else 0.8
+        return spacing, extent, min(spacing / (1 - correlation) ** 0.75, extent / 3)
+
+
+def profile(centred: Tensor, axes: Sequence[Tensor], axis: int) -> Profile:
+    series = centred.movedim(axis - len(axes), 0).reshape(len(axes[axis]), -1)
+    return Profile(axes[axis], series[:, :: max(1, series.shape[1] // _SAMPLE) | 1])
+
+
+def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, variance: float = 1.0) -> None:
+    """Lengthscales `stretch` times the data's own, and a prior variance of about `variance`."""
+    kind, parts = type(kernel), children(kernel)
+    if kernel.active_dims is not None and not parts:
+        seen = seen.moved(widened(kernel, seen.points).index_select(-1, kernel.active_dims.reshape(-1)))
+    elif parts:
+        seen = seen.moved(widened(kernel, seen.points))
+    if kind is kernels.ScaleKernel:
+        start_at(kernel, "raw_outputscale", variance)
+        start_kernel(parts[0], seen, stretch)
+    elif kind is kernels.AdditiveKernel:
+        for number, part in enumerate(parts):
+            start_kernel(part, seen, stretch * 5 ** (number - (len(parts) - 1) / 2), variance / len(parts))
+    elif parts:
+        periodic = any(type(part) is kernels.PeriodicKernel for part in kernel.modules())
+        for number, part in enumerate(parts):
+            start_kernel(part, seen, stretch * (10 if periodic else 1), variance if number == 0 else 1.0)
+    elif kind is SphereKernel:
+        start_kernel(kernel.base_kernel, seen.moved(kernel.embed(seen.points)), stretch, variance)
+    elif isinstance(kernel, kernels.SpectralMixtureKernel):
+        _start_mixture(kernel, seen, variance)
+    elif isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
+        if is_default(kernel, "raw_period_length") and seen.points.shape[1] == 1 and len(seen.points) > 3:
+            period = periodogram.strongest_period(seen.points[:, 0], seen.series)
+            start_at(kernel, "raw_period_length", period / 2 if kind is kernels.CosineKernel else period)
+    elif kind is kernels.ConstantKernel:
+        start_at(kernel, "raw_constant", variance)
+    elif is_default(kernel, "raw_lengthscale"):
+        each = kernel.raw_lengthscale.shape[-1] > 1
+        units = seen.points.std(0).nan_to_num(1) if each else seen.points.new_ones(())
+        units = torch.where(units > 0, units, 1)
+        spacing, extent, lengthscale = seen.moved(seen.points / units).reach()
+        lengthscale = min(max(lengthscale * stretch, spacing), 2 * extent)
+        compact = isinstance(kernel, CompactKernel | kernels.PiecewisePolynomialKernel)
+        start_at(kernel, "raw_lengthscale", units * lengthscale * (3 if compact else 1))
+
+
+def _start_mixture(kernel: kernels.SpectralMixtureKernel, seen: Profile, variance: float) -> None:
+    if seen.points.shape[1] == 1 and len(seen.points) > 3:
+        weights, means, scales = periodogram.mixture(seen.points[:, 0], seen.series, kernel.num_mixtures)
+    else:
+        lengthscale = seen.reach()[2]
+        shape = (kernel.num_mixtures, seen.points.shape[1])
+        means = torch.rand(shape, generator=generator(seen.points.device), device=seen.points.device) / (4 * lengthscale)
+        weights, scales = torch.full_like(means[:, 0], 1 / len(means)), torch.full_like(means, 0.15 / lengthscale)
+    start_at(kernel, "raw_mixture_weights", weights * variance)
+    start_at(kernel, "raw_mixture_means", means.view(len(means), 1, -1))
+    start_at(kernel, "raw_mixture_scales", scales.view(len(means), 1, -1))
+
+
+def _latent_guess(model: GridGP) -> tuple[Tensor, float]:
+    """The data on the latent scale, NaN on gaps, and the level that a constant mean should start at."""
+    y = torch.where(model._observed(), model.y.detach().double(), torch.nan)
+    guess = None if model._gaussian else model.likelihood.guess(y)
+    if model._gaussian:
+        return y, float(y.nanmean())
+    if guess is None:
+        return torch.where(y.isnan(), y, (y - y.nanmean()) / (y - y.nanmean()).square().nanmean().sqrt().clamp_min(1e-12)), 0.0
+    total, size = y.nansum() + 0.5, torch.where(y.isnan(), 0, model.likelihood.size).sum() + 1
+    return guess, float((total / size).log() if isinstance(model.likelihood, Poisson) else (total / size).logit())
+
+
+def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
+    mean = model.mean
+    if type(mean) is ConstantMean:
+        start_at(mean, "raw_constant", level)
+    elif isinstance(mean, CovariateMean):
+        start_at(mean, "bias", level)
+    elif type(mean) is LinearMean and mean.weights.requires_grad and mean.bias is not None and mean.bias.requires_grad:
+        # Its defaults are random, so they cannot be told from a choice; keep them unless a flat mean is far better.
+        if (guess - mean_values(mean, model.axes)).square().nanmean() > 4 * (guess - level).square().nanmean():
+            mean.weights.zero_()
+            mean.bias.fill_(level)
+
+
+@torch.no_grad()
+def initialise(model: GridGP) -> None:
+    guess, level = _latent_guess(model)
+    _start_mean(model, guess, level)
+    if model._gaussian:
+        centred = guess - mean_values(model.mean, model.axes)
+        variance = float(centred.square().nanmean()) or 1.0
+    else:
+        centred = guess - guess.nanmean()
+        variance = max(float(centred.square().nanmean()), 0.1)
+    likelihood = model.likelihood
+    noise = likelihood.noise_covar if isinstance(likelihood, GaussianLikelihood) else getattr(likelihood, "second_noise_covar", None)
+    start_at(noise, "raw_noise", 0.1 * variance)
+    if isinstance(likelihood, ScaledNoise):
+        start_at(likelihood, "raw_noise", 0.1 * variance / float(likelihood.weights.nanmedian()))
+    elif isinstance(likelihood, NegativeBinomial):
+        start_at(likelihood, "raw_dispersion", 10.0)
+
+    profiles = [profile(centred, model.axes, axis) for axis in range(len(model.axes))]
+    terms = leaves(model.kernel)
+    for number, leaf in enumerate(terms):
+        share = 0.9 * variance / len(terms)
+        for scaling in leaf.scalings[:-1]:
+            start_at(scaling, "raw_outputscale", 1.0)
+        if leaf.scalings:
+            outer = math.prod(float(scaling.outputscale.mean()) for scaling in leaf.scalings[:-1])
+            start_at(leaf.scalings[-1], "raw_outputscale", share / outer)
+        if isinstance(leaf.kernel, CressieHuangKernel):
+            start_at(leaf.kernel, "raw_b", 1 / max(profiles[0].reach()[2], profiles[0].reach()[1] / 10))
+            start_at(leaf.kernel, "raw_a", 1 / max(profiles[-1].reach()[2], profiles[-1].reach()[1] / 20))
+            continue
+        # Terms start apart, from broad and fast to local and slow, or they would stay alike.
+        contrast = 0.0 if len(terms) == 1 else 1 - 2 * number / (len(terms) - 1)
+        scaled = bool(leaf.scalings)
+        for axis, factor in enumerate(leaf.factors):
+            last = axis == len(leaf.factors) - 1 and axis > 0
+            carries = not scaled and any(isinstance(part, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for part in factor.modules())
+            start_kernel(factor, profiles[axis], 8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast, share if carries else 1.0)
+            scaled |= carries

@@ -1,0 +1,114 @@
+"""What `fit` maximises, with its gradient and its average-information curvature."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..inference import gaussian
+from ..inference.field import Field
+from ..inference.laplace import Laplace
+from ..inference.problem import Warm
+from ..linalg import memory
+from ..linalg.errors import ConvergenceError
+from ..models.grid_gp import GridGP
+from .parameters import Parameters, log_prior
+
+_NUDGE = 1e-6
+_CURVATURE_RTOL = 1e-2
+
+
+@dataclass
+class Point:
+    vector: Tensor
+    value: float
+    error: float  # the value's standard error
+    graph: Tensor | None
+    fields: list[Field]
+    gradient: Tensor | None = None
+
+
+class Objective:
+    """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones."""
+
+    def __init__(self, model: GridGP) -> None:
+        self.model, self.parameters, self.warm = model, Parameters(model), Warm()
+        self.evaluations = 0
+
+    def evaluate(self, vector: Tensor) -> Point:
+        self.parameters.set(vector)
+        self.evaluations += 1
+        values, fields = self.model._evidence(self.warm)
+        prior = log_prior(self.model)
+        total = values.sum() if prior is None else values.sum() + prior
+        if not total.isfinite():
+            raise ConvergenceError(f"The log marginal likelihood plus priors is {float(total.detach())}.")
+        error = sum((len(field.members) * field.route.logdet_error / 2) ** 2 for field in fields) ** 0.5
+        return Point(vector, float(total.detach()), error, total, fields)
+
+    def gradient(self, point: Point) -> Tensor:
+        """Call it before evaluating elsewhere."""
+        if point.gradient is None:
+            assert point.graph is not None
+            point.gradient, point.graph = self.parameters.gradient(point.graph), None
+            if not point.gradient.isfinite().all():
+                raise ConvergenceError("The gradient of the log marginal likelihood is not finite.")
+        return point.gradient
+
+    def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
+        """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
+        problem = self.model._problem()
+        if self.model._gaussian:
+            systems = [system for _, system, _ in gaussian.systems(problem)]
+            return [s.apply(f.weights) for s, f in zip(systems, fields, strict=True)], problem.flat(problem.mean), None
+        assert self.warm.mode is not None
+        products = [
+            field.system.restrict(prior.system(problem.axes[0].new_zeros(()), None).prior(field.weights))
+            for prior, field in zip(problem.priors, fields, strict=True)
+        ]
+        return products, problem.flat(problem.mean), Laplace(problem, self.warm).log_likelihoods(self.warm.mode)
+
+    @torch.no_grad()
+    def _sensitivities(self, point: Point) -> tuple[list[list[Tensor]], Tensor]:
+        """For each field and parameter, dC α / √2 + d mean; and the information of a likelihood's own parameters."""
+        parameters, fields = self.parameters, point.fields
+        products, mean, likelihoods = self._probe(fields)
+        columns: list[list[Tensor]] = [[] for _ in fields]
+        own = torch.zeros_like(point.vector)
+        for number in range(parameters.size):
+            moved = point.vector.clone()
+            size = _NUDGE * (1 if parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
+            moved[number] += size
+            parameters.set(moved)
+            new_products, new_mean, new_likelihoods = self._probe(fields)
+            for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
+                shift = field.system.restrict(new_mean[field.members] - mean[field.members])
+                column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
+            if likelihoods is not None and new_likelihoods is not None:
+                own[number] = ((new_likelihoods - likelihoods) / size).square().sum()
+        parameters.set(point.vector)
+        return columns, own
+
+    def _prior_curvature(self, vector: Tensor) -> Tensor:
+        def slope(at: Tensor) -> Tensor:
+            self.parameters.set(at)
+            prior = log_prior(self.model)
+            return torch.zeros_like(at) if prior is None else self.parameters.gradient(prior)
+
+        if log_prior(self.model) is None:
+            return torch.zeros_like(vector)
+        steps = torch.eye(len(vector), dtype=vector.dtype, device=vector.device) * 1e-4
+        moved = torch.stack([slope(vector + step) for step in steps]).diagonal()
+        return ((slope(vector) - moved) / 1e-4).clamp_min(0).nan_to_num(0, 0, 0)
+
+    def curvature(self, point: Point) -> Tensor:
+        """½ (dC_i α)ᵀ C⁻¹ (dC_j α): the mean of the observed and expected information, for one batched solve."""
+        all_columns, own = self._sensitivities(point)
+        total = torch.diag(own + self._prior_curvature(point.vector))
+        with torch.no_grad():
+            for field, columns in zip(point.fields, all_columns, strict=True):
+                engine, size = field.route.likelihood_solver, columns[0].numel()
+                for part in memory.chunks(len(columns), size):
+                    solved = engine.solve(torch.cat(columns[part]).double(), rtol=_CURVATURE_RTOL).view(-1, size)
+                    total[:, part] += torch.stack([solved @ column.flatten().double() for column in columns])
+        return (total + total.mT) / 2

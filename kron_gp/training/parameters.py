@@ -1,0 +1,84 @@
+"""A model's free parameters as one vector, with positive ones on a log scale."""
+
+import contextlib
+from collections.abc import Iterator
+
+import gpytorch
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+
+@contextlib.contextmanager
+def widened(module: torch.nn.Module) -> Iterator[None]:
+    """Hold the parameters in float64 for a while: float32 is too coarse for the last steps of a fit."""
+    original = [(parameter, parameter.dtype) for parameter in module.parameters()]
+    try:
+        for parameter, _ in original:
+            parameter.grad, parameter.data = None, parameter.data.double()
+        yield
+    finally:
+        for parameter, dtype in original:
+            parameter.grad, parameter.data = None, parameter.data.to(dtype)
+
+
+def log_prior(module: gpytorch.Module) -> Tensor | None:
+    terms = [prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors()]
+    return torch.stack(terms).sum() if terms else None
+
+
+def _is_softplus(constraint: gpytorch.constraints.Interval | None) -> bool:
+    if constraint is None or not constraint.enforced or not constraint.upper_bound.isinf().all():
+        return False
+    return constraint._transform is softplus or isinstance(constraint._transform, torch.nn.Softplus)
+
+
+class Parameters:
+    """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
+
+    def __init__(self, module: gpytorch.Module) -> None:
+        free = [entry for entry in module.named_parameters_and_constraints() if entry[1].requires_grad]
+        self.names = [name for name, _, _ in free]
+        self.tensors = [tensor for _, tensor, _ in free]
+        self.constraints = [constraint for _, _, constraint in free]
+        self.sizes = [tensor.numel() for tensor in self.tensors]
+        self.size = sum(self.sizes)
+        if free:
+            self.logarithmic = self.spread([_is_softplus(constraint) for constraint in self.constraints]).bool()
+
+    def spread(self, values: list[float] | list[bool]) -> Tensor:
+        """One value for each parameter tensor, repeated for its elements."""
+        return torch.cat([t.new_full((t.numel(),), float(v)) for t, v in zip(self.tensors, values, strict=True)])
+
+    def _raw(self) -> Tensor:
+        return torch.cat([tensor.detach().flatten() for tensor in self.tensors])
+
+    def get(self) -> Tensor:
+        raw = self._raw()
+        return torch.where(self.logarithmic, softplus(raw).clamp_min(1e-300).log(), raw)
+
+    @torch.no_grad()
+    def set(self, vector: Tensor) -> None:
+        value = vector.clamp(-80, 80).exp()
+        raw = torch.where(self.logarithmic, value + torch.log(-torch.expm1(-value)), vector)
+        for tensor, part in zip(self.tensors, raw.split(self.sizes), strict=True):
+            tensor.copy_(part.view_as(tensor))
+
+    def gradient(self, value: Tensor) -> Tensor:
+        """Of `value`, in the vector."""
+        raw = self._raw()
+        if not value.requires_grad:
+            return torch.zeros_like(raw)
+        parts = torch.autograd.grad(value, self.tensors, materialize_grads=True)
+        stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
+        return torch.cat([part.flatten() for part in parts]) * stretch
+
+    def values(self) -> dict[str, Tensor]:
+        """In the user's units, under the names that they are read by."""
+        parts = zip(self.names, self.tensors, self.constraints, strict=True)
+        return {name.replace("raw_", ""): raw if limit is None else limit.transform(raw) for name, raw, limit in parts}
+
+    def slopes(self) -> Tensor:
+        """d value / d vector, elementwise."""
+        with torch.enable_grad():
+            return self.gradient(torch.stack([value.sum() for value in self.values().values()]).sum())

@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def shared():
+    """The folder of real data sets, which is not part of the repository."""
+    folder = Path(os.environ.get("KRON_GP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the real data sets: set KRON_GP_DATA to their folder")
+    return folder
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Make the planner treat small problems as it treats large ones."""
+    from kron_gp.linalg import planner
+
+    monkeypatch.setattr(planner, "_direct", lambda survey, markov: [])
