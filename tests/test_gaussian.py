@@ -166,7 +166,7 @@ def test_term_means_are_each_terms_own():
 
 @pytest.mark.parametrize("noise", ["constant", "per cell"])
 def test_large_variances_are_sampled_with_honest_errors(noise, iterative, monkeypatch):
-    monkeypatch.setattr("kron_gp.inference.field.VARIANCE_BUDGET", 0)
+    monkeypatch.setattr(planner, "VARIANCE_BUDGET", 0)
     axes, y = stations(20, 40)
     model = kg.GridGP(axes, y, one_term(), gaussian(0.1) if noise == "constant" else per_cell(y))
     posterior, exact = model.predict(), Dense(model).posterior(rows_of(axes))[1].diagonal().view(20, 40)
@@ -191,7 +191,7 @@ def test_batches_match_their_members(kind, solver):
     values, posterior = model.log_marginal_likelihood(), model.predict()
     assert values.shape == (2, 3)
     assert posterior.sample(2).shape == (2, *batch.shape)
-    slopes = torch.autograd.grad(values.sum(), kernel.raw_outputscale)[0]
+    slopes = torch.autograd.grad(values.sum(), kernel.raw_outputscale)[0].sum()
     for i, j in torch.cartesian_prod(torch.arange(2), torch.arange(3)).tolist():
         k = j if own else 0
         single = kg.GridGP(axes, batch[i, j], term(1.3, matern(1.5, 1.2), matern(0.5, lengths[k])), gaussian(noises[k].item()))

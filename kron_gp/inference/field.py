@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linalg import autodiff, memory
 from ..linalg.decompose import generator, randn
 from ..linalg.engines.eigen import Eigen
-from ..linalg.planner import EXACT_PREMIUM, VARIANCE_BUDGET, VARIANCE_SAMPLES, Route
+from ..linalg.planner import EXACT_PREMIUM, Route
 from ..linalg.system import System
 from .problem import Prior
 from .targets import OnGrid, Target
@@ -61,8 +61,7 @@ class Field:
         return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(self._parts(target, target.size))
 
     def affords_exact(self, target: Target) -> bool:
-        budget = max(VARIANCE_BUDGET, EXACT_PREMIUM * self.route.choice.solving[0].solve(VARIANCE_SAMPLES))
-        return target.size <= _FEW_POINTS or min(self._exact_costs(target)) <= budget
+        return target.size <= _FEW_POINTS or min(self._exact_costs(target)) <= self.route.choice.variance_budget(self.system)
 
     def exact_variance(self, target: Target) -> Tensor:
         whole, pointwise = self._exact_costs(target)

@@ -35,6 +35,10 @@ class Prior:
     axes: Sequence[Tensor]
     solver: Solver | None
     logdet: str
+    terms: list[Term] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.terms = self.covariance.terms(self.axes)
 
     @staticmethod
     def of(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember) -> "Prior":
@@ -42,10 +46,6 @@ class Prior:
             covariance, solver = state_space_covariance(kernel, axes, solver, member)
             return Prior(covariance, axes, solver, logdet)
         return Prior(Covariance.of(kernel, member, axes[0]), axes, solver, logdet)
-
-    @cached_property
-    def terms(self) -> list[Term]:
-        return self.covariance.terms(self.axes)
 
     def system(self, noise: Tensor, mask: Tensor | None) -> System:
         """`noise` broadcasts to the grid, and may be anything on the gaps."""
@@ -86,7 +86,7 @@ class Problem:
 
     def flat(self, x: Tensor) -> Tensor:
         """``(members, *grid)``."""
-        return x.expand(self.y.shape).reshape(-1, *self.shape)
+        return x if x.shape == (math.prod(self.batch), *self.shape) else x.expand(self.y.shape).reshape(-1, *self.shape)
 
     @cached_property
     def members(self) -> list[BatchMember]:

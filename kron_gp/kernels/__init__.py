@@ -3,5 +3,6 @@
 from .compact import CompactKernel
 from .nonseparable import CressieHuangKernel, SpectralDensityKernel
 from .sphere import SphereKernel
+from .white import WhiteKernel
 
-__all__ = ["CompactKernel", "CressieHuangKernel", "SpectralDensityKernel", "SphereKernel"]
+__all__ = ["CompactKernel", "CressieHuangKernel", "SpectralDensityKernel", "SphereKernel", "WhiteKernel"]

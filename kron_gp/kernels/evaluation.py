@@ -36,7 +36,7 @@ def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
     """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
     caller = _Caller(module)
     wider = {name: value.double() for name, value in caller.named_parameters() if value.dtype != torch.float64}
-    return torch.func.functional_call(caller, wider, (work,)) if wider else work()
+    return torch.func.functionaldirect(caller, wider, (work,)) if wider else work()
 
 
 def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
@@ -75,14 +75,15 @@ def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     return x.new_zeros(*x.shape[:-1], columns[-1] + 1).index_copy(-1, torch.tensor(columns, device=x.device), x)
 
 
-def _call(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
+def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
+    """GPyTorch's own evaluation: the fastest, but good to only eight digits between close points."""
     with gpytorch.settings.lazily_evaluate_kernels(False):
         return to_dense(kernel(widened(kernel, x1), widened(kernel, x2), **options)).double()
 
 
 def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     """k(x1[i], x2[i]); for x1 other than x2, only with kernels that work by differences."""
-    return _call(kernel, x1, x2, diag=True)
+    return direct(kernel, x1, x2, diag=True)
 
 
 def lattice(x: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -116,4 +117,4 @@ def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
         # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
         values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))
         return values.unflatten(-1, (rows, cols))
-    return _call(kernel, x1, x2)
+    return direct(kernel, x1, x2)

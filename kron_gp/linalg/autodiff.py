@@ -14,16 +14,19 @@ class _Attached(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, adjoint: Callable[[Tensor], Gradients], *inputs: Tensor) -> Tensor:
-        ctx.adjoint = adjoint
-        ctx.save_for_backward(*inputs)
+        # Carried by a saved tensor, the adjoint and the factorisations behind it are freed with the graph.
+        carrier = value.new_empty(0)
+        vars(carrier)["adjoint"] = adjoint
+        ctx.save_for_backward(carrier, *inputs)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        carrier, *inputs = ctx.saved_tensors
         with torch.no_grad():
-            gradients = ctx.adjoint(upstream)
+            gradients = carrier.adjoint(upstream)
         if torch.is_grad_enabled():  # create_graph: a second derivative would silently miss terms
-            gradients = [None if g is None else _FirstOrderOnly.apply(g, *ctx.saved_tensors) for g in gradients]
+            gradients = [None if g is None else _FirstOrderOnly.apply(g, *inputs) for g in gradients]
         return None, None, *gradients
 
 

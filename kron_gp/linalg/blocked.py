@@ -31,12 +31,22 @@ class _Blocked(Factor):
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
         size = len(x)
-        x = x if self._sorted else x[self.order]
-        x = torch.nn.functional.pad(x, (0, 0, 0, self.count * self.block - size)).reshape(self.count, self.block, -1)
+        x = self._blocks(x)
         result = torch.bmm(values[0] if self.lower else values[0].mT, x)
         self._off_diagonal(values, x, result)
         result = result.flatten(0, 1)[:size]
         return result if self._sorted else result[self.back]
+
+    def _blocks(self, x: Tensor, fill: float = 0) -> Tensor:
+        """``(points, c)`` sorted, padded and cut into ``(blocks, block, c)``."""
+        padding = (0, 0, 0, self.count * self.block - len(x))
+        x = torch.nn.functional.pad(x if self._sorted else x[self.order], padding, value=fill)
+        return x.reshape(self.count, self.block, -1)
+
+    def _noisy_blocks(self, noise: Tensor) -> tuple[Tensor, ...]:
+        """The diagonal blocks plus `noise`, with the padding made an identity that nothing else touches."""
+        real = self._blocks(torch.ones_like(noise)[:, None])
+        return (self.values[0] * real * real.mT + torch.diag_embed(self._blocks(noise[:, None], 1)[..., 0])).unbind(0)
 
     def _variant(self, values: Sequence[Tensor], lower: bool, upper: bool) -> "_Blocked":
         other = copy.copy(self)
@@ -55,7 +65,7 @@ class BandedFactor(_Blocked):
     kind = "banded"
 
     def __init__(self, entries: Tensor, rows: Tensor, cols: Tensor, order: Tensor) -> None:
-        super().__init__(order, max(int((rows - cols).max()), 16))
+        super().__init__(order, max(int((rows - cols).max()), 24))
         self.entries, self.rows, self.cols = entries, rows, cols
 
     @cached_property
@@ -80,6 +90,19 @@ class BandedFactor(_Blocked):
     def diagonal(self) -> Tensor:
         own = self.entries.detach() * (self.rows == self.cols)
         return own.new_zeros(self.shape[0]).index_add_(0, self.rows, own)[self.back]
+
+    def deviance(self, noise: Tensor, y: Tensor) -> Tensor:
+        """Σ yᵀ C⁻¹ y + log|C| for C = this + diag(noise), by a block Cholesky that autograd can follow."""
+        roots: list[Tensor] = []
+        halves: list[Tensor] = []
+        links = (None, *self.values[1].unbind(0))
+        for own, below, part in zip(self._noisy_blocks(noise), links, self._blocks(y).unbind(0), strict=True):
+            if below is not None:
+                link = torch.linalg.solve_triangular(roots[-1], below.mT, upper=False)
+                own, part = own - link.mT @ link, part - link.mT @ halves[-1]
+            roots.append(torch.linalg.cholesky_ex(own).L)
+            halves.append(torch.linalg.solve_triangular(roots[-1], part, upper=False))
+        return _deviance(roots, halves)
 
     def _root(self) -> Factor:
         own, below = (memory.copy(value.detach()) for value in self.values)
@@ -182,6 +205,21 @@ class MarkovFactor(_Blocked):
     def diagonal(self) -> Tensor:
         return self.timeline.process.variance.detach().expand(self.shape[0])
 
+    def deviance(self, noise: Tensor, y: Tensor) -> Tensor:
+        """Σ yᵀ C⁻¹ y + log|C| for C = this + diag(noise), by a filter over blocks that autograd can follow."""
+        _, arrivals, departures, carries = self.values
+        departures = departures * self._blocks(torch.ones_like(noise)[:, None])
+        known, state, roots, halves = torch.zeros_like(carries[0]), y.new_zeros(len(carries[0]), y.shape[1]), [], []
+        steps = zip(self._noisy_blocks(noise), arrivals, departures, carries, self._blocks(y), strict=True)
+        for own, arriving, leaving, carry, part in steps:
+            shared = leaving @ known
+            roots.append(torch.linalg.cholesky_ex(own - shared @ leaving.mT).L)
+            both = torch.cat([arriving.mT - shared @ carry.mT, part - leaving @ state], 1)
+            gain, half = torch.linalg.solve_triangular(roots[-1], both, upper=False).split([len(carry), y.shape[1]], 1)
+            known, state = carry @ known @ carry.mT + gain.mT @ gain, carry @ state + gain.mT @ half
+            halves.append(half)
+        return _deviance(roots, halves)
+
     def _root(self) -> Factor:
         own, arriving, leaving, carry = (value.detach().clone() for value in self.values)
         known, scale = torch.zeros_like(carry[0]), 100 * own[0, 0, 0].clone()
@@ -192,6 +230,10 @@ class MarkovFactor(_Blocked):
             arriving[number] = torch.linalg.solve_triangular(own[number], cross, upper=False).mT
             known = carry[number] @ known @ carry[number].mT + arriving[number] @ arriving[number].mT
         return self._variant((own, arriving, leaving, carry), lower=True, upper=False)
+
+
+def _deviance(roots: Sequence[Tensor], halves: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(halves)).square().sum() + 2 * torch.stack(list(roots)).diagonal(dim1=1, dim2=2).log().sum()
 
 
 def _scan(carry: Tensor, inputs: Tensor) -> Tensor:

@@ -198,6 +198,8 @@ class ToeplitzFactor(Factor):
         return self.column.detach()[0].expand(self.shape[0])
 
     def _densify(self) -> Tensor:
+        if self.shape[0] != self.shape[1]:  # a root
+            return super()._densify()
         return self.column[(self.place[:, None] - self.place).abs()]
 
     def _root(self) -> Factor:

@@ -18,7 +18,7 @@ T = TypeVar("T")
 # An exact method is preferred to an estimate if it is this cheap outright, or within this factor of the estimate.
 EXACT_BUDGET = 1.0 * SECOND
 EXACT_PREMIUM = 3.0
-VARIANCE_BUDGET = 5.0 * SECOND
+VARIANCE_BUDGET = 10.0 * SECOND
 VARIANCE_SAMPLES = 64
 _NEGLIGIBLE = 0.002 * SECOND
 
@@ -36,6 +36,7 @@ class Plan:
     exact: bool  # neither the likelihood nor the model is estimated or approximated
     variance: str
     memory: float  # bytes, roughly, for the likelihood and its gradient
+    seconds: float  # the same, very roughly, on two CPU cores
     approximations: tuple[str, ...] = ()
 
     def __str__(self) -> str:
@@ -127,12 +128,10 @@ class Choice:
     limits: Limits
     stalled: set[str] = field(default_factory=set)
 
-    @property
-    def exact_variance(self) -> bool:
-        """Whether exact variances on the training grid are worth their cost."""
-        sampling = self.solving[0].solve(VARIANCE_SAMPLES)
-        budget = max(VARIANCE_BUDGET, EXACT_PREMIUM * sampling)
-        return self.exact is not None and self.exact.setup + self.exact.variance <= budget
+    def variance_budget(self, system: System) -> float:
+        """What exact variances may cost before they are sampled instead."""
+        draws = VARIANCE_SAMPLES * (2 * system.flops + 1000 * len(system.terms) * system.cells)
+        return max(VARIANCE_BUDGET, EXACT_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws))
 
     @property
     def exact_logdet(self) -> bool:
@@ -159,12 +158,13 @@ class Choice:
             f"{' and '.join(kinds)} factors"
         )
         variance = f"sampled from {VARIANCE_SAMPLES} draws, with a Monte Carlo error"
-        if self.exact is not None and self.exact_variance:
+        if self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system):
             variance = f"exact, by {self.exact.name}"
         return Plan(
             grid, first.name, first.preconditioner, first.reason, tuple(map(_label, self.solving[1:])),
             self.describe_logdet(system), self.exact_logdet and not approximations, variance,
-            max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells, tuple(approximations),
+            max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells,
+            self.determinant[0].likelihood / SECOND, tuple(approximations),
         )  # fmt: skip
 
 
@@ -277,7 +277,8 @@ def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "
     def for_likelihood(method: Method) -> float:
         return max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + 1e-6 * method.likelihood if method.steps else method.likelihood
 
-    settled = fixed or (solver is None and survey.simple and not survey.gaps and survey.decomposable)
+    diagonalised = survey.simple and not survey.gaps and survey.decomposition <= EXACT_BUDGET
+    settled = fixed or (solver is None and diagonalised)
     if settled or (solver is None and any(for_solving(method) <= 0 for method in direct)):
         solving = _ranked(direct, for_solving, system)
     else:

@@ -21,11 +21,12 @@ from ..inference.problem import Prior
 from ..inference.targets import Target, at_points
 from ..kernels.axis import BatchMember
 from ..kernels.covariance import leaves
-from ..kernels.kronecker import KroneckerKernel, unbatched
+from ..kernels.kronecker import KroneckerKernel, unbatched, warn_no_grid
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..linalg.planner import VARIANCE_SAMPLES
-from ..operators.base import expand, pick
+from ..operators.base import StructuredOperator, expand, pick
+from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from ..operators.selection import Pooled, SelectionMaskedLinearOperator
 from .grid_gp import frozen_copy
 
@@ -166,6 +167,10 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
         """One exact solve for each test point; differentiable in the test inputs."""
         memory.require(48 * test_train_covar.shape.numel(), test_mean.device, "The test x train covariance")
         cross, train = to_dense(test_train_covar), self.lik_train_train_covar.evaluate_kernel().detach()
+        if not isinstance(train, StructuredOperator):
+            warn_no_grid(train.shape[-1], "or their noise is not diagonal")
+            memory.require(48 * train.shape.numel(), cross.device, "The training covariance")
+            train = KroneckerSumPlusDiagLinearOperator([[train.to_dense()]])
         solved = train.solve(cross.mT)
         return test_mean + (self._centred[..., None, :] @ solved)[..., 0, :], test_test_covar + -(cross @ solved)
 

@@ -102,8 +102,9 @@ class GridGP(OnAxes):
             probe.check(self.y)
         else:
             check_noise(probe, self.y, len(self.axes))
-        for part in (*kernel.modules(), likelihood, mean):
-            own = getattr(getattr(part, "noise_covar", part), "batch_shape", ())
+        learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
+        batches = [getattr(part, "batch_shape", ()) for part in (*kernel.modules(), mean)]
+        for own in [*batches, () if learned is None else learned.noise.shape[:-1]]:
             check_broadcasts(torch.empty(own, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch")
         self.kernel, self.likelihood, self.mean = kernel, likelihood, ConstantMean() if mean is None else mean
         self.solver, self.logdet = solver, logdet

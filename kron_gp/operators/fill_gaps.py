@@ -46,7 +46,8 @@ class FillGapsLinearOperator(StructuredOperator):
         return SelectionMaskedLinearOperator(base, mask)
 
     def _member_base(self, member: Member) -> Any:
-        return (self.base[member] if member else self.base).to(torch.float64)
+        base = (self.base[member] if member else self.base).to(torch.float64)
+        return base._rebuilt(base.scales, base.diag_values, [(factor + factor.mT) / 2 for factor in base.factors])
 
     def fill(self, y: Tensor) -> Tensor:
         """``(*batch, cells)`` with its gaps replaced by their posterior mean."""

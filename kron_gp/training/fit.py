@@ -1,5 +1,7 @@
 """`fit`: hyperparameters with no tuning."""
 
+import contextlib
+import itertools
 import math
 import time
 import warnings
@@ -14,11 +16,16 @@ from tqdm.auto import tqdm
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..linalg.solvers import check_count
+from ..models.gpfa import GPFA
 from ..models.grid_gp import GridGP
 from .initial import initialise
 from .newton import ascend
 from .objective import Objective
 from .parameters import widened
+from .pilot import cropped
+from .variational import fit_factors
+
+_PILOT_SHARE = 0.12
 
 
 @dataclass
@@ -49,9 +56,8 @@ class FitResult:
     __repr__ = __str__
 
 
-def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float, bool], None, None]:
+def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float, bool], None, None]:
     """Yields each step's objective and whether it has converged. However it ends, the best point stays in place."""
-    initialise(model)
     objective = Objective(model)
     parameters = objective.parameters
     if not parameters.size:
@@ -74,6 +80,20 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[t
             result.standard_errors = {name: error.view_as(value) for (name, value), error in parts}
 
 
+def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float | None, bool], None, None]:
+    """Steps on a pilot yield None."""
+    before = [parameter.detach().clone() for parameter in model.parameters()]
+    initialise(model)
+    fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
+    plan = model.plan()
+    # Only a Kalman filter's cost is sure to fall in step with the length of the record.
+    if fresh and plan.logdet.endswith("StateSpace") and plan.seconds > 1 and (pilot := cropped(model, _PILOT_SHARE)):
+        with contextlib.closing(_climb(pilot, 1.0, result)) as steps:
+            for _ in itertools.islice(steps, 30):
+                yield None, False
+    yield from _climb(model, tolerance, result)
+
+
 def fit(
     model: Any, *, max_iter: int = 200, tolerance: float = 0.01, max_time: float | None = None, progress: bool = True
 ) -> FitResult:
@@ -86,6 +106,7 @@ def fit(
     if not tolerance > 0 or (max_time is not None and not max_time > 0):
         raise ValueError(f"tolerance and max_time must be positive, not {tolerance} and {max_time}.")
     result, started = FitResult(), time.perf_counter()
+    steps: Generator[tuple[float | None, bool], None, None]
     if isinstance(model, GridGP):
         steps = _fit_grid(model, tolerance, result)
     elif isinstance(model, GPFA):
@@ -96,8 +117,8 @@ def fit(
         try:
             result.status = "stalled"
             for value, converged in steps:
-                result.history.append(value)
-                bar.set_postfix_str(f"{value:,.2f} nats", refresh=False)
+                result.history += [] if value is None else [value]
+                bar.set_postfix_str("on part of the data" if value is None else f"{value:,.2f} nats", refresh=False)
                 bar.update()
                 late = time.perf_counter() - started > (max_time or math.inf)
                 if converged or late or len(result.history) > max_iter:

@@ -73,6 +73,7 @@ class Objective:
         """For each field and parameter, dC α / √2 + d mean; and the information of a likelihood's own parameters."""
         parameters, fields = self.parameters, point.fields
         products, mean, likelihoods = self._probe(fields)
+        mean = mean.clone()  # it may be a view of a parameter
         columns: list[list[Tensor]] = [[] for _ in fields]
         own = torch.zeros_like(point.vector)
         for number in range(parameters.size):

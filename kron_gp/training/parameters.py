@@ -1,7 +1,8 @@
 """A model's free parameters as one vector, with positive ones on a log scale."""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Container, Iterator
 
 import gpytorch
 import torch
@@ -36,22 +37,25 @@ def _is_softplus(constraint: gpytorch.constraints.Interval | None) -> bool:
 class Parameters:
     """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
 
-    def __init__(self, module: gpytorch.Module) -> None:
-        free = [entry for entry in module.named_parameters_and_constraints() if entry[1].requires_grad]
+    def __init__(self, module: gpytorch.Module, excluded: Container[int] = ()) -> None:
+        """`excluded` holds the ids of parameters to leave alone."""
+        every = module.named_parameters_and_constraints()
+        free = [entry for entry in every if entry[1].requires_grad and id(entry[1]) not in excluded]
         self.names = [name for name, _, _ in free]
         self.tensors = [tensor for _, tensor, _ in free]
         self.constraints = [constraint for _, _, constraint in free]
         self.sizes = [tensor.numel() for tensor in self.tensors]
         self.size = sum(self.sizes)
-        if free:
-            self.logarithmic = self.spread([_is_softplus(constraint) for constraint in self.constraints]).bool()
+        self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
+        self.logarithmic = self.spread([_is_softplus(constraint) for constraint in self.constraints]).bool()
 
     def spread(self, values: list[float] | list[bool]) -> Tensor:
         """One value for each parameter tensor, repeated for its elements."""
-        return torch.cat([t.new_full((t.numel(),), float(v)) for t, v in zip(self.tensors, values, strict=True)])
+        parts = [self._empty.new_full((size,), float(value)) for size, value in zip(self.sizes, values, strict=True)]
+        return torch.cat([self._empty, *parts])
 
     def _raw(self) -> Tensor:
-        return torch.cat([tensor.detach().flatten() for tensor in self.tensors])
+        return torch.cat([self._empty, *(tensor.detach().flatten() for tensor in self.tensors)])
 
     def get(self) -> Tensor:
         raw = self._raw()

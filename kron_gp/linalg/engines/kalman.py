@@ -125,12 +125,16 @@ class Kalman(Engine):
 
     def _advance(self, a: Tensor, x: Tensor) -> Tensor:
         """(A ⊗ I) x for ``(state, columns)``."""
+        if self.states == 1 and self._diagonal:
+            return x * a[0]
         blocks = x.reshape(-1, self.states, x.shape[1])
         if self._diagonal:
             return (blocks * a[0].diagonal()[:, None]).view(x.shape)
         return torch.bmm(a.expand(len(blocks), -1, -1), blocks).view(x.shape)
 
     def _sandwich(self, a: Tensor, matrix: Tensor) -> Tensor:
+        if self.states == 1 and self._diagonal:
+            return matrix * a[0].square()
         if self._diagonal:
             size, decay = len(matrix), a[0].diagonal()
             both = decay[:, None] * decay.repeat(size // self.states)
@@ -275,7 +279,9 @@ class Kalman(Engine):
         size, a = len(sensitivity), self._transitions[step]
         previous = previous[:size, :size]
         target = self._by_transition[self._steps[1][step]]
-        if self._diagonal:
+        if self.states == 1 and self._diagonal:
+            target.addcmul_(a, sensitivity.flatten() @ previous.flatten(), value=-2)
+        elif self._diagonal:
             rows = (sensitivity * previous) @ a[0].diagonal().repeat(size // self.states)
             target[0].diagonal().sub_(rows.view(-1, self.states).sum(0), alpha=2)
         else:
@@ -284,11 +290,15 @@ class Kalman(Engine):
             target.sub_(blocks.sum_to_size(target.shape), alpha=2)
 
     @staticmethod
-    def _update_terms(gain: Gain, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
-        """The step's block E of C⁻¹, and M = Kᵀ N: N grows by Hᵀ Z + Zᵀ H with Z = E H / 2 - M."""
-        kalman = torch.linalg.solve_triangular(gain.root.mT, gain.whitened, upper=True)
-        mixed = kalman @ sensitivity
-        return torch.addmm(torch.cholesky_inverse(gain.root), mixed, kalman.mT), mixed
+    def _update_terms(gain: Gain, sensitivity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """L⁻¹, Y = N Wᵀ and B = (I + W Y) L⁻¹.
+
+        The step's block of C⁻¹ is L⁻ᵀ B, and N shrinks by Z H + (Z H)ᵀ with Z = (Y - Hᵀ Bᵀ / 2) L⁻¹.
+        """
+        identity = torch.eye(len(gain.root), dtype=sensitivity.dtype, device=sensitivity.device)
+        inverse = torch.linalg.solve_triangular(gain.root, identity, upper=False)
+        mixed = sensitivity @ gain.whitened.mT
+        return inverse, mixed, identity.addmm_(gain.whitened, mixed) @ inverse
 
     @abstractmethod
     def _adjoint(self) -> tuple[Tensor, Gradients]:

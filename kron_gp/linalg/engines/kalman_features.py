@@ -109,9 +109,9 @@ class FeatureKalman(Kalman):
 
     def _retreat(self, gain: Gain, sensitivity: Tensor) -> Tensor:
         """Add the step to N, and return what was added."""
-        block, mixed = self._update_terms(gain, sensitivity)
+        inverse, mixed, block = self._update_terms(gain, sensitivity)
         design = gain.extra[0]
-        half = design.mT @ torch.addmm(mixed, block, design, beta=-1, alpha=0.5)
+        half = torch.addmm(mixed, design.mT, block.mT, beta=-1, alpha=0.5) @ inverse @ design
         added = half + half.mT
         sensitivity += added
         return added

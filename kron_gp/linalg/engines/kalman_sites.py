@@ -118,21 +118,22 @@ class SiteKalman(Kalman):
         return solved
 
     def _retreat(self, step: int, gain: Gain, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
-        """Add the step to N; return the diagonal of its block of C⁻¹, and -Z."""
+        """Add the step to N; return the diagonal of its block of C⁻¹, and -Zᵀ."""
         rows = self.rows[step]
-        block, mixed = self._update_terms(gain, sensitivity)
-        transposed = mixed.mT.contiguous().index_add_(0, rows, self._repeated(block.contiguous()), alpha=-0.5)
-        mixed = transposed.mT.contiguous()
-        sensitivity.index_add_(0, rows, self._repeated(mixed), alpha=-1)
-        sensitivity.scatter_add_(1, rows.expand(len(sensitivity), -1), self._repeated(mixed).neg().mT)
-        return block.diagonal().clone(), mixed
+        inverse, mixed, block = self._update_terms(gain, sensitivity)
+        change = mixed.index_add_(0, rows, self._repeated(block.mT.contiguous()), alpha=-0.5).neg_() @ inverse
+        transposed = change.mT.contiguous()
+        sensitivity.index_add_(0, rows, self._repeated(transposed))
+        count = len(self._outputs)
+        sensitivity.scatter_add_(1, rows.expand(len(change), -1), change if count == 1 else self._repeated(transposed).mT)
+        return block.mul_(inverse).sum(0), transposed
 
     def _adjoint(self) -> tuple[Tensor, Gradients]:
         by_cross, diagonals = torch.zeros_like(self._cross), []
         for step, gain, _, sensitivity in self._backward():
             if gain is not None:
                 diagonal, mixed = self._retreat(step, gain, sensitivity)
-                by_cross[:, : mixed.shape[1]].index_add_(0, self.seen[step], mixed, alpha=-2)
+                by_cross[:, : mixed.shape[1]].index_add_(0, self.seen[step], mixed, alpha=2)
                 diagonals.append(diagonal)
         return torch.cat(diagonals[::-1]), [by_cross]
 

@@ -1,0 +1,168 @@
+"""What the benchmarks share: options, timing, child processes, and the report with its exit code."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gpytorch
+import torch
+from gpytorch.kernels import MaternKernel, ScaleKernel
+
+import kron_gp as kg
+
+DATA = Path(os.environ.get("KRON_GP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+OUTPUT = Path(__file__).resolve().parent / "output"
+
+# Scale, space and time lengthscales, noise; then the exact log marginal likelihood on the Colorado split.
+POINTS = {"A": (1.0, 3.6692966676, 1.0, 0.0820849986), "B": (94.226, 4.1644, 189.06, 0.10158)}
+EXACT = {"A": -115_166.63, "B": -85_990.07}
+
+
+class Bench:
+    """Runs the chosen `parts`. A wrong answer makes the exit code non-zero; a missed target is only printed."""
+
+    def __init__(self, description, parts, children=()):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(part.__name__ for part in parts)}")
+        parser.add_argument("--quick", action="store_true", help="small sizes, under a minute")
+        parser.add_argument("--device", default="cpu")
+        parser.add_argument("--child", help=argparse.SUPPRESS)
+        options = parser.parse_args()
+        self.quick, self.device, self.wrong = options.quick, torch.device(options.device), []
+        if options.child:
+            name, arguments = json.loads(options.child)
+            result = {child.__name__: child for child in children}[name](self, *arguments)
+            print(json.dumps(result | {"peak": self.peak()}))
+            return
+        if unknown := set(options.parts) - {part.__name__ for part in parts}:
+            parser.error(f"no part called {unknown.pop()}")
+        for part in parts:
+            if part.__name__ in options.parts or not options.parts:
+                print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
+                try:
+                    part(self)
+                except FileNotFoundError as error:
+                    print(f"skipped: {error}")
+        sys.exit(f"WRONG: {'; '.join(self.wrong)}" if self.wrong else 0)
+
+    def tensor(self, values):
+        return torch.as_tensor(values, dtype=torch.float64).to(self.device)
+
+    def timed(self, work, repeats=1):
+        """The result and the best time."""
+        best = float("inf")
+        for _ in range(repeats):
+            result, started = None, time.perf_counter()
+            result = work()
+            if self.device.type == "cuda":
+                torch.cuda.synchronize()
+            best = min(best, time.perf_counter() - started)
+        return result, best
+
+    def peak(self):
+        """This process's peak memory in GB."""
+        if self.device.type == "cuda":
+            return torch.cuda.max_memory_allocated() / 1e9
+        if Path("/proc/self/status").exists():  # ru_maxrss would include the parent's peak
+            return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+    def apart(self, child, *arguments):
+        """Run `child` in a process of its own, for a clean peak of memory and clean global settings."""
+        command = [sys.executable, sys.argv[0], "--device", str(self.device), "--child", json.dumps([child.__name__, arguments])]
+        output = subprocess.run(command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return json.loads(output.splitlines()[-1])
+
+    def check(self, right, text):
+        print(f"{'ok    ' if right else 'WRONG '} {text}", flush=True)
+        self.wrong += [] if right else [text]
+
+    def target(self, met, text):
+        print(f"{'      ' if self.quick else 'met   ' if met else 'MISSED'} {text}", flush=True)
+
+    def save(self, figure, name):
+        OUTPUT.mkdir(exist_ok=True)
+        figure.savefig(OUTPUT / name, dpi=90, bbox_inches="tight")
+        print(f"       figure: {OUTPUT / name}")
+
+
+def note(text):
+    print(f"       {text}", flush=True)
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        raise FileNotFoundError(f"{name} is not in {DATA}; set KRON_GP_DATA to the folder that holds it")
+    return DATA / name
+
+
+def pyplot():
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot
+
+    return matplotlib.pyplot
+
+
+def at(kernel, lengthscale):
+    kernel = kernel.double()
+    kernel.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
+    return kernel
+
+
+def term(scale, *factors):
+    kernel = ScaleKernel(kg.KroneckerKernel(*factors)).double()
+    kernel.outputscale = torch.tensor(scale, dtype=torch.float64)
+    return kernel
+
+
+def gaussian(noise):
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.GreaterThan(1e-9)).double()
+    likelihood.noise = torch.tensor(noise, dtype=torch.float64)
+    return likelihood
+
+
+def unset_term(smoothness=0.5):
+    return ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(smoothness)))
+
+
+def colorado_at(bench, point, split, **options):
+    scale, space, months, noise = POINTS[point]
+    kernel = term(scale, at(MaternKernel(1.5), space), options.pop("time", None) or at(MaternKernel(0.5), months))
+    return kg.GridGP(split.axes, bench.tensor(split.train), kernel, gaussian(noise), gpytorch.means.ZeroMean(), **options)
+
+
+def value_and_gradient(model):
+    model.zero_grad()
+    value = model.log_marginal_likelihood()
+    value.backward()
+    return value.item()
+
+
+@torch.no_grad()
+def true_residual(model, posterior):
+    """‖y - (K + σ² I) α‖ / ‖y‖ on the observed cells, for the α behind `posterior`, by plain dense factors."""
+    from kron_gp.kernels.covariance import leaves
+
+    weights = posterior._fields[0].weights[0]
+    total = model.likelihood.noise * weights
+    for leaf in leaves(model.kernel):
+        part = weights
+        for factor, axis in zip(leaf.factors, model.axes, strict=True):
+            differences = (axis[:, None] - axis).flatten(0, 1)
+            matrix = factor(differences, 0 * differences, diag=True).view(len(axis), -1)
+            part = torch.tensordot(part, matrix, ([0], [1]))
+        total = total + leaf.scalings[0].outputscale * part
+    centred = model.y - getattr(model.mean, "constant", 0)
+    return float((centred - total).nan_to_num().norm() / centred.nan_to_num().norm())
+
+
+def rmse(predicted, truth, weights=1.0):
+    weights = torch.as_tensor(weights).to(truth) + 0 * truth
+    return float(((weights * (predicted - truth) ** 2).nansum() / weights.nansum()).sqrt())

@@ -1,0 +1,39 @@
+"""A cheap stand-in for a large model, on which a fit can take its first, long steps."""
+
+import torch
+from torch import Tensor
+
+from ..models.grid_gp import GridGP
+
+_WINDOWS = 4
+_SHORTEST_WINDOW = 24
+
+
+def windows(times: Tensor, counts: Tensor, share: float) -> Tensor | None:
+    """Positions of a few runs of consecutive steps, spread over the record, with about `share` of the `counts`."""
+    order = times.argsort()
+    middle = (counts[order].cumsum(0) - counts[order] / 2) / counts.sum()
+    runs = max(1, min(_WINDOWS, int(share * len(times) / _SHORTEST_WINDOW)))
+    kept = order[(((middle * runs) % 1 - 0.5).abs() <= share / 2) & (counts[order] > 0)]
+    return kept.sort().values if _SHORTEST_WINDOW <= len(kept) < len(times) else None
+
+
+def cropped(model: GridGP, share: float) -> GridGP | None:
+    """The model on windows of its longest line axis, sharing its parameters; None where that is not possible."""
+    lines = [axis for axis, points in enumerate(model.axes) if points.shape[1] == 1]
+    if not lines:
+        return None
+    axis = max(lines, key=lambda number: len(model.axes[number]))
+    along = axis - len(model.axes)
+    counts = (~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1).sum(1).double()
+    kept = windows(model.axes[axis][:, 0], counts, share)
+    if kept is None:
+        return None
+    axes = [points[kept] if number == axis else points for number, points in enumerate(model.axes)]
+    y = model.y.index_select(along, kept).to(torch.float64)
+    try:
+        pilot = GridGP(axes, y, model.kernel, model.likelihood, model.mean, model.solver, model.logdet)
+        pilot._problem()
+    except ValueError:  # the noise, the exposure or the covariates vary along this axis
+        return None
+    return pilot

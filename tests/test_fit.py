@@ -1,0 +1,121 @@
+"""kg.fit against a dense optimiser."""
+
+import gpytorch
+import pytest
+import torch
+from dense import *  # noqa: F403
+from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKernel, SpectralMixtureKernel
+
+import kron_gp as kg
+from kron_gp.training import pilot
+from kron_gp.training.objective import Objective
+
+
+def unset():
+    return ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5)))
+
+
+def dense_maximum(model, prior=lambda: 0):
+    optimiser = torch.optim.LBFGS([p for p in model.parameters() if p.requires_grad], max_iter=60, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimiser.zero_grad()
+        value = -(Dense(model).evidence() + prior()).sum()
+        value.backward()
+        return value
+
+    optimiser.step(loss)
+    return -loss().item()
+
+
+@pytest.mark.parametrize("logdet", ["auto", "lanczos"])
+def test_reaches_the_dense_maximum(logdet):
+    model = kg.GridGP(*stations(12, 25), unset(), logdet=logdet)
+    result = kg.fit(model, progress=False)
+    reached = Dense(model).evidence().item()
+    assert result.converged
+    assert result.history[-1] > result.history[0]
+    assert reached > dense_maximum(model) - (0.05 if logdet == "auto" else 0.7)
+    assert 0 < result.standard_errors["likelihood.noise_covar.noise"] < 0.3 * result.parameters["likelihood.noise_covar.noise"]
+
+
+@pytest.mark.parametrize(("units", "level", "stretch"), [(1e4, 3e5, 1e6), (1e-4, 0, 1e-3)])
+def test_units_do_not_matter(units, level, stretch):
+    axes, y = stations(12, 25)
+    plain, other = kg.GridGP(axes, y, unset()), kg.GridGP([axis * stretch for axis in axes], y * units + level, unset())
+    values = [kg.fit(model, progress=False).history[-1] for model in (plain, other)]
+    assert abs(values[0] - values[1] - y.isfinite().sum() * math.log(units)) < 0.05
+
+
+def test_priors_and_frozen_parameters():
+    kernel = unset()
+    space, time = kernel.base_kernel.factors
+    space.raw_lengthscale.requires_grad_(False)
+    time.register_prior("lengthscale_prior", gpytorch.priors.GammaPrior(400.0, 200.0), "lengthscale")
+    model = kg.GridGP(*stations(12, 25), kernel)
+    result = kg.fit(model, progress=False)
+    assert space.raw_lengthscale == 0
+    assert result.history[-1] > dense_maximum(model, lambda: time.lengthscale_prior.log_prob(time.lengthscale)) - 0.05
+    assert kg.fit(model.requires_grad_(False), progress=False).converged
+
+
+def test_ctrl_c_keeps_the_best_parameters(monkeypatch):
+    model, evaluate = kg.GridGP(stations()[0], stations()[1].float(), unset()), Objective.evaluate
+
+    def interrupted(self, vector):
+        point = evaluate(self, vector)
+        if self.evaluations == 3:
+            raise KeyboardInterrupt
+        return point
+
+    monkeypatch.setattr(Objective, "evaluate", interrupted)
+    with pytest.warns(kg.ApproximationWarning, match="interrupted"):
+        result = kg.fit(model, progress=False)
+    assert model.kernel.raw_outputscale.dtype == torch.float32
+    close(model.log_marginal_likelihood(), max(result.history), 1e-5)
+
+
+def test_stopping_early_is_reported(capsys):
+    with pytest.warns(kg.ApproximationWarning, match="max_iter"):
+        result = kg.fit(kg.GridGP(*stations(), unset()), max_iter=1)
+    assert (result.converged, len(result.history)) == (False, 2)
+    assert "fit" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::kron_gp.ApproximationWarning")
+def test_a_constant_field():
+    axes, y = stations()
+    model = kg.GridGP(axes, 0 * y + 7, unset())
+    kg.fit(model, progress=False)
+    close(model.predict().mean, torch.full_like(y, 7), 1e-3)
+
+
+def test_outputs_and_periods_are_learned():
+    times = torch.arange(150.0)
+    y = gappy(torch.sin(2 * math.pi * times / 17)[:, None] * torch.tensor([1, -2, 0.5]) + 0.2 * randn(150, 3), 0.3)
+    model = kg.GridGP([times, [0, 1, 2]], y, kg.KroneckerKernel(PeriodicKernel(), IndexKernel(3)))
+    kg.fit(model, progress=False)
+    close(model.kernel.factors[0].period_length, 17, 0.01)
+    assert model.kernel.factors[1].covar_matrix.to_dense()[0, 1] < 0
+
+
+def test_spectral_mixture_finds_a_cycle_in_counts():
+    times = torch.arange(130.0)
+    rate = torch.exp(0.5 * torch.sin(2 * math.pi * times / 26) + randn(6, 1))
+    y = torch.poisson(3 * rate, seeded())
+    kernel = kg.KroneckerKernel(MaternKernel(2.5), SpectralMixtureKernel(4))
+    model = kg.GridGP([torch.arange(6), times[:104]], y[:, :104], kernel, kg.likelihoods.Poisson())
+    kg.fit(model, progress=False, tolerance=0.2)
+    assert ((1 / kernel.factors[1].mixture_means - 26).abs() < 1).any()
+    assert (model.predict([None, times[104:]]).rate / (3 * rate[:, 104:])).log().std() < 0.2
+
+
+def test_a_pilot_shares_parameters_and_keeps_runs_of_steps():
+    axes, y = stations(3, 900)
+    model = kg.GridGP([axes[0], torch.arange(900)], y, unset())
+    part = pilot.cropped(model, 0.2)
+    assert part.kernel is model.kernel
+    assert 150 < len(part.axes[1]) < 200
+    assert (part.axes[1][:, 0].diff() > 4).sum() == 3
+    model.likelihood = kg.likelihoods.ScaledNoise(1 + rand(900))
+    assert pilot.cropped(model, 0.2) is None
