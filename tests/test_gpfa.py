@@ -41,8 +41,8 @@ def test_regressions_against_dense_algebra(kind):
     inner, pull = torch.eye(size * count) + prior @ coupled, linear.T.flatten()
     posterior = torch.linalg.solve(inner, prior)
     evidence = (pull @ posterior @ pull - torch.logdet(inner) - (coupled.diagonal() * (full - prior).diagonal()).sum()) / 2
-    marginals, joint = regression.marginals(), (posterior + full - prior).detach()
     close(regression.evidence, evidence, 1e-5)
+    marginals, joint = regression.marginals(), (posterior + full - prior).detach()
     close(marginals.mean.T, posterior @ pull, 1e-5)
     close(marginals.covariance, joint.view(count, size, count, size).diagonal(dim1=1, dim2=3).permute(2, 0, 1), 1e-5)
     leaves = [scale, *kernels[0].parameters()]

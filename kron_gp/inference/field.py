@@ -52,7 +52,7 @@ class Field:
         """The posterior mean that other `observations` of the same cells would give. It overwrites their gaps."""
         return target.project(self.route.solver.solve(self.system.restrict(observations)))
 
-    def _exact_costs(self, target: Target) -> tuple[float, float]:
+    def exact_costs(self, target: Target) -> tuple[float, float]:
         """Of a direct engine's pass over the target's grid, and of one solve for each point."""
         choice, whole = self.route.choice, math.inf
         if choice.exact is not None and isinstance(target, OnGrid):
@@ -61,10 +61,10 @@ class Field:
         return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(self._parts(target, target.size))
 
     def affords_exact(self, target: Target) -> bool:
-        return target.size <= _FEW_POINTS or min(self._exact_costs(target)) <= self.route.choice.variance_budget(self.system)
+        return target.size <= _FEW_POINTS or min(self.exact_costs(target)) <= self.route.choice.variance_budget(self.system)
 
     def exact_variance(self, target: Target) -> Tensor:
-        whole, pointwise = self._exact_costs(target)
+        whole, pointwise = self.exact_costs(target)
         if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
             explained = target.explained(self.route.exact)
         else:

@@ -77,7 +77,7 @@ class ExactAxis(AxisKernel):
     def timeline(self, x: Tensor) -> Timeline | None:
         if x.shape[1] == 1:
             with contextlib.suppress(sde.NotMarkov):
-                return Timeline(sde.to_process(self.kernel, self.member.scalar), x[:, 0])
+                return Timeline(sde.to_process(self.kernel, self.member.scalar, x), x[:, 0])
         return None
 
     def _compact(self, x: Tensor) -> Factor | None:

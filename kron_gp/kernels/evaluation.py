@@ -12,6 +12,7 @@ from torch import Tensor
 from ..linalg import memory
 from .compact import CompactKernel
 from .sphere import SphereKernel
+from .white import WhiteKernel
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
     """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
     caller = _Caller(module)
     wider = {name: value.double() for name, value in caller.named_parameters() if value.dtype != torch.float64}
-    return torch.func.functionaldirect(caller, wider, (work,)) if wider else work()
+    return torch.func.functional_call(caller, wider, (work,)) if wider else work()
 
 
 def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
@@ -53,7 +54,7 @@ def is_stationary(kernel: kernels.Kernel) -> bool:
 
 def _by_differences(kernel: kernels.Kernel) -> bool:
     parts = [kernel.base_kernel] if type(kernel) is SphereKernel else children(kernel)
-    return all(map(_by_differences, parts)) if parts else type(kernel) in _STATIONARY
+    return all(map(_by_differences, parts)) if parts else type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
 
 
 def columns_read(kernel: kernels.Kernel) -> list[int] | None:

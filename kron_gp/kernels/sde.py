@@ -12,6 +12,7 @@ from ..linalg import process as processes
 from ..linalg.process import Process
 from .evaluation import children
 from .nonseparable import SpectralDensityKernel
+from .white import WhiteKernel
 
 DEFAULT_ORDER = 6
 Scalar = Callable[[Tensor, int], Tensor]  # one batch member's value of a parameter with that many other dimensions
@@ -21,10 +22,10 @@ class NotMarkov(ValueError):
     """The kernel has no state-space form."""
 
 
-def to_process(kernel: kernels.Kernel, scalar: Scalar, order: int | None = None) -> Process:
+def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int | None = None) -> Process:
     """The exact form; with `order`, squared exponential and periodic parts are approximated to that order."""
     kind = type(kernel)
-    parts = [to_process(part, scalar, order) for part in children(kernel)]
+    parts = [to_process(part, scalar, like, order) for part in children(kernel)]
     if kind is kernels.ScaleKernel:
         return parts[0].scaled(scalar(kernel.outputscale, 0))
     if kind is kernels.AdditiveKernel:
@@ -37,12 +38,14 @@ def to_process(kernel: kernels.Kernel, scalar: Scalar, order: int | None = None)
         return processes.oscillator(math.pi / scalar(kernel.period_length, 2))
     if kind is kernels.ConstantKernel:
         return processes.constant(scalar(kernel.constant.reshape(kernel.batch_shape), 0))
+    if kind is WhiteKernel:
+        return processes.white(like)
     if kind is kernels.RBFKernel and order:
         return _squared_exponential(scalar(kernel.lengthscale, 2), order)
     if kind is kernels.PeriodicKernel and order:
         return _periodic(scalar(kernel.lengthscale, 2), scalar(kernel.period_length, 2), order)
     raise NotMarkov(
-        f"{kind.__name__} has no state-space form. StateSpace converts Matérn, cosine and constant kernels exactly, "
+        f"{kind.__name__} has no state-space form. StateSpace converts Matérn, cosine, constant and white kernels exactly, "
         "squared exponential and periodic ones to a stated order, and their sums, products and scalings."
     )
 

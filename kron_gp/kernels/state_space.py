@@ -46,7 +46,7 @@ def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
         for axis in lines:
             try:
                 for leaf in leaves(kernel):
-                    sde.to_process(leaf.factors[axis], member.scalar, order)
+                    sde.to_process(leaf.factors[axis], member.scalar, axes[0], order)
             except sde.NotMarkov as error:
                 errors.append(f"On axis {axis}, {error}")
             else:
@@ -133,7 +133,7 @@ def _separable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
     for product, leaf in zip(covariance.products, leaves(kernel), strict=True):
         factor = leaf.factors[time]
         if ExactAxis(factor, member).timeline(axes[time]) is None:
-            process = sde.to_process(factor, member.scalar, order)
+            process = sde.to_process(factor, member.scalar, axes[0], order)
             product.axes[time] = ProcessAxis(process)
             with torch.no_grad():
                 near = axes[time].sort(0).values[:500]

@@ -17,7 +17,7 @@ from .engines.fill_gaps import DirectFillGaps, FillGaps
 from .engines.ignore_gaps import IgnoreGaps, PenalizeGaps
 from .engines.kalman_features import FeatureKalman
 from .engines.kalman_sites import SiteKalman, sites_needed
-from .engines.whitened import Whitened
+from .engines.whitened import LARGEST_RANK, Whitened
 from .factors import DenseFactor, LowRankFactor
 from .surrogate import kalman_preconditioner
 from .system import System
@@ -200,14 +200,15 @@ class Survey:
 
     def whitened(self, rank: int | None = None, columns: int = 1) -> Method:
         step = 2 * self.terms * self.dense_product
-        even = self.scattered and self.terms == 1
-        if rank is None:  # a block that costs as much as a few dozen steps
-            rank = 0 if even and self.system.uniform else min(4096, int((30 * columns * step) ** (1 / 3)))
-            rank = 0 if self.cells > 2**25 else rank
+        speckled = self.scattered and self.simple
+        rank = 0 if rank is None and self.cells > 2**25 else rank
+        build = partial(Whitened, rank=rank, columns=columns, speckled=speckled)
+        if rank is None:  # the engine will choose one like this, once it has the spectrum
+            rank = 0 if speckled else min(LARGEST_RANK, int((20 * columns * step) ** (1 / 3)))
         overlap = 1 + sum(self.strengths[1:]) ** 0.6
         uneven = 1 if self.system.uniform else min(4, 1 + self.strengths[0])
         return self._iterative(
-            "IgnoreGaps", "whitened", partial(Whitened, rank=rank),
+            "IgnoreGaps", "whitened", build,
             "in the factors' eigenvectors the system is nearly diagonal",
             condition=overlap * uneven * self._gap_condition() ** 0.85, step=step + 2 * rank**2,
             setup=self.terms * self.decomposition + 2 * rank**3 + step + 40 * _CALL,

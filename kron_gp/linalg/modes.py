@@ -55,6 +55,7 @@ class Modes:
         self._coroots = [root.transposed() for root in self._roots]
         self._sizes = [math.prod(coroot.shape) for coroot in self._coroots]
         self.size = sum(self._sizes)
+        self.flops = sum(product.flops for product in self._roots + self._coroots)  # there and back
 
     def expand(self, c: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """Φ c."""

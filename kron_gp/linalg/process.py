@@ -95,6 +95,10 @@ def constant(variance: Tensor) -> Process:
     return Process(lambda lags: torch.ones_like(lags)[:, None, None], variance.reshape(1, 1), diagonal=True)
 
 
+def white(like: Tensor) -> Process:
+    return Process(lambda lags: (lags == 0).to(lags.dtype)[:, None, None], like.new_ones(1, 1), diagonal=True)
+
+
 def oscillator(frequency: Tensor) -> Process:
     """k(τ) = cos(frequency τ)."""
 

@@ -99,7 +99,7 @@ class GPFA(OnAxes):
         refuse(~(weights.isfinite() & (weights > 0)) & ~y.isnan(), weights, "weights", "they must be positive")
 
         self.kernel = torch.nn.ModuleList(_terms(kernel, components, count))
-        self.mean = ConstantMean()
+        self.mean, self.noise = ConstantMean(), noise
         shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
         floor = 1e-6 * (float((y - y.nanmean()).square().nanmean()) or 1.0)
         self.likelihood = ScaledNoise(1 / weights, shape, noise_constraint=GreaterThan(floor))

@@ -4,6 +4,7 @@ Then C⁻¹ y = W (y - Φ c). The matrix is nearly diagonal when W is nearly sep
 however ill-conditioned K is, and it is small when K is smooth.
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -17,6 +18,8 @@ from ..modes import Modes
 from ..system import System
 from .base import Iterative, Limits, Probes
 
+LARGEST_RANK = 4096
+
 
 class Whitened(Iterative):
     """Preconditioned by the exact diagonal, and by the exact block of the `rank` strongest modes."""
@@ -24,9 +27,24 @@ class Whitened(Iterative):
     name = "IgnoreGaps"
     preconditioner = "whitened"
 
-    def __init__(self, system: System, limits: Limits, rank: int) -> None:
+    def __init__(self, system: System, limits: Limits, rank: int | None, columns: int, speckled: bool) -> None:
+        """Without a `rank`, it is chosen for solving `columns` columns, given whether W is merely `speckled`."""
         super().__init__(system, limits)
-        self.rank = rank
+        self.rank, self._columns, self._speckled = rank, columns, speckled
+
+    def _worthwhile_rank(self, diagonal: Tensor, strong: int) -> int:
+        """The largest block that costs a fraction of the steps that it would save."""
+        system = self.system
+        # Randomly placed gaps spread the eigenvalues as in a random matrix of this aspect ratio (Marchenko-Pastur).
+        crowding = float((1 - 1 / diagonal).sum()) / system.observed * (1 - system.observed / system.cells)
+        easy = self._speckled and crowding < 0.5
+        steps = math.log(float(diagonal.max()) / self.limits.rtol) / -math.log(max(crowding, 1e-4)) * 2 if easy else 100
+        step = 1e7 + self._columns * (self.modes.flops + 300 * system.cells)
+        lines = system.cells / max(system.shape)
+        rank = min(strong, LARGEST_RANK)
+        while rank and 1.5 * rank**3 + rank**2 * (600 + 2 * lines) > (0.6 if rank == strong else 0.3) * steps * step:
+            rank = 0 if easy else int(0.9 * rank)  # with speckle, a partial block saves nothing
+        return rank
 
     @cached_property
     def _precision(self) -> Precisions:
@@ -44,7 +62,8 @@ class Whitened(Iterative):
     def _block(self) -> tuple[Tensor, Precisions, Tensor] | None:
         """The strongest modes, the inverse of their block, and its log-determinant beyond the diagonal's."""
         diagonal = self._diagonal.value
-        rank = min(self.rank, int((diagonal > 1.05).sum())) if self.rank else 0
+        strong = 0 if self.rank == 0 else int((diagonal > 1.05).count_nonzero())
+        rank = self._worthwhile_rank(diagonal, strong) if self.rank is None else min(self.rank, strong)
         if not rank:
             return None
         strongest, chosen = diagonal.topk(rank)

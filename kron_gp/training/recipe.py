@@ -1,0 +1,292 @@
+"""The model that `fill` fits: a trend for each site, plus a GP of the anomalies with two or three terms.
+
+Work is budgeted by the planner's costs, never by the clock, so the same data and seed give the same result.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import cast
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..inference import gaussian
+from ..kernels import CompactKernel, WhiteKernel
+from ..kernels.kronecker import KroneckerKernel
+from ..likelihoods import NegativeBinomial, ScaledNoise
+from ..linalg.costs import SECOND
+from ..linalg.decompose import generator
+from ..models.grid_gp import GridGP
+from ..models.posterior import FieldPosterior
+from .fit import fit
+from .initial import initialise
+from .pilot import windows
+from .site_covariance import learn_site_covariance
+from .trend import Season, Trend, harmonics, site_regression
+
+# Planner seconds, at effort 1, for one pilot evaluation and for each of the later stages.
+_PILOT, _TREND, _SITES, _VARIANCE = 1.5, 12.0, 70.0, 60.0
+_LEARNED_SITES_UP_TO = 1000
+_THREE_TERMS_UP_TO = 160
+_VALIDATION_SHARE, _VALIDATION_CELLS = 0.04, 6000
+
+
+@dataclass
+class Grid:
+    """Data ready to model: `y` is ``(*space, times)``. A "category" axis has no geometry; "sites" are scattered."""
+
+    axes: list[Tensor]
+    kinds: list[str]  # "sites", "line" or "category"
+    times: Tensor  # in steps
+    seasons: list[Season]
+    y: Tensor
+
+
+def _space_kernels(grid: Grid, nugget: bool = False, name: str = "matern32") -> list[Kernel]:
+    kernels: list[Kernel] = []
+    for points, kind in zip(grid.axes, grid.kinds, strict=True):
+        if len(points) == 1:
+            kernel = MaternKernel(1.5).requires_grad_(False)
+        elif kind == "category":
+            kernel = IndexKernel(len(points), rank=1)
+            kernel.covar_factor.data.fill_(0.5)  # its own start is random
+            kernel.raw_var.data.fill_(0.1)
+        else:
+            kernel = _NAMED[name](ard_num_dims=points.shape[1])
+            kernel = kernel + ScaleKernel(WhiteKernel()) if nugget and kind == "sites" else kernel
+        kernels.append(kernel)
+    return kernels
+
+
+_NAMED: dict[str, Callable[..., Kernel]] = {
+    "matern12": partial(MaternKernel, 0.5), "matern32": partial(MaternKernel, 1.5), "matern52": partial(MaternKernel, 2.5),
+    "rbf": RBFKernel, "rq": RQKernel, "periodic": PeriodicKernel, "compact": CompactKernel, "white": WhiteKernel,
+}  # fmt: skip
+
+
+def named_kernel(text: str, grid: Grid) -> Kernel:
+    """From terms of the form space*time, joined by +."""
+    terms = []
+    for term in text.split("+"):
+        names = [name.strip().lower() for name in term.split("*")]
+        if len(names) != 2 or not set(names) <= set(_NAMED):
+            raise ValueError(f"kernel must be terms like matern32*matern12 joined by +, from {', '.join(_NAMED)}; not {term!r}.")
+        terms.append(ScaleKernel(KroneckerKernel(*_space_kernels(grid, name=names[0]), _NAMED[names[1]]())))
+    return sum(terms[1:], terms[0])
+
+
+def default_kernel(grid: Grid, anomalies: Tensor, independent_steps: bool = False) -> tuple[Kernel, str]:
+    if independent_steps:
+        return ScaleKernel(KroneckerKernel(*_space_kernels(grid), WhiteKernel())), "kriging of each step alone"
+    change = anomalies[..., grid.times.argsort()].diff(dim=-1).square().nanmean() / (2 * anomalies.square().nanmean())
+    smoothness = [1.5 if change < 0.1 else 0.5, 0.5]
+    if anomalies[..., 0].numel() <= _THREE_TERMS_UP_TO:
+        smoothness = [0.5, 1.5, 0.5]
+    terms = [
+        ScaleKernel(KroneckerKernel(*_space_kernels(grid, nugget=number == len(smoothness) - 1), MaternKernel(nu)))
+        for number, nu in enumerate(smoothness)
+    ]
+    spelled = ", ".join(f"{round(2 * nu)}/2" for nu in smoothness)
+    return sum(terms[1:], terms[0]), f"{len(terms)} terms, from broad and fast to local and slow: Matérn-3/2 in space x Matérn {spelled} in time"
+
+
+def _fit_on_part(build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds: float, timed: bool, steps: int) -> str:
+    """Fit `model`'s parameters on the largest part of it that costs `seconds` an evaluation.
+
+    `build` makes the model on one index for each axis. If `timed`, the last axis is cut first, to windows.
+    """
+    initialise(model)
+    part, index = model, [torch.arange(len(axis), device=axis.device) for axis in model.axes]
+    counts, share = (~model.y.isnan()).double(), 1.0
+    while (cost := part.plan().seconds) > seconds:
+        shrink = min(0.8, max(0.3, seconds / cost))
+        kept = windows(model.axes[-1][:, 0], counts.flatten(0, -2).sum(0), share * shrink) if timed else None
+        axis = max(range(len(index) - timed), key=lambda number: len(index[number]))
+        if kept is not None and len(kept) >= min(120, max(36, len(index[axis]) / 2)):
+            index[-1], share = kept, share * shrink
+        elif len(index[axis]) > 16:  # the points nearest to where the data are
+            weights = counts.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
+            points = model.axes[axis]
+            centre = points[(points - weights @ points / weights.sum()).norm(dim=1).masked_fill(weights == 0, torch.inf).argmin()]
+            index[axis] = (points - centre).norm(dim=1).argsort()[: int(len(index[axis]) * 0.75)].sort().values
+        else:
+            break
+        try:
+            part = build(index)
+        except ValueError:  # nothing is observed in so small a part
+            break
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "fit stopped")  # the status goes into the description
+        result = fit(part, max_iter=steps, tolerance=0.5, progress=False)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return f"maximum likelihood on {int((~part.y.isnan()).sum()):,} of {int(counts.sum()):,} observed cells ({result.status})"
+
+
+def _take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
+    for axis, kept in enumerate(index):
+        x = x.index_select(axis, kept)
+    return x
+
+
+def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
+    basis = harmonics(grid.times, grid.seasons)
+    counts = (~y.isnan()).sum(-1)
+    own = site_regression(y, basis).movedim(-1, 0).masked_fill(counts < counts[counts > 0].double().median() / 4, torch.nan)
+    levels = own[0] - own[0].nanmean()
+    levels = levels / levels.square().nanmean().sqrt().clamp_min(1e-12)
+    kernel, likelihood = ScaleKernel(KroneckerKernel(*_space_kernels(grid))), ScaledNoise(noise_constraint=GreaterThan(1e-4))
+    spatial = GridGP(grid.axes, levels, kernel, likelihood)
+    if levels.isfinite().sum() >= 8:
+
+        def build(index: list[Tensor]) -> GridGP:
+            return GridGP([a[i] for a, i in zip(grid.axes, index, strict=True)], _take(levels, index), kernel, likelihood, spatial.mean)
+
+        _fit_on_part(build, spatial, 0.2 * effort, timed=False, steps=25)
+    else:
+        initialise(spatial)
+        likelihood.noise = 0.5
+    trend = Trend.around(spatial.requires_grad_(False), own, grid.seasons)
+    variance = float((y - own.movedim(0, -1) @ basis.mT).square().nanmean()) + 1e-8
+    trend.estimate(y, grid.times, lambda x: x / variance, variance, 100)
+    return trend
+
+
+@dataclass
+class Recipe:
+    """y = trend + seasonal spread · (anomaly field + noise). With counts, the trend and field add on the log scale."""
+
+    trend: Trend
+    log_spread: Tensor  # on the trend's first harmonics
+    model: GridGP
+    calibration: float = 1.0  # multiplies the standard deviations
+    effort: float = 1.0
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def spread(self, times: Tensor) -> Tensor:
+        return (harmonics(times, self.trend.seasons)[:, : self.log_spread.shape[-1]] @ self.log_spread[..., None])[..., 0].exp()
+
+    @torch.no_grad()
+    def anomalies(self, axes: Sequence[Tensor | None] | None) -> FieldPosterior:
+        posterior = self.model.predict(axes)
+        assert isinstance(posterior, FieldPosterior)
+        (own,), (target,), budget = posterior._fields, posterior._targets, _VARIANCE * self.effort * SECOND
+        if min(own.exact_costs(target)) <= budget:
+            posterior.exact_variance()
+        else:
+            posterior.sampled_variance(int(min(max(budget / own.route.choice.solving[0].column, 12), 256)))
+        return posterior
+
+    @torch.no_grad()
+    def moments(self, axes: Sequence[Tensor] | None, times: Tensor, posterior: FieldPosterior) -> tuple[Tensor, Tensor, Tensor]:
+        """The latent mean and variance, and the noise variance, given the anomalies' `posterior` there."""
+        mean, variance = self.trend.at(axes, times)
+        if not self.model._gaussian:
+            return mean + posterior.mean, posterior.variance, mean.new_zeros(())
+        likelihood, spread = self.model.likelihood, self.spread(times)
+        noise = likelihood.noise * (likelihood.weights if axes is None else likelihood.weights.mean()) * spread.square()
+        variance = variance + spread.square() * posterior.variance
+        return mean + spread * posterior.mean, variance * self.calibration**2, noise * self.calibration**2
+
+    def calibrate(self, posterior: FieldPosterior, cells: Tensor) -> None:
+        """Scale the intervals to hold 95% of the leave-one-out errors at `cells`, which no parameter has seen."""
+        if not self.model._gaussian or cells.sum() < 400 or posterior.variance_error.any():
+            return
+        noise = self.model.likelihood.noise * self.model.likelihood.weights
+        errors = (self.model.y - posterior.mean).abs() / (noise - posterior.variance).clamp_min(1e-6 * noise).sqrt()
+        self.calibration = float((errors[cells].quantile(0.95) / 1.96).clamp(0.5, 2))
+        self.notes["intervals"] = f"scaled by {self.calibration:.2f} to cover 95% of {int(cells.sum()):,} validation cells"
+
+
+def _log_spread(grid: Grid, residuals: Tensor) -> Tensor:
+    """One seasonal curve of the anomalies' size; one for each category, since those may be different quantities."""
+    keep = [size if kind == "category" else 1 for size, kind in zip(residuals.shape, grid.kinds, strict=False)]
+    counts, squares = (x.sum_to_size(*keep, len(grid.times)) for x in ((~residuals.isnan()).double(), residuals.nan_to_num(0).square()))
+    basis = harmonics(grid.times, grid.seasons)[:, :5]
+    variance = (squares.sum(-1, keepdim=True) + 1e-10) / (counts.sum(-1, keepdim=True) + 1e-6)
+    # One step of a gamma regression from the constant, with a ridge worth ten time steps.
+    weights = counts / counts.amax(-1, keepdim=True).clamp_min(1)
+    normal = (basis.mT * weights[..., None, :]) @ basis + 10 * torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+    slopes = torch.linalg.solve(normal, (weights * (squares / counts.clamp_min(1) / variance - 1)) @ basis)
+    slopes[..., :1] = variance.log()
+    return slopes / 2
+
+
+@torch.no_grad()
+def fit_recipe(
+    grid: Grid, kernel: Kernel | str | None, counts: bool, effort: float, seed: int, progress: bool, independent_steps: bool = False
+) -> tuple[Recipe, FieldPosterior]:
+    """The fitted recipe, and the anomalies' posterior on the training grid."""
+    seen, times = ~grid.y.isnan(), grid.times
+    share = min(_VALIDATION_SHARE, _VALIDATION_CELLS / int(seen.sum())) * (int(seen.sum()) > 1000)
+    held = seen & (torch.rand(seen.shape, generator=generator(seen.device, seed), device=seen.device) < share)
+    latent = (grid.y + 0.5).log() if counts else grid.y
+    with tqdm(desc="fill: trend", unit=" steps", disable=not progress, leave=False) as bar:
+
+        def stage(name: str) -> None:
+            bar.set_description_str(f"fill: {name}")
+            bar.update()
+
+        trend = _site_trend(grid, latent.masked_fill(held, torch.nan), effort)
+        residuals = latent - trend.at(None, times)[0]
+        log_spread = _log_spread(grid, residuals)
+        learnable, described = kernel is None, "as given"
+        if kernel is None:
+            kernel, described = default_kernel(grid, residuals, independent_steps)
+        elif isinstance(kernel, str):
+            kernel, described = named_kernel(kernel, grid), kernel
+        noise_shape = [size if kind == "category" else 1 for size, kind in zip(seen.shape, grid.kinds, strict=False)]
+        likelihood = NegativeBinomial() if counts else ScaledNoise(shape=(*noise_shape, 1))
+        recipe = Recipe(trend, log_spread, GridGP([*grid.axes, times], grid.y, kernel, likelihood), effort=effort)
+        model, spread = recipe.model, recipe.spread(times)
+
+        def observe(hidden: Tensor | None) -> None:
+            mean = trend.at(None, times)[0]
+            model.y = grid.y if counts else (grid.y - mean) / spread
+            model.y = model.y if hidden is None else model.y.masked_fill(hidden, torch.nan)
+            if counts:
+                likelihood.exposure = mean.exp()
+
+        def build(index: list[Tensor]) -> GridGP:
+            own = likelihood.with_size(_take(likelihood.exposure, index)) if counts else likelihood
+            return GridGP([a[i] for a, i in zip(model.axes, index, strict=True)], _take(model.y, index), kernel, own, model.mean)
+
+        def refine_trend(hidden: Tensor | None, seconds: float) -> None:
+            observe(hidden)
+            (own,) = gaussian.condition(model._problem())
+            solver, method = own.route.solver, own.route.choice.solving[0]
+            steps = int(min(seconds * effort * SECOND / (method.fixed + method.column), 40))
+            if steps >= 2:
+                y = latent.masked_fill(model.y.isnan(), torch.nan) - spread * model.mean.constant
+                local = float(model.y.nan_to_num(0).square().sum() and seen.sum() / own.weights.square().sum()) + 1e-8
+                trend.estimate(y, times, lambda x: solver.solve((x / spread)[None], rtol=1e-4)[0] / spread, local * float(spread.square().mean()), steps)
+            observe(hidden)
+
+        stage("hyperparameters")
+        observe(held)
+        fitted = _fit_on_part(build, model, _PILOT * effort, timed=True, steps=12 if not counts else 25)
+        if not counts and not independent_steps:
+            stage("trend, given the anomalies")
+            refine_trend(held, _TREND)
+            stage("hyperparameters")
+            fitted = _fit_on_part(build, model, _PILOT * effort, timed=True, steps=15)
+            steps = min(int(_SITES * effort / max(model.plan().seconds, 1e-3)), 40)
+            if learnable and grid.kinds[0] == "sites" and 1 < len(grid.axes[0]) <= _LEARNED_SITES_UP_TO and steps and held.sum() >= 100:
+                stage("covariance between sites")
+                validation = ((grid.y - trend.at(None, times)[0]) / spread).masked_fill(~held, torch.nan)
+                taken = learn_site_covariance(model, validation, steps, bar.update)
+                recipe.notes["sites"] = f"covariance and noise corrected from the records, by {taken} EM steps chosen on validation cells"
+            refine_trend(None, _TREND / 2)
+        observe(None)
+        recipe.notes = {"kernel": described, "hyperparameters": fitted, **recipe.notes, "solver": model.plan().solver}
+        stage("mean and variance")
+        if independent_steps:  # a baseline needs only the mean
+            return recipe, cast(FieldPosterior, model.predict())
+        posterior = recipe.anomalies(None)
+        recipe.calibrate(posterior, held)
+    return recipe, posterior
