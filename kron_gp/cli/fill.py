@@ -64,8 +64,9 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, str | None]:
         if given:
             raise ValueError(f"--{given[0]} applies only to tables, and {options.input} is NetCDF.")
         data = files.read_netcdf(options.input)
-        placing = [name for name, variable in data.data_vars.items() if role(name, variable.attrs) and name not in options.var + masks]
-        data = data.set_coords(placing) if len(placing) < len(data.data_vars) else data
+        widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
+        lesser = [name for name, v in data.data_vars.items() if v.ndim < widest and name not in options.var + masks]
+        data = data.set_coords([name for name in lesser if role(name, data[name].attrs)])
     else:
         wanted = options.var + masks if options.var else None
         data = read_table(options.input, wanted, time=time, site=options.site, repeats=options.repeats, keep_extremes=options.keep_extremes or options.counts, **shared.reading(options))

@@ -59,7 +59,7 @@ def _long(table: Table, rows: Any, site: str | None, place: dict[str, Any], repe
         for name in horizontal:
             table.refuse(where[name].isna(), next(c for c in table.columns if role(c) == name), "but every row needs its place.")
         points = where[horizontal].drop_duplicates()
-        if len(horizontal) == 1 or len(points) >= 0.25 * numpy.prod(points.nunique()) >= 9:  # a grid
+        if len(horizontal) == 1 or len(points) >= max(0.25 * numpy.prod(points.nunique()), 2 * points.nunique().max()):  # a grid
             rows = rows.assign(**{name: where[name] for name in horizontal})
             return _settle_repeats(table, rows, horizontal[::-1] + keys, repeats).to_xarray().sortby(horizontal + keys)
         labels = where.groupby(horizontal).ngroup().to_numpy()

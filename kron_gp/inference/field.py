@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linalg import autodiff, memory
 from ..linalg.decompose import generator, randn
 from ..linalg.engines.eigen import Eigen
-from ..linalg.planner import EXACT_PREMIUM, Route
+from ..linalg.planner import EXACT_PREMIUM, Diagnostics, Route
 from ..linalg.system import System
 from .problem import Prior
 from .targets import OnGrid, Target
@@ -40,7 +40,11 @@ class Field:
         return target.project(self.weights, leaf)
 
     def _parts(self, target: Target, count: int) -> list[slice]:
-        return memory.chunks(count, max(target.footprint, self.system.cells), 2**23)
+        size, sharding = max(target.footprint, self.system.cells), self.system.sharding
+        return memory.chunks(count, size if sharding is None else int(sharding.largest(self.system.noise.new_tensor(size))), 2**23)
+
+    def diagnostics(self) -> Diagnostics:
+        return self.route.diagnostics(with_logdet=False)
 
     def deviations(self, target: Target, count: int, source: torch.Generator | None) -> Iterator[Tensor]:
         """Joint draws of the field minus its posterior mean, by Matheron's rule."""
@@ -61,9 +65,13 @@ class Field:
         return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(self._parts(target, target.size))
 
     def affords_exact(self, target: Target) -> bool:
+        if self.system.sharding is not None:
+            return False
         return target.size <= _FEW_POINTS or min(self.exact_costs(target)) <= self.route.choice.variance_budget(self.system)
 
     def exact_variance(self, target: Target) -> Tensor:
+        if self.system.sharding is not None:
+            raise ValueError("A sharded grid has only sampled variances. Raise their number with sampled_variance().")
         whole, pointwise = self.exact_costs(target)
         if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
             explained = target.explained(self.route.exact)
@@ -79,7 +87,7 @@ class Field:
     def _complete(self) -> Eigen | None:
         """The same field observed everywhere at the least noise, if its variance is known exactly."""
         system = self.system
-        if len(system.terms) > 1 or max(system.shape) > _SPLIT_UP_TO or self.prior.covariance.exact is not None:
+        if system.sharding or len(system.terms) > 1 or max(system.shape) > _SPLIT_UP_TO or self.prior.covariance.exact is not None:
             return None
         noise = system.noise if system.uniform else system.gather(system.noise[None]).min()
         return Eigen(System(system.terms, noise, None))

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import autodiff, memory
+from ..linalg.costs import STREAMED
 from ..linalg.planner import Diagnostics
 from ..linalg.system import System
 from .field import Field
 from .problem import Prior, Problem, Warm
+from .streamed import StreamedField
 
 
 def systems(problem: Problem) -> list[tuple[Prior, System, list[int]]]:
@@ -30,10 +32,13 @@ def residuals(problem: Problem, system: System, members: list[int]) -> Tensor:
 
 
 def condition(problem: Problem) -> list[Field]:
-    return [
-        Field(prior, prior.route(system), members, residuals(problem, system, members))
-        for prior, system, members in systems(problem)
-    ]
+    fields: list[Field] = []
+    for prior, system, members in systems(problem):
+        route = prior.route(system)
+        if route.choice.solving[0].preconditioner == STREAMED and not problem.batch:
+            return [StreamedField(prior, route, problem.y, problem.mean)]
+        fields.append(Field(prior, route, members, residuals(problem, system, members)))
+    return fields
 
 
 def evidence(problem: Problem, warm: Warm | None) -> tuple[Tensor, list[Field], list[Diagnostics]]:

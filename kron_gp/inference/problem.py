@@ -14,6 +14,7 @@ from ..kernels.axis import BatchMember
 from ..kernels.covariance import Covariance
 from ..kernels.state_space import state_space_covariance
 from ..linalg.planner import Route, choose
+from ..linalg.sharding import ShardedFactor, Sharding
 from ..linalg.solvers import Solver, StateSpace
 from ..linalg.system import System, Term
 
@@ -35,10 +36,19 @@ class Prior:
     axes: Sequence[Tensor]
     solver: Solver | None
     logdet: str
+    sharding: Sharding | None = None
     terms: list[Term] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.terms = self.covariance.terms(self.axes)
+        sharding = self.sharding
+        if sharding is None:
+            self.terms = self.covariance.terms(self.axes)
+            return
+        whole = [sharding.points if axis == sharding.axis else points for axis, points in enumerate(self.axes)]
+        self.terms = [
+            Term(term.scale, [ShardedFactor(f, sharding) if axis == sharding.axis else f for axis, f in enumerate(term.factors)])
+            for term in self.covariance.terms(whole)
+        ]
 
     @staticmethod
     def of(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember) -> "Prior":
@@ -75,6 +85,7 @@ class Problem:
     likelihood: Any
     solver: Solver | None
     logdet: str
+    sharding: Sharding | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -95,6 +106,9 @@ class Problem:
     @cached_property
     def priors(self) -> list[Prior]:
         """One for each batch member; the same one if the kernel has no batch."""
+        if self.sharding is not None:
+            covariance = Covariance.of(self.kernel, BatchMember(), self.axes[0], square_roots=True)
+            return [Prior(covariance, self.axes, self.solver, self.logdet, self.sharding)]
         if not any(getattr(part, "batch_shape", ()) for part in self.kernel.modules()):
             return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, BatchMember())] * math.prod(self.batch)
         return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, member) for member in self.members]

@@ -73,6 +73,10 @@ class OnGrid(Target):
         self.size = self.work_cells if self._cells is None else len(self._cells)
         self.footprint = math.prod(max(len(a), len(b)) for a, b in zip(self.work, prior.axes, strict=True))
 
+    @property
+    def is_training_grid(self) -> bool:
+        return self._cells is None and all(new is old for new, old in zip(self.work, self.prior.axes, strict=True))
+
     @cached_property
     def cross(self) -> list[Term]:
         memory.require(24 * self.footprint, self.work[0].device, "Prediction on this grid", "Predict it in parts.")

@@ -35,9 +35,15 @@ class _Caller(torch.nn.Module):
 
 def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
     """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
-    caller = _Caller(module)
-    wider = {name: value.double() for name, value in caller.named_parameters() if value.dtype != torch.float64}
-    return torch.func.functional_call(caller, wider, (work,)) if wider else work()
+    wider = {name: value.double() for name, value in module.named_parameters() if value.dtype != torch.float64}
+    return substituted(module, wider, work)
+
+
+def substituted(module: torch.nn.Module, values: dict[str, Tensor], work: Callable[[], T]) -> T:
+    """Run `work` while the named parameters read as `values`."""
+    if not values:
+        return work()
+    return torch.func.functional_call(_Caller(module), {f"inner.{name}": value for name, value in values.items()}, (work,))
 
 
 def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:

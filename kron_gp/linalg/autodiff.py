@@ -63,7 +63,7 @@ def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
     with torch.no_grad():
         # After an iterative solve, 2 bᵀx - xᵀCx has the square of the error that bᵀx has.
         other = rhs if engine.direct else system.apply(solved).neg_().add_(rhs, alpha=2)
-        value = (other * solved).flatten(1).sum(1)
+        value = system.total((other * solved).flatten(1).sum(1))
 
     def adjoint(upstream: Tensor) -> Gradients:
         weighted = solved * upstream.view(-1, *[1] * len(system.shape))

@@ -50,7 +50,7 @@ class _Blocked(Factor):
 
     def _variant(self, values: Sequence[Tensor], lower: bool, upper: bool) -> "_Blocked":
         other = copy.copy(self)
-        for cached in ("dense", "spectrum", "root", "largest", "_constants"):
+        for cached in ("dense", "spectrum", "root", "largest", "_constants", "_compressed"):
             vars(other).pop(cached, None)
         vars(other).update(values=values, lower=lower, upper=upper, timeline=None)
         return other

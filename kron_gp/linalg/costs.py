@@ -6,7 +6,7 @@ They steer the choice only; no result depends on them.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from . import preconditioners
@@ -23,9 +23,10 @@ from .surrogate import kalman_preconditioner
 from .system import System
 
 SECOND = 8e10
+STREAMED = "whitened, in slabs"
 _CALL = 4e5  # one torch call
 _PASS = 40  # one elementwise pass, for each element
-_LONGEST_EIGEN = 12_000
+LONGEST_EIGEN = 12_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Survey:
         self.terms, self.axes = len(system.terms), len(system.shape)
         self.simple = self.terms == 1 and system.uniform
         self.positive = bool(system.noise.min() > 0)
-        self.decomposable = max(system.shape) <= _LONGEST_EIGEN
+        self.decomposable = max(system.shape) <= LONGEST_EIGEN
         self.product = system.flops
         self.dense_product = self.cells * sum(2 * max(size, 20) for size in system.shape)
         self.dense_bytes = 32 * self.terms * sum(size**2 for size in system.shape)
@@ -80,7 +81,7 @@ class Survey:
     def patchiness(self) -> float:
         """The largest correlation, along any axis, between being a gap and one's neighbour being a gap."""
         mask, worst = self.system.mask, 0.0
-        if mask is None:
+        if mask is None or self.system.sharding is not None:
             return worst
         share = self.observed / self.cells
         for axis, size in enumerate(mask.shape):
@@ -186,7 +187,7 @@ class Survey:
 
     def _gap_condition(self) -> float:
         """How much worse the gaps make the complete grid's solver."""
-        share, strength = self.observed / self.cells, 1 + self.strengths[0]
+        share, strength = min(self.observed / self.cells, 1), 1 + self.strengths[0]
         speckled = min(strength, 1 + 2 * (1 - share) / share**2)
         return speckled if self.scattered else max(speckled, strength**0.75)
 
@@ -194,7 +195,7 @@ class Survey:
         return self._iterative(
             "FillGaps", f"eigen, rank {rank}" if rank else "none", partial(FillGaps, rank=rank),
             "the complete grid's exact solve leaves only the gaps to iterate on",
-            condition=self._gap_condition(), step=(4 if rank else 2) * self.dense_product,
+            condition=self._gap_condition(), step=(4.3 if rank else 2.3) * self.dense_product,
             setup=self.decomposition + rank**3, memory=2 * self.dense_bytes + 32 * rank**2,
         )  # fmt: skip
 
@@ -214,6 +215,16 @@ class Survey:
             setup=self.terms * self.decomposition + 2 * rank**3 + step + 40 * _CALL,
             memory=2 * self.dense_bytes + 32 * rank**2 + 32 * self.cells * (self.terms - 1),
         )  # fmt: skip
+
+    def streamed(self) -> Method:
+        """It is run by `inference.streamed`, since its vectors are not grid-shaped."""
+
+        def refuse(system: System, _: Limits) -> Engine:
+            raise MemoryError("This grid fits in memory only slab by slab, which gives the posterior mean alone.")
+
+        method = self.whitened(0)
+        reason = "no float64 vector of the grid fits in memory, so only eigenmodes are stored; it gives the mean alone"
+        return replace(method, preconditioner=STREAMED, build=refuse, reason=reason, memory=8 * self.cells + 2 * self.dense_bytes)
 
     def _ignore_gaps(
         self, label: str, build: Callable[[System], preconditioners.Preconditioner], reason: str, **costs: float

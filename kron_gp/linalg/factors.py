@@ -68,6 +68,15 @@ class Factor(ABC):
     def spectrum(self) -> tuple[Tensor, Tensor]:
         return spectrum(self.dense.detach())
 
+    @property
+    def compressed(self) -> "Factor | None":
+        """The factor by its eigenvectors, once they are known, if all but a few eigenvalues are at rounding level."""
+        if "spectrum" in vars(self) and "_compressed" not in vars(self):
+            values, vectors = self.spectrum
+            small = len(values) < len(vectors) and 6 * len(values) < self.flops
+            self._compressed = LowRankFactor(vectors * values.sqrt()) if small else None
+        return vars(self).get("_compressed")
+
     @cached_property
     def root(self) -> "Factor":
         """R with R Rᵀ equal to this factor, continuous in the hyperparameters."""
@@ -85,13 +94,15 @@ class Factor(ABC):
 
     def _pieces(self, x: Tensor) -> list[tuple[slice, slice, slice]]:
         left, size, right = x.shape
-        budget = max(_CACHE_SIZED, 16 * size) if x.device.type == "cpu" else 2**26
+        budget = max(_CACHE_SIZED, (512 if self.kind == "dense" else 16) * size) if x.device.type == "cpu" else 2**26
         columns = memory.chunks(right, size, budget)
         return [(rows, slice(None), part) for rows in memory.chunks(left, size * right, budget) for part in columns]
 
     def apply(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """Multiply the middle axis of ``(left, cols, right)``, in pieces that stay in cache."""
         out = memory.empty((x.shape[0], self.shape[0], x.shape[2]), x) if out is None else out
+        if self.compressed is not None:
+            return self.compressed.apply(x, out)
         values = [constant.like(x) for constant in self._constants]
         for piece in self._pieces(x):
             target = out[piece].transpose(0, 1)

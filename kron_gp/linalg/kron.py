@@ -55,12 +55,15 @@ class Kron:
         self.shape = tuple(matrix.shape[0] for matrix in matrices)
         self._stages = [Precisions(matrix.contiguous()) for matrix in reversed(_merged(self.matrices))]
 
+    def _like(self, matrices: Sequence[Tensor]) -> "Kron":
+        return Kron(matrices)
+
     def transposed(self) -> "Kron":
-        return Kron([matrix.mT for matrix in self.matrices])
+        return self._like([matrix.mT for matrix in self.matrices])
 
     def squared(self) -> "Kron":
         """The elementwise square, which takes variances in one basis to variances in the other."""
-        return Kron([matrix.square() for matrix in self.matrices])
+        return self._like([matrix.square() for matrix in self.matrices])
 
     @property
     def flops(self) -> float:

@@ -1,15 +1,17 @@
 """A root K = Φ Φᵀ made of each term's Kronecker eigenmodes."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from . import memory
-from .decompose import randn, spectrum
+from .decompose import spectrum
 from .engines.eigen import truncated
 from .kron import Kron, gram, unravel
 from .memory import Scratch
+from .sharding import ShardedKron
 from .system import System
 
 _EVEN = 0.25  # marginal weights that vary less than this are not worth a decomposition of their own
@@ -35,8 +37,9 @@ class Modes:
 
     def __init__(self, system: System, weights: Tensor) -> None:
         self.system = system
-        scales = marginal_scales(weights)
-        largest = weights.max()
+        sharding, largest = system.sharding, weights.max()
+        scales = marginal_scales(weights) if sharding is None else [None] * weights.dim()
+        product = Kron if sharding is None else partial(ShardedKron, sharding=sharding)
         self._bases: list[Kron] = []
         self._roots: list[Kron] = []
         for term in system.terms:
@@ -44,14 +47,14 @@ class Modes:
                 factor.spectrum if scale is None else spectrum(scale[:, None] * factor.dense.detach() * scale)
                 for factor, scale in zip(term.factors, scales, strict=True)
             ]
-            spectra = truncated(spectra, term.scale.detach() * largest)
+            spectra = truncated(spectra, term.scale.detach() * largest) if sharding is None else spectra
             roots = [
                 vectors * values.sqrt() / (1 if scale is None else scale[:, None])
                 for (values, vectors), scale in zip(spectra, scales, strict=True)
             ]
             roots[0] = roots[0] * term.scale.detach().sqrt()
-            self._bases.append(Kron([vectors.mT for _, vectors in spectra]))
-            self._roots.append(Kron(roots))
+            self._bases.append(product([vectors.mT for _, vectors in spectra]))
+            self._roots.append(product(roots))
         self._coroots = [root.transposed() for root in self._roots]
         self._sizes = [math.prod(coroot.shape) for coroot in self._coroots]
         self.size = sum(self._sizes)
@@ -79,8 +82,7 @@ class Modes:
 
     def white(self, count: int, source: torch.Generator) -> Tensor:
         """Standard normal coefficients, drawn on the grid so that they do not depend on eigenvector signs."""
-        shape = (count, *self.system.shape)
-        parts = [basis(randn(shape, self.system.noise, source)).flatten(1) for basis in self._bases]
+        parts = [basis(self.system.terms[0].white(count, source)).flatten(1) for basis in self._bases]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def strengths(self, weights: Tensor) -> Tensor:

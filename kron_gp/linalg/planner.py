@@ -8,7 +8,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from . import autodiff, bounds, memory, solvers
-from .costs import SECOND, Method, Survey
+from .costs import LONGEST_EIGEN, SECOND, Method, Survey
 from .engines.base import Engine, Limits, LogDet, probe_count
 from .errors import ConvergenceError
 from .system import System
@@ -20,6 +20,7 @@ EXACT_BUDGET = 1.0 * SECOND
 EXACT_PREMIUM = 3.0
 VARIANCE_BUDGET = 10.0 * SECOND
 VARIANCE_SAMPLES = 64
+_LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
 _NEGLIGIBLE = 0.002 * SECOND
 
 
@@ -260,9 +261,33 @@ def check_options(solver: object, logdet: object) -> None:
     solvers.check_choice("logdet", logdet, solvers.LOGDETS)
 
 
+def _beyond_memory(survey: Survey, solver: solvers.Solver | None) -> bool:
+    if solver is not None or not (survey.simple and survey.positive and survey.decomposable) or survey.axes < 2:
+        return False
+    least = _LEAST_VECTORS * 8 * survey.cells if survey.gaps else survey.eigen().memory
+    return not memory.fits(least, survey.system.device)
+
+
+def _for_shards(survey: Survey, solver: solvers.Solver | None, logdet: str) -> Method:
+    """Not by cost, since every rank must choose alike."""
+    solver = solver or solvers.IgnoreGaps()
+    names = ("auto", "whitened", "diagonal", "none")
+    if not isinstance(solver, solvers.IgnoreGaps) or solver.preconditioner not in names or solver.rank or logdet not in ("auto", "lanczos"):
+        raise ValueError(f"A sharded grid takes IgnoreGaps with a preconditioner among {names} and no rank, and Lanczos.")
+    assert survey.system.sharding is not None
+    name = solver.preconditioner
+    if name == "auto":
+        shape = [size for axis, size in enumerate(survey.system.shape) if axis != survey.system.sharding.axis]
+        name = "whitened" if max([*shape, sum(survey.system.sharding.sizes)]) <= LONGEST_EIGEN else "diagonal"
+    return _ranked(_preconditioned(survey, name, 0, 1), Method.solve, survey.system)[0]
+
+
 def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "auto") -> Choice:
     survey = Survey(system)
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers._Iterative) else Limits()
+    if system.sharding is not None or _beyond_memory(survey, solver):
+        only = [_for_shards(survey, solver, logdet)] if system.sharding else _ranked([survey.streamed()], Method.solve, system)
+        return Choice(only, only, only, None, logdet, limits)
     fixed = isinstance(solver, solvers.Eigen | solvers.StateSpace)
     direct = [_requested_direct(survey, solver)] if solver and fixed else _direct(survey, markov=solver is None)
     fitting = [method for method in direct if memory.fits(method.memory, system.device)]

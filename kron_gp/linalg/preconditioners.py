@@ -35,7 +35,7 @@ class Identity(Preconditioner):
 class Diagonal(Preconditioner):
     def __init__(self, system: System) -> None:
         diagonal = system.noise.detach() + sum(term.diagonal() for term in system.terms)
-        self.logdet = system.restrict(diagonal.log()).sum()
+        self.logdet = system.total(system.restrict(diagonal.log()).sum())
         self._inverse = Precisions(diagonal.reciprocal_())
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:

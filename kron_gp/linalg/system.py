@@ -12,6 +12,7 @@ from .decompose import randn
 from .factors import DenseFactor, Factor
 from .kron import Kron, outer
 from .memory import Precisions, Scratch
+from .sharding import ShardedFactor
 
 
 def apply_along(factor: Factor, x: Tensor, axis: int, out: Tensor | None = None) -> Tensor:
@@ -29,6 +30,7 @@ class Term:
         self.scale, self.factors = scale, tuple(factors)
         self.shape = tuple(factor.shape[0] for factor in factors)
         self.input_shape = tuple(factor.shape[1] for factor in factors)
+        self.sharding = next((factor.sharding for factor in factors if isinstance(factor, ShardedFactor)), None)
 
     @cached_property
     def _kron(self) -> Kron | None:
@@ -49,7 +51,7 @@ class Term:
         return self.scale.detach() * math.prod(factor.largest for factor in self.factors)
 
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
-        if self._kron is not None:
+        if self._kron is not None and not any(factor.compressed for factor in self.factors):
             return self._kron(x, out, scratch)
         scratch = scratch or Scratch()
         out = memory.empty((len(x), *self.shape), x) if out is None else out
@@ -69,7 +71,12 @@ class Term:
         return Term(self.scale.detach().sqrt(), [factor.root for factor in self.factors])
 
     def sample(self, count: int, source: torch.Generator | None) -> Tensor:
-        return self.root.apply(randn((count, *self.root.input_shape), self.scale, source))
+        return self.root.apply(self.root.white(count, source))
+
+    def white(self, count: int, source: torch.Generator | None) -> Tensor:
+        """Standard normal vectors for this term to act on."""
+        shape = (count, *self.input_shape)
+        return randn(shape, self.scale, source) if self.sharding is None else self.sharding.white(shape, self.scale, source)
 
     def diagonal(self) -> Tensor:
         return (self.scale.detach() * outer([factor.diagonal() for factor in self.factors])).view(self.shape)
@@ -113,16 +120,26 @@ class System:
     """C = K + diag(noise) on the cells where `mask` is true.
 
     `noise` is a scalar or grid-shaped, and finite on the gaps too. `mask` is None on a complete grid.
+    On a sharded grid `shape` and `cells` are this rank's, and `observed` counts over all ranks.
     """
 
     def __init__(self, terms: Sequence[Term], noise: Tensor, mask: Tensor | None) -> None:
         self.terms, self.noise = tuple(terms), noise
         self.shape = terms[0].shape
         self.cells = math.prod(self.shape)
-        self.observed = self.cells if mask is None else int(mask.count_nonzero())
+        self.observed = self._own_observed = self.cells if mask is None else int(mask.count_nonzero())
         self.mask = mask if self.observed < self.cells else None
         self.device = noise.device
         self._noise = Precisions(noise)
+        self.sharding = terms[0].sharding
+        self.block = self.cells  # what sizes batches of columns; the same on every rank
+        if self.sharding is not None:
+            self.block = self.cells // self.shape[self.sharding.axis] * max(self.sharding.sizes)
+            self.observed = int(self.total(noise.new_tensor(self.observed)))
+
+    def total(self, local: Tensor) -> Tensor:
+        """A sum over this rank's cells, to the sum over the whole grid."""
+        return local if self.sharding is None else self.sharding.total(local)
 
     @property
     def uniform(self) -> bool:
@@ -154,7 +171,7 @@ class System:
     def noise_logdet(self) -> Tensor:
         """Σ log noise over the observed cells, differentiable."""
         logs = self.noise.log()
-        return self.observed * logs if self.uniform else self.restrict(logs).sum()
+        return self.total(self._own_observed * logs if self.uniform else self.restrict(logs).sum())
 
     def scatter(self, values: Tensor, index: Tensor | None = None) -> Tensor:
         """``(columns, len(index))`` to grid-shaped vectors."""
@@ -178,7 +195,7 @@ class System:
         return total
 
     def sample_noise(self, count: int, source: torch.Generator | None) -> Tensor:
-        return randn((count, *self.shape), self.noise, source).mul_(self.noise.detach().sqrt())
+        return self.terms[0].white(count, source).mul_(self.noise.detach().sqrt())
 
     @property
     def inputs(self) -> list[Tensor]:

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from ..inference import gaussian
+from ..inference import gaussian, sharded
 from ..inference.field import Field
 from ..inference.laplace import Laplace
 from ..inference.problem import Problem, Warm
@@ -24,6 +24,7 @@ from ..likelihoods.checks import as_tensor, check_broadcasts
 from ..likelihoods.gaussian import GAUSSIAN, check_noise
 from ..linalg import memory
 from ..linalg.planner import Diagnostics, Plan, check_options
+from ..linalg.sharding import Sharding
 from ..linalg.solvers import Solver
 from . import inputs
 from .means import mean_values
@@ -38,12 +39,13 @@ class OnAxes(gpytorch.Module):
 
     y: Tensor
 
-    def __init__(self, axes: Sequence[Any], y: Any) -> None:
+    def __init__(self, axes: Sequence[Any], y: Any, may_be_empty: bool = False) -> None:
         super().__init__()
         y = inputs.floating(y)
         self.axes = inputs.check_axes(axes, y.device)
         inputs.check_shape(y, self.axes)
-        inputs.check_not_empty(~y.isnan(), len(self.axes))
+        if not may_be_empty:
+            inputs.check_not_empty(~y.isnan(), len(self.axes))
         self.register_buffer("y", y, persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
@@ -53,7 +55,7 @@ class OnAxes(gpytorch.Module):
 
     def _snapshot(self) -> Self:
         """A float64 copy that later training cannot change. It shares the data."""
-        return frozen_copy(self, self.y, *self.axes, vars(self).get("_warm"))
+        return frozen_copy(self, self.y, *self.axes, vars(self).get("_warm"), vars(self).get("_sharding"))
 
 
 def frozen_copy(module: Module, *shared: object) -> Module:
@@ -73,6 +75,7 @@ class GridGP(OnAxes):
     likelihood: Gaussian by default; one from `kron_gp.likelihoods` selects the Laplace approximation.
     solver: from `kron_gp.solvers`, or None to choose.
     logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
+    shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
     """
 
     def __init__(
@@ -84,8 +87,10 @@ class GridGP(OnAxes):
         mean: Mean | None = None,
         solver: Solver | None = None,
         logdet: str = "auto",
+        *,
+        shard: int | None = None,
     ) -> None:
-        super().__init__(axes, y)
+        super().__init__(axes, y, may_be_empty=shard is not None)
         check_kernel(kernel, len(self.axes))
         check_options(solver, logdet)
         likelihood = _default_likelihood(self.y) if likelihood is None else likelihood
@@ -113,6 +118,24 @@ class GridGP(OnAxes):
         self.to(self.y.device, self.y.dtype)
         if isinstance(likelihood, LogConcave):
             inputs.check_not_empty(self._observed(), len(self.axes))
+        self._sharding = None if shard is None else self._shard(shard)
+        self._agree()
+
+    def _shard(self, axis: int) -> Sharding:
+        if not -len(self.axes) <= axis < len(self.axes):
+            raise ValueError(f"shard={axis} is out of range for {len(self.axes)} axes.")
+        if not self._gaussian or self.y.dim() > len(self.axes):
+            raise ValueError("shard needs a Gaussian likelihood, and y without batch dimensions.")
+        sharding = Sharding(axis % len(self.axes), self.axes[axis])
+        sums = torch.stack([(0 if a == sharding.axis else 1) * (x + 1).sum() for a, x in enumerate(self.axes)])
+        if not torch.equal(sharding.largest(sums), -sharding.largest(-sums)):
+            raise ValueError(f"Every rank must pass the same axes, apart from axes[{sharding.axis}].")
+        inputs.check_not_empty(sharding.total(self._observed().sum()[None]) > 0, 1)
+        return sharding
+
+    def _agree(self) -> None:
+        if self._sharding is not None:
+            sharded.agree(self, self._sharding, self._observed().sum())
 
     @classmethod
     def from_points(cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any) -> Self:
@@ -144,9 +167,14 @@ class GridGP(OnAxes):
         """Call this with float64 parameters."""
         check_options(self.solver, self.logdet)
         mean = mean_values(self.mean, self.axes)
-        return Problem(self.axes, self.y, self._observed(), mean, self.kernel, self.likelihood, self.solver, self.logdet)
+        return Problem(self.axes, self.y, self._observed(), mean, self.kernel, self.likelihood, self.solver, self.logdet, self._sharding)
 
     def _evidence(self, warm: Warm | None = None) -> tuple[Tensor, list[Field]]:
+        if self._sharding is None:
+            return self._local_evidence(warm)
+        return sharded.with_summed_gradients(self, lambda: self._local_evidence(warm))
+
+    def _local_evidence(self, warm: Warm | None) -> tuple[Tensor, list[Field]]:
         problem = self._problem()
         if self._gaussian:
             values, fields, reports = gaussian.evidence(problem, warm)
@@ -182,6 +210,8 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     def _posterior(self, where: Where) -> Posterior:
+        if (own := self._sharding) and (where.scattered or not torch.equal(where.axes[own.axis], self.axes[own.axis])):
+            raise ValueError(f"A sharded model predicts on grids that keep axes[{own.axis}]. Add new points to it as gaps.")
         model = self._snapshot()
         problem = model._problem()
         if self._gaussian:
@@ -200,8 +230,8 @@ class GridGP(OnAxes):
     @torch.no_grad()
     def stream(self) -> Stream:
         """A Kalman filter that has seen the training data, to update with later steps and to forecast from."""
-        if not self._gaussian:
-            raise ValueError("stream() needs a Gaussian likelihood.")
+        if not self._gaussian or self._sharding:
+            raise ValueError("stream() needs a Gaussian likelihood, and a grid that is not sharded.")
         return Stream(self._snapshot())
 
 

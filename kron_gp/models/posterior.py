@@ -157,7 +157,7 @@ class FieldPosterior(Posterior):
 
     @cached_property
     def mean(self) -> Tensor:
-        return self._assemble(self._each(Field.mean)).add_(self._offset).to(self._y.dtype)
+        return self._assemble(self._each(lambda field, target: field.mean(target))).add_(self._offset).to(self._y.dtype)
 
     @cached_property
     def term_means(self) -> Tensor:
@@ -209,7 +209,7 @@ class FieldPosterior(Posterior):
     @property
     def diagnostics(self) -> Diagnostics:
         """What has run so far; for a batch, in the member that took the most steps."""
-        report = max((field.route.diagnostics(False) for field in self._fields), key=lambda report: report.steps)
+        report = max((field.diagnostics() for field in self._fields), key=lambda report: report.steps)
         return replace(report, newton_steps=self._steps[0], steps=report.steps + self._steps[1])
 
     def __repr__(self) -> str:

@@ -28,6 +28,8 @@ def _fields(value: Any, **replaced: Any) -> dict[str, Any]:
 
 
 def _grid_gp(model: GridGP) -> dict[str, Any]:
+    if model._sharding is not None:
+        raise ValueError("A sharded model's data are spread over the ranks. Save its state_dict() instead.")
     solver = None if model.solver is None else {"class": type(model.solver).__name__, "arguments": _fields(model.solver)}
     parts = describe([model.kernel, model.likelihood, model.mean], {})
     return {"axes": model.axes, "y": model.y, "parts": parts, "solver": solver, "logdet": model.logdet, "state": state(model)}

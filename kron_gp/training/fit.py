@@ -84,6 +84,7 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[t
     """Steps on a pilot yield None."""
     before = [parameter.detach().clone() for parameter in model.parameters()]
     initialise(model)
+    model._agree()
     fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
     plan = model.plan()
     # Only a Kalman filter's cost is sure to fall in step with the length of the record.
@@ -121,6 +122,8 @@ def fit(
                 bar.set_postfix_str("on part of the data" if value is None else f"{value:,.2f} nats", refresh=False)
                 bar.update()
                 late = time.perf_counter() - started > (max_time or math.inf)
+                if max_time and (sharding := getattr(model, "_sharding", None)):  # all ranks must stop together
+                    late = bool(sharding.largest(model.y.new_tensor(late)))
                 if converged or late or len(result.history) > max_iter:
                     result.status = "converged" if converged else "max_time" if late else "max_iter"
                     break

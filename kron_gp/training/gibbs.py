@@ -77,8 +77,8 @@ def _check(model: object, draws: int, warmup: int, chains: int, method: str) -> 
     for name, value, least in (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1)):
         check_count(name, value, least)
     check_choice("method", method, ("auto", "collapsed", "whitened"))
-    if not model._gaussian or model.y.dim() > len(model.axes):
-        raise ValueError("gibbs needs a Gaussian likelihood, and y without batch dimensions.")
+    if not model._gaussian or model.y.dim() > len(model.axes) or model._sharding:
+        raise ValueError("gibbs needs a Gaussian likelihood, and y without batch dimensions or shards.")
     with torch.no_grad():
         covariance = model._snapshot()._problem().priors[0].covariance
     if covariance.approximations:

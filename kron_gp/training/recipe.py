@@ -47,15 +47,25 @@ class Grid:
     y: Tensor
 
 
-def _space_kernels(grid: Grid, nugget: bool = False, name: str = "matern32") -> list[Kernel]:
+def _index_kernel(series: Tensor) -> IndexKernel:
+    """Started at the rows' own correlations, since its default is random and signs are hard to change later."""
+    rows = series.nan_to_num(0)
+    rows = rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    values, vectors = torch.linalg.eigh(rows @ rows.mT)
+    rank = min(len(rows) - 1, 2)
+    kernel = IndexKernel(len(rows), rank=rank).to(rows)
+    kernel.covar_factor.data = 0.95 * vectors[:, -rank:] * values[-rank:].clamp_min(1e-4).sqrt()
+    kernel.var = (1 - kernel.covar_factor.detach().square().sum(1)).clamp_min(0.05)
+    return kernel
+
+
+def _space_kernels(grid: Grid, values: Tensor, nugget: bool = False, name: str = "matern32") -> list[Kernel]:
     kernels: list[Kernel] = []
-    for points, kind in zip(grid.axes, grid.kinds, strict=True):
+    for axis, (points, kind) in enumerate(zip(grid.axes, grid.kinds, strict=True)):
         if len(points) == 1:
             kernel = MaternKernel(1.5).requires_grad_(False)
         elif kind == "category":
-            kernel = IndexKernel(len(points), rank=1)
-            kernel.covar_factor.data.fill_(0.5)  # its own start is random
-            kernel.raw_var.data.fill_(0.1)
+            kernel = _index_kernel(values.movedim(axis, 0).reshape(len(points), -1))
         else:
             kernel = _NAMED[name](ard_num_dims=points.shape[1])
             kernel = kernel + ScaleKernel(WhiteKernel()) if nugget and kind == "sites" else kernel
@@ -69,26 +79,26 @@ _NAMED: dict[str, Callable[..., Kernel]] = {
 }  # fmt: skip
 
 
-def named_kernel(text: str, grid: Grid) -> Kernel:
+def named_kernel(text: str, grid: Grid, anomalies: Tensor) -> Kernel:
     """From terms of the form space*time, joined by +."""
     terms = []
     for term in text.split("+"):
         names = [name.strip().lower() for name in term.split("*")]
         if len(names) != 2 or not set(names) <= set(_NAMED):
             raise ValueError(f"kernel must be terms like matern32*matern12 joined by +, from {', '.join(_NAMED)}; not {term!r}.")
-        terms.append(ScaleKernel(KroneckerKernel(*_space_kernels(grid, name=names[0]), _NAMED[names[1]]())))
+        terms.append(ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies, name=names[0]), _NAMED[names[1]]())))
     return sum(terms[1:], terms[0])
 
 
 def default_kernel(grid: Grid, anomalies: Tensor, independent_steps: bool = False) -> tuple[Kernel, str]:
     if independent_steps:
-        return ScaleKernel(KroneckerKernel(*_space_kernels(grid), WhiteKernel())), "kriging of each step alone"
+        return ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies), WhiteKernel())), "kriging of each step alone"
     change = anomalies[..., grid.times.argsort()].diff(dim=-1).square().nanmean() / (2 * anomalies.square().nanmean())
     smoothness = [1.5 if change < 0.1 else 0.5, 0.5]
     if anomalies[..., 0].numel() <= _THREE_TERMS_UP_TO:
         smoothness = [0.5, 1.5, 0.5]
     terms = [
-        ScaleKernel(KroneckerKernel(*_space_kernels(grid, nugget=number == len(smoothness) - 1), MaternKernel(nu)))
+        ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies, nugget=number == len(smoothness) - 1), MaternKernel(nu)))
         for number, nu in enumerate(smoothness)
     ]
     spelled = ", ".join(f"{round(2 * nu)}/2" for nu in smoothness)
@@ -140,7 +150,7 @@ def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
     own = site_regression(y, basis).movedim(-1, 0).masked_fill(counts < counts[counts > 0].double().median() / 4, torch.nan)
     levels = own[0] - own[0].nanmean()
     levels = levels / levels.square().nanmean().sqrt().clamp_min(1e-12)
-    kernel, likelihood = ScaleKernel(KroneckerKernel(*_space_kernels(grid))), ScaledNoise(noise_constraint=GreaterThan(1e-4))
+    kernel, likelihood = ScaleKernel(KroneckerKernel(*_space_kernels(grid, levels))), ScaledNoise(noise_constraint=GreaterThan(1e-4))
     spatial = GridGP(grid.axes, levels, kernel, likelihood)
     if levels.isfinite().sum() >= 8:
 
@@ -239,7 +249,7 @@ def fit_recipe(
         if kernel is None:
             kernel, described = default_kernel(grid, residuals, independent_steps)
         elif isinstance(kernel, str):
-            kernel, described = named_kernel(kernel, grid), kernel
+            kernel, described = named_kernel(kernel, grid, residuals), kernel
         noise_shape = [size if kind == "category" else 1 for size, kind in zip(seen.shape, grid.kinds, strict=False)]
         likelihood = NegativeBinomial() if counts else ScaledNoise(shape=(*noise_shape, 1))
         recipe = Recipe(trend, log_spread, GridGP([*grid.axes, times], grid.y, kernel, likelihood), effort=effort)

@@ -91,7 +91,7 @@ class Iterative(Engine):
 
     def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
         limits = self.limits
-        return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single)
+        return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single, self.system.total)
 
     def _record(self, krylov: Krylov) -> None:
         self.steps += krylov.steps
@@ -99,11 +99,10 @@ class Iterative(Engine):
 
     def _norms(self, x: Tensor) -> Tensor:
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
-        plain = torch.linalg.vector_norm(x.flatten(1), dim=1)
-        if self.system.uniform or not self._positive:
-            return plain[None]
-        scaled = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x)).mul_(x)
-        return torch.stack([plain, scaled.flatten(1).sum(1).sqrt()])
+        squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square().repeat(2, 1)
+        if not self.system.uniform and self._positive:
+            squares[1] = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x)).mul_(x).flatten(1).sum(1)
+        return self.system.total(squares).sqrt()
 
     @cached_property
     def _positive(self) -> bool:
@@ -136,7 +135,7 @@ class Iterative(Engine):
         return torch.zeros_like(rhs) if x is None else x
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
-        parts = memory.chunks(len(rhs), self.system.cells)
+        parts = memory.chunks(len(rhs), self.system.block)
         try:
             solved = [
                 self._refine(rhs[part], None if start is None else start[part], rtol or self.limits.rtol)
@@ -154,10 +153,10 @@ class Iterative(Engine):
 
     def logdet(self) -> LogDet:
         system, source = self.system, generator(self.system.device)
-        count = probe_count(system.cells)
+        count = probe_count(int(system.total(system.noise.new_tensor(system.cells))))
         wanted = any(tensor.requires_grad for tensor in system.inputs)
         logdets, solved, spread = [], [], None
-        for part in memory.chunks(count, system.cells):
+        for part in memory.chunks(count, system.block):
             try:
                 probes = self._probe(part.stop - part.start, source)
             except Stalled as error:
@@ -189,7 +188,7 @@ def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor) -> T
     """diag(C⁻¹) is also (1 - h) / noise, with h = variance / noise, and that is the quieter estimate for small h."""
     noise = system.noise.detach()
     leverage = system.restrict(variance / noise)
-    share = (leverage.sum() / system.observed).clamp(0, 1)
+    share = (system.total(leverage.sum()) / system.observed).clamp(0, 1)
     weight = share.square() / (share.square() + (1 - share).square())
     indirect = system.restrict(leverage.neg_().add_(1).div_(noise)).sum_to_size(noise.shape)
     return torch.lerp(indirect, direct, weight)

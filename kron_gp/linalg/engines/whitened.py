@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import memory
 from ..cg import Krylov
-from ..decompose import randn, strict_cholesky
+from ..decompose import strict_cholesky
 from ..memory import Precisions, Scratch
 from ..modes import Modes
 from ..system import System
@@ -93,7 +93,7 @@ class Whitened(Iterative):
         precision, krylov = self._precision.value, self._problem()
         weighted = torch.mul(residual, precision, out=memory.empty(residual.shape, residual))
         b = self.modes.project(weighted)
-        size = weighted.mul_(residual).flatten(1).sum(1).sqrt()
+        size = self.system.total(weighted.mul_(residual).flatten(1).sum(1)).sqrt()
         del weighted
         try:
             c = krylov.solve(b, gain * size)
@@ -106,7 +106,7 @@ class Whitened(Iterative):
     def _probe(self, count: int, source: torch.Generator) -> Probes:
         system, precision = self.system, self._precision.value
         # The solution is a prior draw's deviation from the posterior mean that the draw itself would give.
-        scaled_noise = randn((count, *system.shape), precision, source).mul_(precision.sqrt())
+        scaled_noise = system.terms[0].white(count, source).mul_(precision.sqrt())
         b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
         krylov = self._problem()
         try:
@@ -115,10 +115,10 @@ class Whitened(Iterative):
             self._record(krylov)
         del krylov, b
         deviations = self.modes.expand(run.x)
-        logdets = self._known_logdet + self.modes.size * run.mean_log()
+        logdets = self._known_logdet + system.total(precision.new_tensor(self.modes.size)) * run.mean_log()
         return Probes(logdets, scaled_noise.addcmul_(deviations, precision), deviations)
 
     @cached_property
     def _known_logdet(self) -> Tensor:
-        known = self._diagonal.value.log().sum() + self.system.noise_logdet()
+        known = self.system.total(self._diagonal.value.log().sum()) + self.system.noise_logdet()
         return known if self._block is None else known + self._block[2]

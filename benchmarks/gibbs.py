@@ -1,0 +1,89 @@
+"""Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
+
+import warnings
+
+import numpy
+import scipy.sparse
+import scipy.linalg
+import torch
+from common import *  # noqa: F403
+from gpytorch.kernels import ScaleKernel
+from seas import holdouts
+
+import kron_gp as kg
+from kron_gp.kernels import CompactKernel, SphereKernel
+
+
+@torch.no_grad()
+def lattice(bench, side):
+    """The paper's Figure 1: cut-off 10, unit variance, noise deviation 0.3, data drawn from the model."""
+    axis = torch.arange(side, dtype=torch.float64, device=bench.device)
+    model = kg.GridGP([axis, axis], axis.new_zeros(()).expand(side, side), term(1.0, CompactKernel(10.0), CompactKernel(10.0)), gaussian(0.09), gpytorch.means.ZeroMean())
+    source = torch.Generator(bench.device).manual_seed(0)
+    model.y = model._problem().priors[0].terms[0].sample(1, source)[0]
+    model.y += 0.3 * torch.randn(side, side, generator=source, device=bench.device)
+    return model
+
+
+def one_draw(bench, side):
+    model = lattice(bench, side).requires_grad_(False)
+    result, seconds = bench.timed(lambda: kg.gibbs(model, 1, warmup=0, chains=1, progress=False), 3 if side < 2000 else 1)
+    report = {"seconds": seconds, "misfit": float((result.mean - model.y).std()), "solver": model.plan().solver}
+    if side <= (100 if bench.quick else 320):
+        line = scipy.sparse.csr_matrix(model.kernel.base_kernel.factors[0](model.axes[0]).to_dense().cpu().numpy())
+        matrix, y = scipy.sparse.kron(line, line, "coo"), model.y.flatten().cpu().numpy()
+        lower = matrix.row >= matrix.col
+        band = numpy.zeros((int((matrix.row - matrix.col).max()) + 1, side**2))
+        band[(matrix.row - matrix.col)[lower], matrix.col[lower]] = matrix.data[lower]
+        band[0] += 0.09
+        weights, report["cholesky"] = bench.timed(lambda: scipy.linalg.solveh_banded(band, y, overwrite_ab=True, lower=True))
+        report["difference"] = float(abs(y - 0.09 * weights - model.predict().mean.flatten().cpu().numpy()).max())
+    return report
+
+
+def draws(bench):
+    """time for one posterior draw, set-up included, beside one solve by sparse (banded) Cholesky"""
+    sides = (32, 100) if bench.quick else (32, 100, 316, 1000, 3162, 10_000)
+    results = [bench.apart(one_draw, side) if side > 2000 else one_draw(bench, side) for side in sides]
+    for side, result in zip(sides, results, strict=True):
+        other = f", Cholesky {result['cholesky']:.3g} s" if "cholesky" in result else ""
+        right = abs(result["misfit"] - 0.3) < 0.03 and result.get("difference", 0) < 1e-4
+        bench.check(right, f"{side**2:.0e} cells: {result['solver']} {result['seconds']:.3g} s{other}")
+    slope = numpy.polyfit(2 * numpy.log(sides), numpy.log([result["seconds"] for result in results]), 1)[0]
+    bench.target(slope <= 1.1, f"time grows with exponent {slope:.2f} (target 1.1)")
+    if not bench.quick:
+        bench.target(results[3]["seconds"] < 3, f"10^6 cells take {results[3]['seconds']:.2f} s (target 3)")
+        bench.target(results[5]["peak"] < 16, f"10^8 cells take {results[5]['peak']:.1f} GB (target 16)")
+
+
+def mixing(bench):
+    """time for one effective draw of the worst-mixing of the four hyperparameters"""
+    import arviz
+
+    for side in (20,) if bench.quick else (32, 100):
+        for method in ("collapsed", "whitened"):
+            count = 40 if bench.quick else 150 if method == "collapsed" else 400
+            result, seconds = bench.timed(lambda m=method, n=count, s=side: kg.gibbs(lattice(bench, s), n, warmup=40, chains=1, method=m, progress=False))
+            effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+            noise = float(result.samples["likelihood.noise_covar.noise"].mean())
+            bench.check(abs(noise - 0.09) < 0.03, f"{side**2:,} cells, {method}: {effective:.0f} effective of {count}, {seconds / effective:.2f} s each")
+
+
+def reconstruction(bench):
+    """area-weighted RMSE in °C with compact kernels; TAO and Kaplan stand in for the paper's MOHSST5"""
+    warnings.filterwarnings("ignore", "fit stopped")
+    for name in ("tao", "kaplan"):
+        for kind, axes, train, test, weights in holdouts(bench, name):
+            errors = []
+            for count in (1, 2):
+                terms = [ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)]
+                model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), kg.likelihoods.ScaledNoise(1 / weights))
+                kg.fit(model, tolerance=2.0, max_iter=2 if bench.quick else 8, progress=False)  # a start that spares most of the burn-in
+                result = kg.gibbs(model, 5 if bench.quick else 40, warmup=5, chains=1, method="whitened", progress=False)
+                errors.append(rmse(result.mean, test, weights))
+            empty = rmse(0 * test, test, weights)
+            bench.check(min(errors) < 1.2 * empty, f"{name}, {kind}: one term {errors[0]:.3f}, two terms {errors[1]:.3f}, climatology {empty:.3f}")
+
+
+if __name__ == "__main__":
+    Bench(__doc__, [draws, mixing, reconstruction], [one_draw])

@@ -1,0 +1,38 @@
+"""Monthly anomalies with the two hold-outs of Luttinen and Ilin (2012).
+
+The TAO buoys and Kaplan's Pacific analysis stand in for that paper's MOHSST5, which is not available here.
+"""
+
+import numpy
+import xarray
+from common import data_file
+
+import kron_gp as kg
+
+
+def records(name, months):
+    """Longitudes and latitudes, anomalies for the last `months`, and an early, sparse period's gaps."""
+    sparse = numpy.isnan(kg.datasets.colorado_anomalies().train[:, 240:])
+    if name == "colorado":
+        split = kg.datasets.colorado_anomalies()
+        return split.axes[0], split.scale * numpy.fmax(split.train, split.test)[:, -months:], sparse
+    if name == "kaplan":  # it has no sampling gaps, so it borrows those of the Colorado stations
+        data = xarray.load_dataset(data_file("kaplan_sst_pacific.nc"))["sst_anom"].stack(site=("lat", "lon")).dropna("site", how="all").T
+        return numpy.stack([data["lon"], data["lat"]], 1), data.values[:, -months:].astype(float), sparse[: len(data)]
+    data = xarray.load_dataset(data_file("tao_buoys.nc"))["sst"].resample(time="MS").mean()
+    data = (data.groupby("time.month") - data.groupby("time.month").mean()).dropna("buoy", how="all").T
+    return numpy.stack([data["lon"], data["lat"]], 1), data.values[:, -months:].astype(float), numpy.isnan(data.values[:, 108:])
+
+
+def holdouts(bench, name):
+    """For each hold-out: its name, axes, training and test values, and area weights."""
+    sites, values, early = records(name, 24 if bench.quick else 180)
+    if bench.quick:
+        sites, values, early = sites[:40], values[:40], early[:40]
+    window = values.shape[1] // 5
+    pattern = numpy.zeros(values.shape, bool)
+    pattern[:, -window:] = early[:, :window][:, ::-1]  # the early gaps, reversed in time, laid over the end
+    weights = bench.tensor(numpy.cos(numpy.radians(sites[:, 1:])))
+    for kind, held in (("uniform", numpy.random.default_rng(0).random(values.shape) < 0.2), ("pattern", pattern)):
+        train, test = (bench.tensor(numpy.where(hidden, numpy.nan, values)) for hidden in (held, ~held))
+        yield kind, [sites, numpy.arange(values.shape[1])], train, test, weights

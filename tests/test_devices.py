@@ -1,0 +1,120 @@
+"""Device-agnostic code, checked without a GPU, and on one where there is one.
+
+CPU data run while the default device is "meta", so any tensor made without regard to its inputs' device is caught.
+"""
+
+import pytest
+import torch
+from dense import *  # noqa: F403
+from gpytorch.kernels import MaternKernel, ScaleKernel, SpectralMixtureKernel
+from samples import records
+from test_drop_in import Plain, build, station_rows
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import kron_gp as kg
+from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
+
+pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
+
+
+class Watch(TorchDispatchMode):
+    syncs = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        tensors = [x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)]
+        assert len({x.device for x in tensors}) <= 1, f"{function} mixes devices"
+        name = function.overloadpacket.__name__
+        masked = name.startswith("index") and any(x.dtype == torch.bool for x in tree_leaves(arguments[1:2]) if torch.is_tensor(x))
+        self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal")
+        return function(*arguments, **(options or {}))
+
+
+def unset():
+    return ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5)))
+
+
+def grid(kernel=unset, complete=False, long=False, **options):
+    def make(device):
+        axes, y = stations(3, 530, 0.3) if long else stations(gaps=0 if complete else 0.3)
+        return kg.GridGP(axes, (y.abs().round() if "likelihood" in options else y).to(device), kernel(), **options)
+
+    return make
+
+
+def factors(**options):
+    return lambda device: kg.GPFA(stations()[0], stations()[1].to(device), components=2, **options)
+
+
+MODELS = {
+    "dense": grid(),
+    "complete": grid(complete=True),
+    "fill": grid(solver=FillGaps(rank=5), logdet="lanczos"),
+    "penalize": grid(solver=PenalizeGaps(), logdet="nystrom"),
+    "kronecker": grid(two_terms, complete=True, solver=IgnoreGaps(preconditioner="kronecker"), logdet="lanczos"),
+    **{name: grid(two_terms, solver=IgnoreGaps(preconditioner=name), logdet="lanczos") for name in ("eigen", "whitened", "slices")},
+    "stand-in": grid(lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=IgnoreGaps(preconditioner="kalman"), logdet="lanczos"),
+    "kalman": grid(two_terms, solver=StateSpace()),
+    "fic": grid(lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=StateSpace(inducing_points=3, order=4)),
+    "non-separable": grid(lambda: scaled(kg.kernels.CressieHuangKernel(), 1.0), solver=StateSpace(order=2, basis=2)),
+    "long axes": grid(lambda: one_term() + term(1.0, rbf(1.0), kg.kernels.CompactKernel(4.0)), long=True, solver=IgnoreGaps(preconditioner="diagonal"), logdet="lanczos"),
+    "laplace": grid(lambda: kg.KroneckerKernel(rbf(1.0), SpectralMixtureKernel(2)), likelihood=kg.likelihoods.NegativeBinomial(), logdet="lanczos"),
+    "gpfa": factors(inducing=(4, None), noise="site"),
+    "gpfa and gp": factors(updates="componentwise", short_scale=unset()),
+}
+NEW, POINTS = [3 * rand(2, 2, seed=5), torch.tensor([1.0, 20.0])], rand(140, 3) * 3
+
+
+def exercise(model, steps=1):
+    kg.fit(model, max_iter=steps, progress=False)
+    results = []
+    for posterior in (model.predict(), model.predict(NEW), model.predict_at(POINTS)):
+        results += [posterior.mean, posterior.variance, posterior.sample(2)]
+        results += [posterior.sampled_variance(4)] if isinstance(model, kg.GridGP) else []
+    return results
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_fit_and_predict_follow_the_data(name):
+    model = MODELS[name]("cpu")
+    with torch.device("meta"), Watch():
+        results = exercise(model, 4 if "gpfa" in name else 1)
+    assert all(result.isfinite().all() for result in results)
+
+
+def test_gibbs_streams_and_the_drop_in_follow_the_data():
+    model, plain, y = grid()("cpu"), Plain(*station_rows(repeats=3), build(kg.KroneckerKernel, "sum of scaled")), randn(9, 1)
+    with torch.device("meta"), Watch():
+        results = [kg.gibbs(model, 2, warmup=1, method=method, progress=False).predict(NEW).mean for method in ("collapsed", "whitened")]
+        stream = model.stream()
+        results += [stream.update([20.0], y), stream.forecast([21.0]).variance, *torch.autograd.grad(plain.loss(), plain.covar_module.parameters())]
+        results.append(plain.eval()(POINTS).variance)
+    assert all(result.isfinite().all() for result in results)
+
+
+@pytest.mark.parametrize("solver", [IgnoreGaps(preconditioner="none"), FillGaps(), StateSpace()], ids=repr)
+def test_loops_seldom_wait_for_the_host(solver):
+    counts = []
+    for rtol, steps in ((1e-2, 100), (1e-10, 400)):
+        iterative = hasattr(solver, "rtol")
+        own = type(solver)(**vars(solver) | {"rtol": rtol}) if iterative else solver
+        model = kg.GridGP(*stations(9, 200 if iterative else steps, 0.6), one_term(), gaussian(1e-3), solver=own)
+        with Watch() as watch:
+            model.log_marginal_likelihood().backward()
+        counts.append((watch.syncs, model.diagnostics.steps or steps))
+    assert counts[1][1] - counts[0][1] > 100
+    assert counts[1][0] - counts[0][0] < (counts[1][1] - counts[0][1]) / 4
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", MODELS)
+def test_on_cuda(name):
+    model = MODELS[name]("cuda")
+    results = exercise(model)
+    assert all(result.is_cuda for result in results)
+    close(results[0], model.cpu().predict().mean, 1e-4)
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device"))])
+def test_fill_on_a_device(device):
+    assert kg.fill(records(5, 30)[0], device=device, effort=0.02, progress=False)["mean"].notnull().all()
