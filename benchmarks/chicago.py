@@ -5,14 +5,15 @@ import warnings
 
 import gpytorch
 import torch
-from common import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, SpectralMixtureKernel
 from linear_operator import to_linear_operator
 
 import kron_gp as kg
-from kron_gp.models.predictive import CountPredictive
 from kron_gp.models.means import grid_rows
+from kron_gp.models.predictive import CountPredictive
 from kron_gp.training.initial import initialise
+
+from common import Bench, data_file, note, rmse
 
 
 def kernel(bench):
@@ -22,12 +23,16 @@ def kernel(bench):
 class Sparse(gpytorch.models.ApproximateGP):
     def __init__(self, points, start):
         distribution = gpytorch.variational.CholeskyVariationalDistribution(len(points))
-        super().__init__(gpytorch.variational.VariationalStrategy(self, points, distribution, learn_inducing_locations=True))
+        super().__init__(
+            gpytorch.variational.VariationalStrategy(self, points, distribution, learn_inducing_locations=True)
+        )
         self.start = start
 
     def forward(self, rows):
         parts = [factor(rows[:, [axis]]).to_dense() for axis, factor in enumerate(self.start.kernel.factors)]
-        return gpytorch.distributions.MultivariateNormal(self.start.mean(rows), to_linear_operator(parts[0] * parts[1] * parts[2]))
+        return gpytorch.distributions.MultivariateNormal(
+            self.start.mean(rows), to_linear_operator(parts[0] * parts[1] * parts[2])
+        )
 
 
 def svgp(bench, axes, y, exposure, future, seconds):
@@ -40,7 +45,10 @@ def svgp(bench, axes, y, exposure, future, seconds):
     model = Sparse(rows[torch.randperm(len(rows))[: 64 if bench.quick else 512]], start).to(y)
     strategy = model.variational_strategy
     strategy.inducing_points.requires_grad_(False)
-    groups = [{"params": start.parameters(), "lr": 0.01}, {"params": strategy._variational_distribution.parameters(), "lr": 0.03}]
+    groups = [
+        {"params": start.parameters(), "lr": 0.01},
+        {"params": strategy._variational_distribution.parameters(), "lr": 0.03},
+    ]
     optimiser, quadrature = torch.optim.Adam(groups), gpytorch.utils.quadrature.GaussHermiteQuadrature1D().to(y)
     started, steps = time.perf_counter(), 0
     while time.perf_counter() - started < seconds:
@@ -52,7 +60,9 @@ def svgp(bench, axes, y, exposure, future, seconds):
         optimiser.step()
     with torch.no_grad():
         parts = [model.eval()(part) for part in grid_rows([*start.axes[:2], future[:, None]]).split(512)]
-        mean, variance = (torch.cat([getattr(p, name) for p in parts]).view(*y.shape[:2], -1) for name in ("mean", "variance"))
+        mean, variance = (
+            torch.cat([getattr(p, name) for p in parts]).view(*y.shape[:2], -1) for name in ("mean", "variance")
+        )
     return CountPredictive(mean, variance, likelihood), steps
 
 
@@ -79,14 +89,20 @@ def forecast(bench):
         model = kg.GridGP(axes, y, kernel(bench), kg.likelihoods.NegativeBinomial(exposure), logdet=logdet)
         result = kg.fit(model, progress=False, max_time=seconds)
         predictive = model.predict([None, None, future]).predictive()
-        name = f"negative binomial, logdet={logdet}, {result.status} after {len(result.history) - 1} steps and {result.seconds:.0f} s"
+        name = (
+            f"negative binomial, logdet={logdet}, {result.status} after "
+            f"{len(result.history) - 1} steps and {result.seconds:.0f} s"
+        )
         density = score(name, predictive.mean, predictive.log_prob(test))
         if logdet == "auto":
             ours, seconds, mixture = density, result.seconds, model.kernel.factors[2]
             periods = 1 / mixture.mixture_means.flatten()[mixture.mixture_weights.argsort(descending=True)]
             low, high = predictive.interval()
             note(f"95% intervals hold {float(((test >= low) & (test <= high)).sum() / test.isfinite().sum()):.1%}")
-            bench.check(((periods[:6] - 52.18).abs() < 3).any(), f"strongest periods, in weeks: {periods[:6].detach().cpu().numpy().round(1)}")
+            bench.check(
+                ((periods[:6] - 52.18).abs() < 3).any(),
+                f"strongest periods, in weeks: {periods[:6].detach().cpu().numpy().round(1)}",
+            )
             bench.target(result.converged and seconds < 600, f"the fit takes {seconds:.0f} s (target 600)")
     model = kg.GridGP(axes, y, kernel(bench))
     kg.fit(model, progress=False, max_time=seconds / 2)
@@ -96,7 +112,9 @@ def forecast(bench):
     rounded = score("Gaussian, rounded to counts", predictive.mean, mass.clamp_min(1e-12).log() + 0 * test)
     predictive, steps = svgp(bench, axes, y, exposure, future, seconds)
     score(f"GPyTorch SVGP, {steps} steps in the same time", predictive.mean, predictive.log_prob(test))
-    bench.target(ours > max(baseline, rounded), "the default beats the historical mean and the Gaussian model on log density")
+    bench.target(
+        ours > max(baseline, rounded), "the default beats the historical mean and the Gaussian model on log density"
+    )
 
 
 if __name__ == "__main__":

@@ -1,14 +1,28 @@
 """The Colorado station records: accuracy, and speed beside BoTorch's LatentKroneckerGP."""
 
+import os
 import time
 import warnings
 
 import gpytorch
 import torch
-from common import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import kron_gp as kg
+
+from common import (
+    EXACT,
+    POINTS,
+    Bench,
+    at,
+    colorado_at,
+    gaussian,
+    note,
+    rmse,
+    true_residual,
+    unset_term,
+    value_and_gradient,
+)
 
 
 def split_of(bench):
@@ -31,7 +45,13 @@ def peer(bench, fit_seconds):
     in_time = ScaleKernel(at(MaternKernel(0.5), months)).double()
     in_time.outputscale = scale
     model = LatentKroneckerGP(
-        x, t, y, gaussian(noise), covar_module_X=at(MaternKernel(1.5), space), covar_module_T=in_time, outcome_transform=None
+        x,
+        t,
+        y,
+        gaussian(noise),
+        covar_module_X=at(MaternKernel(1.5), space),
+        covar_module_T=in_time,
+        outcome_transform=None,
     )
     objective = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 
@@ -55,7 +75,11 @@ def peer(bench, fit_seconds):
             optimiser.step()
         with torch.no_grad():
             mean = model.eval().posterior(x).mean.view(y.shape)
-    return {"steps": steps, "seconds": time.perf_counter() - started, "rmse": rmse(mean, bench.tensor(split.test)) * split.scale}
+    return {
+        "steps": steps,
+        "seconds": time.perf_counter() - started,
+        "rmse": rmse(mean, bench.tensor(split.test)) * split.scale,
+    }
 
 
 def accuracy(bench):
@@ -76,7 +100,10 @@ def speed(bench):
     note(f"BoTorch's value is off by {other['value'] - own['value']:,.0f} nats; its peak is {other['peak']:.2f} GB")
     for name, label, least in (("gradient", "value and gradient", 15), ("samples", "16 samples", 5)):
         ratio = other[name] / own[name]
-        bench.target(ratio >= least, f"{label}: {own[name]:.2f} s against {other[name]:.1f} s, {ratio:.1f} times (target {least})")
+        bench.target(
+            ratio >= least,
+            f"{label}: {own[name]:.2f} s against {other[name]:.1f} s, {ratio:.1f} times (target {least})",
+        )
     bench.target(own["peak"] < 2, f"peak memory {own['peak']:.2f} GB (target 2)")
 
 
@@ -96,11 +123,15 @@ def one_term(bench):
     """fit from defaults and predict, beside Adam in BoTorch, which starts at A and is cut off"""
     result, seconds, error, coverage = fitted(bench, unset_term())
     if not bench.quick:
-        bench.check(result.history[-1] > EXACT["B"] - 20, f"ends at {result.history[-1]:,.2f}; the maximum is {EXACT['B']:,.2f}")
+        bench.check(
+            result.history[-1] > EXACT["B"] - 20, f"ends at {result.history[-1]:,.2f}; the maximum is {EXACT['B']:,.2f}"
+        )
     note(f"fit and predict {seconds:.1f} s, test RMSE {error:.3f} °C, coverage {coverage:.1%}")
     other = bench.apart(peer, float(os.environ.get("KRON_GP_PEER_SECONDS", 3 if bench.quick else 30 * seconds)))
     ratio = other["seconds"] / seconds
-    text = f"BoTorch, cut off after {other['steps']} steps and {other['seconds']:.0f} s, has RMSE {other['rmse']:.3f} °C"
+    text = (
+        f"BoTorch, cut off after {other['steps']} steps and {other['seconds']:.0f} s, has RMSE {other['rmse']:.3f} °C"
+    )
     bench.target(ratio >= 30 and error <= other["rmse"], f"{text}: at least {ratio:.1f} times (target 30)")
 
 

@@ -74,8 +74,17 @@ class Bench:
 
     def apart(self, child, *arguments):
         """Run `child` in a process of its own, for a clean peak of memory and clean global settings."""
-        command = [sys.executable, sys.argv[0], "--device", str(self.device), "--child", json.dumps([child.__name__, arguments])]
-        output = subprocess.run(command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True).stdout
+        command = [
+            sys.executable,
+            sys.argv[0],
+            "--device",
+            str(self.device),
+            "--child",
+            json.dumps([child.__name__, arguments]),
+        ]
+        output = subprocess.run(
+            command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True
+        ).stdout
         return json.loads(output.splitlines()[-1])
 
     def check(self, right, text):
@@ -123,7 +132,9 @@ def term(scale, *factors):
 
 
 def gaussian(noise):
-    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.GreaterThan(1e-9)).double()
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(
+        noise_constraint=gpytorch.constraints.GreaterThan(1e-9)
+    ).double()
     likelihood.noise = torch.tensor(noise, dtype=torch.float64)
     return likelihood
 
@@ -135,7 +146,9 @@ def unset_term(smoothness=0.5):
 def colorado_at(bench, point, split, **options):
     scale, space, months, noise = POINTS[point]
     kernel = term(scale, at(MaternKernel(1.5), space), options.pop("time", None) or at(MaternKernel(0.5), months))
-    return kg.GridGP(split.axes, bench.tensor(split.train), kernel, gaussian(noise), gpytorch.means.ZeroMean(), **options)
+    return kg.GridGP(
+        split.axes, bench.tensor(split.train), kernel, gaussian(noise), gpytorch.means.ZeroMean(), **options
+    )
 
 
 def value_and_gradient(model):

@@ -3,9 +3,10 @@
 import time
 
 import xarray
-from common import *  # noqa: F403
 
 import kron_gp as kg
+
+from common import Bench, data_file, note
 
 
 def judge(bench, data, seconds=None, ceiling=None):
@@ -30,7 +31,10 @@ def judge(bench, data, seconds=None, ceiling=None):
     bench.target(own.rmse <= 0.9 * best, f"RMSE is {1 - own.rmse / best:.1%} under the best baseline's (target 10%)")
     bench.target(0.93 <= own.coverage <= 0.97, f"95% intervals cover {own.coverage:.1%} (target 93% to 97%)")
     if ceiling:
-        bench.target(own.rmse <= ceiling and finished[0] < seconds, f"RMSE {own.rmse:.3f} in {finished[0]:.0f} s (target {ceiling} in {seconds})")
+        bench.target(
+            own.rmse <= ceiling and finished[0] < seconds,
+            f"RMSE {own.rmse:.3f} in {finished[0]:.0f} s (target {ceiling} in {seconds})",
+        )
 
 
 def tmax(bench):

@@ -3,15 +3,16 @@
 import math
 
 import torch
-from common import *  # noqa: F403
 from gpytorch.kernels import RBFKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps
 
+from common import Bench, note, true_residual
+
 
 def membrane(bench, shape, dtype=torch.float64, noise=0.02):
-    """A drum skin clamped at the frame, from a random start: its axes, a noisy video, and a noise-free frame's maker."""
+    """A drum skin clamped at the frame, from a random start: axes, a noisy video, and the truth by rows."""
     source = torch.Generator(bench.device).manual_seed(0)
     axes = [torch.arange(size, dtype=torch.float64, device=bench.device) for size in shape]
     waves = torch.arange(1, 13, dtype=torch.float64, device=bench.device)
@@ -62,7 +63,9 @@ def sweep(bench, complete, methods, repeats, limit=math.inf):
                 bench.check(False, f"{name} at {share:.0%} gaps has a true residual of {residual:.1e}")
         note(f"{share:.0%}: {', '.join(cells)}")
         worst, slowest = max(worst, times["auto"] / min(times.values())), max(slowest, times["auto"])
-    bench.target(worst <= 1.5, f"the automatic choice takes at most {worst:.2f} times the best method's time (target 1.5)")
+    bench.target(
+        worst <= 1.5, f"the automatic choice takes at most {worst:.2f} times the best method's time (target 1.5)"
+    )
     if limit < math.inf:
         bench.target(slowest < limit, f"its slowest solve takes {slowest:.1f} s (target {limit})")
 
@@ -71,7 +74,9 @@ def rastrigin(bench):
     """100 x 100, with CG steps in brackets"""
     line = bench.tensor(torch.linspace(-5.12, 5.12, 100))
     wave = line**2 - 10 * torch.cos(2 * math.pi * line)
-    y = (wave[:, None] + wave) / 10 + 0.02 * bench.tensor(torch.randn(100, 100, generator=torch.Generator().manual_seed(0)))
+    y = (wave[:, None] + wave) / 10 + 0.02 * bench.tensor(
+        torch.randn(100, 100, generator=torch.Generator().manual_seed(0))
+    )
     methods = {
         "fill": FillGaps(),
         "fill+rank": FillGaps(rank=100),

@@ -2,23 +2,31 @@
 
 import warnings
 
+import gpytorch
 import numpy
-import scipy.sparse
 import scipy.linalg
+import scipy.sparse
 import torch
-from common import *  # noqa: F403
 from gpytorch.kernels import ScaleKernel
-from seas import holdouts
 
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel
+
+from common import Bench, gaussian, rmse, term
+from seas import holdouts
 
 
 @torch.no_grad()
 def lattice(bench, side):
     """The paper's Figure 1: cut-off 10, unit variance, noise deviation 0.3, data drawn from the model."""
     axis = torch.arange(side, dtype=torch.float64, device=bench.device)
-    model = kg.GridGP([axis, axis], axis.new_zeros(()).expand(side, side), term(1.0, CompactKernel(10.0), CompactKernel(10.0)), gaussian(0.09), gpytorch.means.ZeroMean())
+    model = kg.GridGP(
+        [axis, axis],
+        axis.new_zeros(()).expand(side, side),
+        term(1.0, CompactKernel(10.0), CompactKernel(10.0)),
+        gaussian(0.09),
+        gpytorch.means.ZeroMean(),
+    )
     source = torch.Generator(bench.device).manual_seed(0)
     model.y = model._problem().priors[0].terms[0].sample(1, source)[0]
     model.y += 0.3 * torch.randn(side, side, generator=source, device=bench.device)
@@ -27,7 +35,9 @@ def lattice(bench, side):
 
 def one_draw(bench, side):
     model = lattice(bench, side).requires_grad_(False)
-    result, seconds = bench.timed(lambda: kg.gibbs(model, 1, warmup=0, chains=1, progress=False), 3 if side < 2000 else 1)
+    result, seconds = bench.timed(
+        lambda: kg.gibbs(model, 1, warmup=0, chains=1, progress=False), 3 if side < 2000 else 1
+    )
     report = {"seconds": seconds, "misfit": float((result.mean - model.y).std()), "solver": model.plan().solver}
     if side <= (100 if bench.quick else 320):
         line = scipy.sparse.csr_matrix(model.kernel.base_kernel.factors[0](model.axes[0]).to_dense().cpu().numpy())
@@ -36,7 +46,9 @@ def one_draw(bench, side):
         band = numpy.zeros((int((matrix.row - matrix.col).max()) + 1, side**2))
         band[(matrix.row - matrix.col)[lower], matrix.col[lower]] = matrix.data[lower]
         band[0] += 0.09
-        weights, report["cholesky"] = bench.timed(lambda: scipy.linalg.solveh_banded(band, y, overwrite_ab=True, lower=True))
+        weights, report["cholesky"] = bench.timed(
+            lambda: scipy.linalg.solveh_banded(band, y, overwrite_ab=True, lower=True)
+        )
         report["difference"] = float(abs(y - 0.09 * weights - model.predict().mean.flatten().cpu().numpy()).max())
     return report
 
@@ -63,10 +75,17 @@ def mixing(bench):
     for side in (20,) if bench.quick else (32, 100):
         for method in ("collapsed", "whitened"):
             count = 40 if bench.quick else 150 if method == "collapsed" else 400
-            result, seconds = bench.timed(lambda m=method, n=count, s=side: kg.gibbs(lattice(bench, s), n, warmup=40, chains=1, method=m, progress=False))
+            result, seconds = bench.timed(
+                lambda m=method, n=count, s=side: kg.gibbs(
+                    lattice(bench, s), n, warmup=40, chains=1, method=m, progress=False
+                )
+            )
             effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
             noise = float(result.samples["likelihood.noise_covar.noise"].mean())
-            bench.check(abs(noise - 0.09) < 0.03, f"{side**2:,} cells, {method}: {effective:.0f} effective of {count}, {seconds / effective:.2f} s each")
+            bench.check(
+                abs(noise - 0.09) < 0.03,
+                f"{side**2:,} cells, {method}: {effective:.0f} effective of {count}, {seconds / effective:.2f} s each",
+            )
 
 
 def reconstruction(bench):
@@ -76,13 +95,23 @@ def reconstruction(bench):
         for kind, axes, train, test, weights in holdouts(bench, name):
             errors = []
             for count in (1, 2):
-                terms = [ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)]
+                terms = [
+                    ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel()))
+                    for _ in range(count)
+                ]
                 model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), kg.likelihoods.ScaledNoise(1 / weights))
-                kg.fit(model, tolerance=2.0, max_iter=2 if bench.quick else 8, progress=False)  # a start that spares most of the burn-in
-                result = kg.gibbs(model, 5 if bench.quick else 40, warmup=5, chains=1, method="whitened", progress=False)
+                kg.fit(
+                    model, tolerance=2.0, max_iter=2 if bench.quick else 8, progress=False
+                )  # a start that spares most of the burn-in
+                result = kg.gibbs(
+                    model, 5 if bench.quick else 40, warmup=5, chains=1, method="whitened", progress=False
+                )
                 errors.append(rmse(result.mean, test, weights))
             empty = rmse(0 * test, test, weights)
-            bench.check(min(errors) < 1.2 * empty, f"{name}, {kind}: one term {errors[0]:.3f}, two terms {errors[1]:.3f}, climatology {empty:.3f}")
+            bench.check(
+                min(errors) < 1.2 * empty,
+                f"{name}, {kind}: one term {errors[0]:.3f}, two terms {errors[1]:.3f}, climatology {empty:.3f}",
+            )
 
 
 if __name__ == "__main__":

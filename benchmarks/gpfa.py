@@ -2,17 +2,19 @@
 
 import copy
 import itertools
+import os
 import warnings
 
 import numpy
 import torch
-from common import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
-from seas import holdouts, records
 
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 from kron_gp.training.variational import fit_factors
+
+from common import Bench, at, pyplot, rmse, term
+from seas import holdouts, records
 
 warnings.filterwarnings("ignore", "fit stopped")
 
@@ -31,24 +33,42 @@ def artificial(bench):
     def kernels(off):
         cycle = at(PeriodicKernel(), off(1.0))
         cycle.period_length = 20 * off(1.0) ** 0.1
-        courses = [at(RBFKernel(), off(40.0)), cycle * at(RBFKernel(), off(150.0)), CompactKernel(off(25.0)), CompactKernel(off(8.0))]
+        courses = [
+            at(RBFKernel(), off(40.0)),
+            cycle * at(RBFKernel(), off(150.0)),
+            CompactKernel(off(25.0)),
+            CompactKernel(off(8.0)),
+        ]
         return [term(1.0, at(RBFKernel(), off(0.4)), course.double()) for course in courses]
 
-    pairs = [[draw(k, x, source) for k, x in zip(own.base_kernel.factors, (sites, times), strict=True)] for own in kernels(lambda x: x)]
+    pairs = [
+        [draw(k, x, source) for k, x in zip(own.base_kernel.factors, (sites, times), strict=True)]
+        for own in kernels(lambda x: x)
+    ]
     signals, truth = torch.stack([x for _, x in pairs]), sum(torch.outer(w, x) for w, x in pairs)
     allowed = ((times < 110) | (times >= 125)).expand(30, -1).flatten().nonzero()[:, 0]
     seen = allowed[torch.randperm(len(allowed), generator=source)[:452]]
     y = torch.full_like(truth, torch.nan)
     y.view(-1)[seen] = truth.flatten()[seen] + 0.2 * torch.randn(452, generator=source)
-    model = kg.GPFA([sites, times], y.to(bench.device), kernels(lambda x: x * (0.8 + 0.4 * float(torch.rand((), generator=source)))), updates="joint")
+    model = kg.GPFA(
+        [sites, times],
+        y.to(bench.device),
+        kernels(lambda x: x * (0.8 + 0.4 * float(torch.rand((), generator=source)))),
+        updates="joint",
+    )
     model.mean.requires_grad_(False)
     result = kg.fit(model, max_iter=25 if bench.quick else 200, progress=False)
     factors = model._moments()[1]
     found, spread = factors.mean.T.cpu(), factors.variance.T.sqrt().cpu()
     correlations = torch.corrcoef(torch.cat([signals, found]))[:4, 4:].diagonal().nan_to_num()
     error = rmse(model.predict().mean.cpu(), truth)
-    bench.check(numpy.diff(result.history).min() > -1e-6, f"the bound never falls in {len(result.history)} sweeps; RMSE {error:.2f}, signal {truth.std():.2f}")
-    bench.target(correlations.abs().min() > 0.7, f"correlations with the true signals: {correlations.abs().numpy().round(2)}")
+    bench.check(
+        numpy.diff(result.history).min() > -1e-6,
+        f"the bound never falls in {len(result.history)} sweeps; RMSE {error:.2f}, signal {truth.std():.2f}",
+    )
+    bench.target(
+        correlations.abs().min() > 0.7, f"correlations with the true signals: {correlations.abs().numpy().round(2)}"
+    )
     figure, panels = pyplot().subplots(4, figsize=(9, 6.5), sharex=True, layout="constrained")
     for panel, signal, mean, band, sign in zip(panels, signals, found, 2 * spread, correlations.sign(), strict=True):
         panel.fill_between(times, sign * mean - band, sign * mean + band, alpha=0.3, linewidth=0)
@@ -73,11 +93,21 @@ def table(bench):
                 "GPFA": kg.GPFA(axes, train, on_sphere(0.5), count, updates="componentwise", **options),
                 "one term": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)), copy.deepcopy(noise)),
                 "two terms": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)) + ScaleKernel(on_sphere(0.5)), noise),
-                "combination": kg.GPFA(axes, train, on_sphere(0.5), count, updates="componentwise", short_scale=ScaleKernel(on_sphere(0.5)), **options),
+                "combination": kg.GPFA(
+                    axes,
+                    train,
+                    on_sphere(0.5),
+                    count,
+                    updates="componentwise",
+                    short_scale=ScaleKernel(on_sphere(0.5)),
+                    **options,
+                ),
             }
             errors = {}
             for label, model in models.items():
-                kg.fit(model, max_iter=sweeps // (1 if label in ("VBPCA", "GPFA") else 2), tolerance=2.0, progress=False)
+                kg.fit(
+                    model, max_iter=sweeps // (1 if label in ("VBPCA", "GPFA") else 2), tolerance=2.0, progress=False
+                )
                 errors[label] = rmse(model.predict().mean, test, weights)
             text = ", ".join(f"{label} {error:.3f}" for label, error in errors.items())
             bench.check(min(errors.values()) < 1.2 * rmse(0 * test, test, weights), f"{name}, {kind}: {text}")
@@ -86,26 +116,46 @@ def table(bench):
 def el_nino(bench):
     """Kaplan's leading component against the Niño-3.4 index"""
     sites, values, _ = records("kaplan", 60 if bench.quick else 600)
-    model = kg.GPFA([sites, 2014.8 - numpy.arange(values.shape[1])[::-1] / 12], bench.tensor(values), on_sphere(1.5), 6, weights=numpy.cos(numpy.radians(sites[:, 1:])))
+    model = kg.GPFA(
+        [sites, 2014.8 - numpy.arange(values.shape[1])[::-1] / 12],
+        bench.tensor(values),
+        on_sphere(1.5),
+        6,
+        weights=numpy.cos(numpy.radians(sites[:, 1:])),
+    )
     kg.fit(model, max_iter=5 if bench.quick else 20, progress=False)
     index, found = values[(abs(sites[:, 1]) < 5) & (abs(sites[:, 0] % 360 - 215) < 25)].mean(0), model.components()
     correlation = numpy.corrcoef(index, found.factors[0].cpu())[0, 1]
-    bench.check(correlation > 0.9, f"correlation {correlation:.3f}; it explains {found.explained[0]:.0%} of the variance")
+    bench.check(
+        correlation > 0.9, f"correlation {correlation:.3f}; it explains {found.explained[0]:.0%} of the variance"
+    )
     bench.save(kg.plot.factors(model, 3), "el_nino.png")
 
 
 def large_fit(bench):
-    sites, steps, count, inducing, sweeps = (200, 150, 8, 40, 8) if bench.quick else (1727, 1632, 80, 500, int(os.environ.get("KRON_GP_SWEEPS", 200)))
+    sites, steps, count, inducing, sweeps = (
+        (200, 150, 8, 40, 8) if bench.quick else (1727, 1632, 80, 500, int(os.environ.get("KRON_GP_SWEEPS", 200)))
+    )
     source = torch.Generator().manual_seed(0)
-    points, times = torch.rand(sites, 2, generator=source, dtype=torch.float64) * torch.tensor([2, 1]), torch.arange(steps, dtype=torch.float64)
+    points, times = (
+        torch.rand(sites, 2, generator=source, dtype=torch.float64) * torch.tensor([2, 1]),
+        torch.arange(steps, dtype=torch.float64),
+    )
 
     def smooth(x, lengthscale):
         waves = torch.randn(x.shape[1], 200, generator=source, dtype=torch.float64) / lengthscale
         return torch.cos(x @ waves + 7 * torch.rand(200, generator=source)).sum(1) / 10
 
-    truth = sum(torch.outer(smooth(points, 0.4 - 0.3 * d / count), smooth(times[:, None], 30 / (1 + d) + 1.5)) / (1 + d) ** 0.5 for d in range(count))
-    y = (truth + 0.5 * torch.randn(truth.shape, generator=source)).masked_fill(torch.rand(truth.shape, generator=source) < 0.55, torch.nan)
-    kernels = [kg.KroneckerKernel(RBFKernel(), MaternKernel(2.5) if d < count // 5 else CompactKernel()) for d in range(count)]
+    truth = sum(
+        torch.outer(smooth(points, 0.4 - 0.3 * d / count), smooth(times[:, None], 30 / (1 + d) + 1.5)) / (1 + d) ** 0.5
+        for d in range(count)
+    )
+    y = (truth + 0.5 * torch.randn(truth.shape, generator=source)).masked_fill(
+        torch.rand(truth.shape, generator=source) < 0.55, torch.nan
+    )
+    kernels = [
+        kg.KroneckerKernel(RBFKernel(), MaternKernel(2.5) if d < count // 5 else CompactKernel()) for d in range(count)
+    ]
     model = kg.GPFA([points, times], y.to(bench.device), kernels, inducing=(inducing, None))
 
     def run():  # every sweep is run, although fit would stop sooner
@@ -113,14 +163,27 @@ def large_fit(bench):
 
     history, seconds = bench.timed(run)
     error = rmse(model.predict().mean.cpu(), truth, y.isnan())
-    return {"seconds": seconds, "sweeps": sweeps, "error": error, "signal": float(truth.std()), "drop": -min(numpy.diff(history)), "active": int(model.active.sum())}
+    return {
+        "seconds": seconds,
+        "sweeps": sweeps,
+        "error": error,
+        "signal": float(truth.std()),
+        "drop": -min(numpy.diff(history)),
+        "active": int(model.active.sum()),
+    }
 
 
 def large(bench):
     """1,727 x 1,632 with 55% gaps, 80 components, 500 inducing points in space"""
     result = bench.apart(large_fit)
-    bench.check(result["drop"] < 1e-3 and result["error"] < 0.3 * result["signal"], f"RMSE in the gaps {result['error']:.3f}, signal {result['signal']:.2f}, {result['active']} components kept")
-    bench.target(result["seconds"] < 9 * result["sweeps"], f"{result['sweeps']} sweeps take {result['seconds']:.0f} s (target 1,800 for 200)")
+    bench.check(
+        result["drop"] < 1e-3 and result["error"] < 0.3 * result["signal"],
+        f"RMSE in the gaps {result['error']:.3f}, signal {result['signal']:.2f}, {result['active']} components kept",
+    )
+    bench.target(
+        result["seconds"] < 9 * result["sweeps"],
+        f"{result['sweeps']} sweeps take {result['seconds']:.0f} s (target 1,800 for 200)",
+    )
     bench.target(result["peak"] < 8, f"{result['peak']:.1f} GB (target 8)")
 
 

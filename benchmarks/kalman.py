@@ -1,22 +1,37 @@
 """The state-space engine (Särkkä and Hartikainen 2012)."""
 
+import os
 import warnings
 
 import numpy
 import torch
-from colorado import accuracy, ours, peer, speed
-from common import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.solvers import IgnoreGaps, StateSpace
 from kron_gp.training.pilot import cropped
 
+from colorado import accuracy, ours, peer, speed
+from common import (
+    Bench,
+    at,
+    colorado_at,
+    gaussian,
+    note,
+    pyplot,
+    rmse,
+    true_residual,
+    unset_term,
+    value_and_gradient,
+)
+
 
 def repeated(bench, times):
     split = kg.datasets.colorado_anomalies(since=1990 if bench.quick else 1895)
     y = numpy.tile(split.train[::2], times)
-    model = colorado_at(bench, "A", kg.datasets.Split([split.axes[0][::2], numpy.arange(y.shape[1])], y, y, 1.0), solver=StateSpace())
+    model = colorado_at(
+        bench, "A", kg.datasets.Split([split.axes[0][::2], numpy.arange(y.shape[1])], y, y, 1.0), solver=StateSpace()
+    )
     before = bench.peak()
     return {"seconds": bench.timed(lambda: value_and_gradient(model), 2)[1], "before": before}
 
@@ -24,14 +39,19 @@ def repeated(bench, times):
 def length(bench):
     """value and gradient on half the stations, with the record repeated 2 and 20 times"""
     short, long = bench.apart(repeated, 2), bench.apart(repeated, 20)
-    for name, a, b in (("time", short["seconds"], long["seconds"]), ("memory", short["peak"] - short["before"], long["peak"] - long["before"])):
+    for name, a, b in (
+        ("time", short["seconds"], long["seconds"]),
+        ("memory", short["peak"] - short["before"], long["peak"] - long["before"]),
+    ):
         bench.target(b <= 12 * a, f"{name}: {a:.2f} to {b:.2f}, {b / max(a, 1e-9):.1f} times (target 12)")
 
 
 def table(bench):
     """the paper's Table 1: MSE of values standardised by their overall mean and deviation, with seasons left in"""
     warnings.filterwarnings("ignore", "fit stopped")
-    data = kg.datasets.colorado().isel(time=slice(-48, None), station=slice(40)) if bench.quick else kg.datasets.colorado()
+    data = (
+        kg.datasets.colorado().isel(time=slice(-48, None), station=slice(40)) if bench.quick else kg.datasets.colorado()
+    )
     sites = numpy.stack([data["lon"], data["lat"]], 1)
     side = 4 if bench.quick else 16
     lattice = numpy.stack(numpy.meshgrid(*numpy.linspace(sites.min(0), sites.max(0), side).T), -1).reshape(-1, 2)
@@ -43,21 +63,32 @@ def table(bench):
     }
     folds = int(os.environ.get("KRON_GP_FOLDS", 1 if bench.quick else 10))
     note(f"{folds} of ten folds; hyperparameters from 5% of the first fold's training cells, in windows of months")
-    for variable, paper in (("ppt", "0.30, 0.22, 0.25"), ("tmax", "0.065, 0.029, 0.034"), ("tmin", "0.050, 0.028, 0.032")):
+    for variable, paper in (
+        ("ppt", "0.30, 0.22, 0.25"),
+        ("tmax", "0.065, 0.029, 0.034"),
+        ("tmin", "0.050, 0.028, 0.032"),
+    ):
         y = bench.tensor(((data[variable] - data[variable].mean()) / data[variable].std()).values)
         fold, errors = bench.tensor(numpy.random.default_rng(0).integers(10, size=y.shape)), {}
         for name, kernel in kernels.items():
             model = kg.GridGP([sites, numpy.arange(y.shape[1])], y.masked_fill(fold == 0, torch.nan), kernel())
-            for label, points in (("", None), (f", {len(lattice)} inducing", lattice))[: 1 if name == "two terms" else 2]:
+            for label, points in (("", None), (f", {len(lattice)} inducing", lattice))[
+                : 1 if name == "two terms" else 2
+            ]:
                 model.solver = StateSpace(axis=1, inducing_points=points)
-                kg.fit(cropped(model, 0.05) or model, tolerance=2.0, max_iter=15 if points is None else 5, progress=False)
+                kg.fit(
+                    cropped(model, 0.05) or model, tolerance=2.0, max_iter=15 if points is None else 5, progress=False
+                )
                 scores = []
                 for number in range(folds):
                     model.y = y.masked_fill(fold == number, torch.nan)
                     scores.append(rmse(model.predict().mean, y, fold == number) ** 2)
                 errors[name + label], model.y = numpy.mean(scores), y.masked_fill(fold == 0, torch.nan)
         text = ", ".join(f"{name} {error:.4f}" for name, error in errors.items())
-        bench.check(errors["two terms"] < errors["independent"] * (1.5 if bench.quick else 1), f"{variable}: {text} (paper: {paper})")
+        bench.check(
+            errors["two terms"] < errors["independent"] * (1.5 if bench.quick else 1),
+            f"{variable}: {text} (paper: {paper})",
+        )
 
 
 @torch.no_grad()
@@ -68,7 +99,10 @@ def cressie_huang(bench):
     for dimensions, side, order in ((1, 160, 4), (1, 160, 8), (2, 12, 4))[: 2 if bench.quick else 3]:
         kernel = ScaleKernel(kg.kernels.CressieHuangKernel(a=0.1, b=0.1)).double().to(bench.device)
         kernel.outputscale = 100.0
-        points = bench.tensor(torch.rand(count if dimensions == 1 else 150, dimensions + 1, generator=source) * torch.tensor([side] * dimensions + [100]))
+        points = bench.tensor(
+            torch.rand(count if dimensions == 1 else 150, dimensions + 1, generator=source)
+            * torch.tensor([side] * dimensions + [100])
+        )
         noisy = kernel(points).to_dense() + torch.eye(len(points), device=bench.device)
         y = torch.linalg.cholesky(noisy) @ bench.tensor(torch.randn(len(points), generator=source))
         model = kg.GridGP.from_points(points, y, kernel, likelihood=gaussian(1.0), solver=StateSpace(order=order))
@@ -78,13 +112,23 @@ def cressie_huang(bench):
         exact = (kernel(rows, points).to_dense() @ torch.linalg.solve(noisy, y)).view(len(x), -1)
         ours = model.predict([space, t]).mean
         centre = [torch.tensor([30], device=bench.device), torch.tensor([25], device=bench.device)]
-        covariance = sum(term.rows(centre)[0] for term in model._problem().priors[0].covariance.terms([space, t[:, None]]))
+        covariance = sum(
+            term.rows(centre)[0] for term in model._problem().priors[0].covariance.terms([space, t[:, None]])
+        )
         true = kernel(rows[30 * 51 + 25][None], rows).to_dense().view(61, 51)
         error, off = rmse(ours, exact) / float(exact.std()), float((covariance - true).abs().max()) / 100
-        bench.check(error < 0.25, f"{dimensions}-D, {model.plan().approximations[0]}: covariance off by {off:.1%}, mean by {error:.1%} of its spread")
+        bench.check(
+            error < 0.25,
+            f"{dimensions}-D, {model.plan().approximations[0]}: "
+            f"covariance off by {off:.1%}, mean by {error:.1%} of its spread",
+        )
         if (dimensions, order) == (1, 4):
-            for row, name, pair in zip(panels, ("covariance", "mean"), ((true, covariance), (exact, ours)), strict=True):
-                for panel, title, values in zip(row, ("exact", "state space", "difference"), (*pair, pair[1] - pair[0]), strict=True):
+            for row, name, pair in zip(
+                panels, ("covariance", "mean"), ((true, covariance), (exact, ours)), strict=True
+            ):
+                for panel, title, values in zip(
+                    row, ("exact", "state space", "difference"), (*pair, pair[1] - pair[0]), strict=True
+                ):
                     figure.colorbar(panel.pcolormesh(t.cpu(), x.cpu(), values.cpu()))
                     panel.set(title=f"{name}: {title}", xlabel="t", ylabel="x")
             panels[1, 0].plot(points[:, 1].cpu(), points[:, 0].cpu(), "k.", markersize=1.5)
@@ -97,14 +141,19 @@ def preconditioner(bench):
     for name, kernel in (("rational quadratic", at(RQKernel(), 6.0)), ("squared exponential", at(RBFKernel(), 1.0))):
         cells = []
         for option in ("kalman", "whitened", "slices", None):
-            model = colorado_at(bench, "B", split, time=kernel, solver=option and IgnoreGaps(max_iter=600, preconditioner=option))
+            model = colorado_at(
+                bench, "B", split, time=kernel, solver=option and IgnoreGaps(max_iter=600, preconditioner=option)
+            )
             posterior = model.predict()
             try:
                 seconds = bench.timed(lambda posterior=posterior: posterior.mean)[1]
             except kg.ConvergenceError:
                 cells.append(f"{option} over 600 steps")
                 continue
-            cells.append(f"{option or f'auto ({posterior.diagnostics.preconditioner})'} {seconds:.1f} s, {posterior.diagnostics.steps} steps")
+            cells.append(
+                f"{option or f'auto ({posterior.diagnostics.preconditioner})'} "
+                f"{seconds:.1f} s, {posterior.diagnostics.steps} steps"
+            )
         bench.check(true_residual(model, posterior) <= 1e-6, f"{name}: {'; '.join(cells)}")
 
 

@@ -5,9 +5,10 @@ The TAO buoys and Kaplan's Pacific analysis stand in for that paper's MOHSST5, w
 
 import numpy
 import xarray
-from common import data_file
 
 import kron_gp as kg
+
+from common import data_file
 
 
 def records(name, months):
@@ -17,11 +18,20 @@ def records(name, months):
         split = kg.datasets.colorado_anomalies()
         return split.axes[0], split.scale * numpy.fmax(split.train, split.test)[:, -months:], sparse
     if name == "kaplan":  # it has no sampling gaps, so it borrows those of the Colorado stations
-        data = xarray.load_dataset(data_file("kaplan_sst_pacific.nc"))["sst_anom"].stack(site=("lat", "lon")).dropna("site", how="all").T
+        data = (
+            xarray.load_dataset(data_file("kaplan_sst_pacific.nc"))["sst_anom"]
+            .stack(site=("lat", "lon"))
+            .dropna("site", how="all")
+            .T
+        )
         return numpy.stack([data["lon"], data["lat"]], 1), data.values[:, -months:].astype(float), sparse[: len(data)]
     data = xarray.load_dataset(data_file("tao_buoys.nc"))["sst"].resample(time="MS").mean()
     data = (data.groupby("time.month") - data.groupby("time.month").mean()).dropna("buoy", how="all").T
-    return numpy.stack([data["lon"], data["lat"]], 1), data.values[:, -months:].astype(float), numpy.isnan(data.values[:, 108:])
+    return (
+        numpy.stack([data["lon"], data["lat"]], 1),
+        data.values[:, -months:].astype(float),
+        numpy.isnan(data.values[:, 108:]),
+    )
 
 
 def holdouts(bench, name):

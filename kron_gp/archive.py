@@ -48,7 +48,9 @@ def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
                 numpy.save(entry, value.detach().cpu().numpy() if torch.is_tensor(value) else value, allow_pickle=False)
             return {"$tensor" if torch.is_tensor(value) else "$array": name}
 
-        manifest = json.dumps({"format": "kron_gp", "version": FORMAT_VERSION, "kind": kind, "content": content}, default=store)
+        manifest = json.dumps(
+            {"format": "kron_gp", "version": FORMAT_VERSION, "kind": kind, "content": content}, default=store
+        )
         archive.writestr("manifest.json", manifest)
 
 

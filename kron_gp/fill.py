@@ -31,18 +31,24 @@ def _as_dataset(data: Any) -> Any:
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
     elif not isinstance(data, xarray.Dataset):
-        raise TypeError(f"data must be an xarray DataArray or Dataset, not {type(data).__name__}. For a table, use read_table.")
+        raise TypeError(
+            f"data must be an xarray DataArray or Dataset, not {type(data).__name__}. For a table, use read_table."
+        )
     widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
     if not widest:
         raise ValueError("data has no variable with a dimension.")
-    data = data.set_coords([name for name, v in data.data_vars.items() if v.ndim < widest or v.dtype.kind not in "biuf"])
+    data = data.set_coords(
+        [name for name, v in data.data_vars.items() if v.ndim < widest or v.dtype.kind not in "biuf"]
+    )
     if not data.data_vars or len({frozenset(variable.dims) for variable in data.data_vars.values()}) > 1:
-        raise ValueError(f"Fill numeric variables that share their dims. Choose among: {', '.join(map(str, data.variables))}.")
+        raise ValueError(
+            f"Fill numeric variables that share their dims. Choose among: {', '.join(map(str, data.variables))}."
+        )
     return data.load().copy()
 
 
 class Filler:
-    """A model fitted to `data`, a `DataArray` or a `Dataset` of variables to fill jointly. Printing it says what it chose.
+    """A model fitted to `data`, a `DataArray` or a `Dataset` of variables to fill jointly. It prints its choices.
 
     kernel: for the standardised anomalies, with a factor for each axis that the description lists, time last;
         or terms of space*time by name, as in "matern32*matern12 + rbf*matern32".
@@ -82,11 +88,20 @@ class Filler:
             raise ValueError('effort must be positive, and season "auto", None or a period of at least 2 steps.')
         data = _as_dataset(data)
         for name, variable in data.data_vars.items():
-            markers = [variable.attrs[key] for key in ("_FillValue", "missing_value") if numpy.ndim(variable.attrs.get(key, ())) == 0]
+            markers = [
+                variable.attrs[key]
+                for key in ("_FillValue", "missing_value")
+                if numpy.ndim(variable.attrs.get(key, ())) == 0
+            ]
             values = without(variable.values, [*markers, *numpy.atleast_1d(na_values)])
             refuse_sentinels(values, str(name), keep_extremes or counts)
             data[name] = variable.copy(data=values)
-        self._prepare(data, self._masked(data, mask, time), {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time, "season": season}, device)
+        self._prepare(
+            data,
+            self._masked(data, mask, time),
+            {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time, "season": season},
+            device,
+        )
         self._recipe, self._posterior = fit_recipe(self._grid, copy.deepcopy(kernel), counts, effort, seed, progress)
 
     _recipe: Recipe
@@ -102,8 +117,12 @@ class Filler:
             check_choice("mask", mask, ("empty",))
             return data.to_dataarray(_STACKED).isnull().all([_STACKED, Layout.of(first, time).time]).variable
         if isinstance(mask, xarray.DataArray):
-            if not set(mask.dims) <= set(first.dims) or any(first.sizes[dim] != size for dim, size in mask.sizes.items()):
-                raise ValueError(f"mask has sizes {dict(mask.sizes)}, which are not among the data's {dict(first.sizes)}.")
+            if not set(mask.dims) <= set(first.dims) or any(
+                first.sizes[dim] != size for dim, size in mask.sizes.items()
+            ):
+                raise ValueError(
+                    f"mask has sizes {dict(mask.sizes)}, which are not among the data's {dict(first.sizes)}."
+                )
             aligned = mask.astype(float).reindex_like(first)
             if aligned.isnull().sum() > mask.isnull().sum():
                 raise ValueError("mask has other coordinate values than the data.")
@@ -117,7 +136,12 @@ class Filler:
     def _prepare(self, data: Any, mask: Any, options: dict[str, Any], device: str | torch.device) -> None:
         """Everything that follows from the data without fitting."""
         self._data, self._mask, self._options, self._names = data, mask, options, list(data.data_vars)
-        memory.require(250 * sum(v.size for v in data.data_vars.values()), torch.device(device), "Filling these data", "Fill them in parts.")
+        memory.require(
+            250 * sum(v.size for v in data.data_vars.values()),
+            torch.device(device),
+            "Filling these data",
+            "Fill them in parts.",
+        )
         first = data[self._names[0]]
         self._layout = layout = Layout.of(first, options["time"])
         columns, self._centres, self._scales = [], [], []
@@ -134,7 +158,11 @@ class Filler:
         axes, kinds = [axis.points() for axis in layout.space], [axis.kind for axis in layout.space]
         y = columns[0]
         if len(columns) > 1:
-            y, axes, kinds = torch.stack(columns, -2), [*axes, numpy.arange(len(columns))[:, None]], [*kinds, "category"]
+            y, axes, kinds = (
+                torch.stack(columns, -2),
+                [*axes, numpy.arange(len(columns))[:, None]],
+                [*kinds, "category"],
+            )
         times = self._tensor(layout.calendar.steps(layout.calendar.values), y)
         self._seasons = self._find_seasons(times, y)
         self._grid = Grid([self._tensor(axis, y) for axis in axes], kinds, times, list(self._seasons.values()), y)
@@ -158,30 +186,43 @@ class Filler:
         season, calendar = self._options["season"], self._layout.calendar
         if season == "auto" and calendar.year is not None:
             return calendar.cycles(float(times.max()) + 1)
-        period = (clear_period(times, y.flatten(0, -2).mT) if self._layout.ordered else None) if season == "auto" else season
-        return {} if period is None else {"cycle": (period, min(int(period / 2), 6 if times.max() > 10 * period else 3))}
+        period = (
+            (clear_period(times, y.flatten(0, -2).mT) if self._layout.ordered else None) if season == "auto" else season
+        )
+        return (
+            {} if period is None else {"cycle": (period, min(int(period / 2), 6 if times.max() > 10 * period else 3))}
+        )
 
     def __repr__(self) -> str:
         options, y = self._options, self._grid.y
         axes = [str(axis) for axis in self._layout.space if axis.dims] or ["one series"]
-        axes += [f"{len(self._names)} variables"] * (len(self._names) > 1) + [f"{self._layout.time}: {y.shape[-1]:,} steps"]
-        cycles = [f"a {name} of {period:.5g} steps ({count} harmonics)" for name, (period, count) in self._seasons.items()]
+        axes += [f"{len(self._names)} variables"] * (len(self._names) > 1) + [
+            f"{self._layout.time}: {y.shape[-1]:,} steps"
+        ]
+        cycles = [
+            f"a {name} of {period:.5g} steps ({count} harmonics)" for name, (period, count) in self._seasons.items()
+        ]
         rows = {
-            "data": f"{', '.join(map(str, self._names))}; {y.numel():,} cells, {float(y.isnan().double().mean()):.1%} empty",
+            "data": (
+                f"{', '.join(map(str, self._names))}; {y.numel():,} cells, {float(y.isnan().double().mean()):.1%} empty"
+            ),
             "axes": "; ".join(axes),
-            "values": "negative binomial counts" if options["counts"] else f"Gaussian, {options['transform'] or 'no'} transform",
+            "values": "negative binomial counts"
+            if options["counts"]
+            else f"Gaussian, {options['transform'] or 'no'} transform",
             "trend": f"each site's level and {' and '.join(cycles) or 'no seasonal cycle'}",
             **self._recipe.notes,
             "observed": "kept as they are" if options["keep_observed"] else "smoothed",
         }
         return "\n".join(f"{name:<16} {text}" for name, text in rows.items())
 
-    def _in_units(self, mean: Tensor, variance: Tensor, noise: Tensor, number: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _in_units(self, moments: Sequence[Tensor], number: int) -> tuple[Tensor, ...]:
         """The mean of an observation; the variance of that mean; and the variance of an observation."""
+        mean, variance, noise = moments
         scale, transform = self._scales[number], self._options["transform"]
         mean, variance, noise = self._centres[number] + scale * mean, scale**2 * variance, scale**2 * noise
         if transform == "sqrt":
-            return mean**2 + variance + noise, *(4 * mean**2 * v + 2 * v**2 for v in (variance, variance + noise))  # type: ignore[return-value]
+            return mean**2 + variance + noise, *(4 * mean**2 * v + 2 * v**2 for v in (variance, variance + noise))
         if not transform and not self._options["counts"]:
             return mean, variance, variance + noise
         level = torch.exp(mean + (variance + noise) / 2)
@@ -197,7 +238,7 @@ class Filler:
         result, several = extra("xarray", "data").Dataset(), len(self._names) > 1
         for number, name in enumerate(self._names):
             source = self._data[name]
-            mean, latent, observed = self._in_units(*(x[..., number, :] if several else x for x in moments), number)
+            mean, latent, observed = self._in_units([x[..., number, :] if several else x for x in moments], number)
             dtype = source.dtype if source.dtype == numpy.float32 else float
             order = source.dims if set(source.dims) == set(template.dims) else template.dims
             kept = {key: value for key, value in source.attrs.items() if key not in ("_FillValue", "missing_value")}
@@ -210,7 +251,9 @@ class Filler:
                 array.encoding, array.attrs = {}, {key: kept[key] for key in _DESCRIPTIVE if key in kept} | attrs
                 result[f"{name}_{label}" if several else label] = array
         error = float((posterior.variance_error / posterior.variance.clamp_min(1e-300)).mean()) / 2
-        return result.assign_attrs(self._data.attrs | {"kron_gp_model": repr(self), "kron_gp_std_relative_error": error})
+        return result.assign_attrs(
+            self._data.attrs | {"kron_gp_model": repr(self), "kron_gp_std_relative_error": error}
+        )
 
     def _blank(self, result: Any) -> Any:
         fits = all(result.sizes.get(dim) == size for dim, size in self._mask.sizes.items())
@@ -232,7 +275,11 @@ class Filler:
         layout, calendar = self._layout, self._layout.calendar
         if numpy.ndim(steps) == 0:
             check_count("steps", steps)
-        values = calendar.following(steps) if isinstance(steps, int | numpy.integer) else numpy.asarray(steps, calendar.values.dtype if calendar.values.dtype.kind in "Mm" else None)
+        values = (
+            calendar.following(steps)
+            if isinstance(steps, int | numpy.integer)
+            else numpy.asarray(steps, calendar.values.dtype if calendar.values.dtype.kind in "Mm" else None)
+        )
         source = self._data[self._names[0]]
         attrs = source[layout.time].attrs
         template = source.isel({layout.time: 0}, drop=True).expand_dims({layout.time: values}).transpose(*layout.dims)
@@ -246,7 +293,10 @@ class Filler:
 
         Scattered sites take one value of each coordinate for each site; a large grid takes new axes.
         """
-        given = {role(name) or name: numpy.atleast_1d(numpy.asarray(values)) for name, values in (dict(sites if sites is not None else {}) | coordinates).items()}
+        given = {
+            role(name) or name: numpy.atleast_1d(numpy.asarray(values))
+            for name, values in (dict(sites if sites is not None else {}) | coordinates).items()
+        }
         template, axes = self._data[self._names[0]], list(self._grid.axes)
         for number, axis in enumerate(self._layout.space):
             keys = {kind: role(name) or name for kind, name in axis.coordinates.items()}
@@ -257,14 +307,21 @@ class Filler:
             values = {kind: given.pop(key).astype(float) for kind, key in keys.items()}
             if len({len(column) for column in values.values()}) > 1 or not numpy.isfinite(list(values.values())).all():
                 raise ValueError("The new sites' coordinates must be finite, and of one length.")
-            axes[number], dim = self._tensor(axis.points(values), self._grid.y), axis.dims[0] if len(axis.dims) == 1 else "site"
+            axes[number], dim = (
+                self._tensor(axis.points(values), self._grid.y),
+                axis.dims[0] if len(axis.dims) == 1 else "site",
+            )
             template = template.isel(dict.fromkeys(axis.dims, 0), drop=True).expand_dims({dim: len(axes[number])})
-            template = template.assign_coords({name: (dim, values[kind], self._data[name].attrs) for kind, name in axis.coordinates.items()})
+            template = template.assign_coords(
+                {name: (dim, values[kind], self._data[name].attrs) for kind, name in axis.coordinates.items()}
+            )
             if "site" in given and dim not in template.coords:
                 template = template.assign_coords({dim: given.pop("site")})
         if given or all(a is b for a, b in zip(axes, self._grid.axes, strict=True)):
             known = ", ".join(str(name) for axis in self._layout.space for name in axis.coordinates.values())
-            raise ValueError(f"New sites are given by the coordinates that place the data: {known or 'there are none'}.")
+            raise ValueError(
+                f"New sites are given by the coordinates that place the data: {known or 'there are none'}."
+            )
         order = dict.fromkeys(dim if dim in template.dims else "site" for dim in self._layout.dims)
         return self._dataset(template.transpose(*order), axes, self._grid.times, self._recipe.anomalies([*axes, None]))
 

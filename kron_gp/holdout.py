@@ -38,7 +38,9 @@ class Scores(dict[str, dict[str, Score]]):
         lines = []
         for name, methods in self.items():
             lines.append(f"{name:<22} {'RMSE':>10} {'95% coverage':>13} {'log density':>12}")
-            lines += [f"  {m:<20} {s.rmse:>10.4g} {s.coverage:>13.1%} {s.log_density:>12.3f}" for m, s in methods.items()]
+            lines += [
+                f"  {m:<20} {s.rmse:>10.4g} {s.coverage:>13.1%} {s.log_density:>12.3f}" for m, s in methods.items()
+            ]
         return "\n".join(lines)
 
 
@@ -60,13 +62,19 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
     data = _as_dataset(data)
     first = next(iter(data.data_vars.values()))
     dims = Layout.of(first, options.get("time")).dims
-    hidden = extra("xarray", "data").Variable(dims, _hidden(first.transpose(*dims).shape, share, block, options.get("seed", 0)))
+    hidden = extra("xarray", "data").Variable(
+        dims, _hidden(first.transpose(*dims).shape, share, block, options.get("seed", 0))
+    )
     filler = Filler(data.where(~hidden), **options)
     filled, layout, several = filler.fill(), filler._layout, len(data.data_vars) > 1
     scores = Scores()
     for name in data.data_vars:
-        mean, deviation = (layout.to_grid(filled[f"{name}_{part}" if several else part]) for part in ("mean", "predictive_std"))
-        truth = without(layout.to_grid(data[name].where(hidden)), numpy.atleast_1d(options.get("na_values", ())).tolist())
+        mean, deviation = (
+            layout.to_grid(filled[f"{name}_{part}" if several else part]) for part in ("mean", "predictive_std")
+        )
+        truth = without(
+            layout.to_grid(data[name].where(hidden)), numpy.atleast_1d(options.get("na_values", ())).tolist()
+        )
         test = numpy.isfinite(truth) & numpy.isfinite(mean)
         if not test.any():
             raise ValueError(f"share={share} hides no observed cell of {name}.")

@@ -37,13 +37,18 @@ class _View:
             self.name = str(model._names[0] if variable is None else variable)
             prefix, source = f"{self.name}_" * (len(model._names) > 1), model._data[self.name]
             self.data = layout.to_grid(source)
-            self.mean, self.std, spread = (layout.to_grid(filled[prefix + part]) for part in ("mean", "std", "predictive_std"))
+            self.mean, self.std, spread = (
+                layout.to_grid(filled[prefix + part]) for part in ("mean", "std", "predictive_std")
+            )
             self.band = self.mean - 1.96 * spread, self.mean + 1.96 * spread
             self.name += f" ({source.attrs['units']})" if "units" in source.attrs else ""
             self.space = [numpy.stack(list(a.known.values()), 1) if a.known else a.points() for a in layout.space]
             self.labels = [str(name) for a in layout.space for name in list(a.coordinates.values())[:2] or a.dims]
             times = layout.calendar.values
-            self.times, self.time_label = layout.calendar.steps(times) if times.dtype.kind == "O" else times, str(layout.time)
+            self.times, self.time_label = (
+                layout.calendar.steps(times) if times.dtype.kind == "O" else times,
+                str(layout.time),
+            )
             return
         if not isinstance(model, GridGP | GPFA) or model.y.dim() > len(model.axes) or variable is not None:
             raise ValueError("This plots a Filler, or an unbatched GridGP or GPFA; variable applies only to a Filler.")
@@ -61,9 +66,12 @@ class _View:
         return tuple(map(_array, self._predictive.interval()))  # slow for counts, and maps do not need it
 
 
-def series(model: Any, site: int | tuple[int, ...] | None = None, *, posterior: Any = None, variable: str | None = None) -> Any:
-    """One site's observations, mean and 95% predictive band. `site` indexes the space axes; by default one half observed.
+def series(
+    model: Any, site: int | tuple[int, ...] | None = None, *, posterior: Any = None, variable: str | None = None
+) -> Any:
+    """One site's observations, mean and 95% predictive band.
 
+    `site` indexes the space axes; by default it is one with some gaps.
     `model` is a `GridGP`, `GPFA` or `Filler`. Pass its `predict()` or `fill()` as `posterior` to save computing it.
     """
     view = _View(model, posterior, variable)
@@ -105,15 +113,22 @@ def maps(model: Any, step: int | None = None, *, posterior: Any = None, variable
     whole = step is None and len(view.space) == 1 and view.space[0].shape[1] == 1 and view.times.dtype.kind in "iuf"
     if not view.space:
         raise ValueError("A single series has no map. Use series().")
-    space, labels = ([*view.space, view.times[:, None]], [*view.labels, view.time_label]) if whole else (view.space, view.labels)
-    layers = [values if whole else values[..., -1 if step is None else step] for values in (view.data, view.mean, view.std)]
+    space, labels = (
+        ([*view.space, view.times[:, None]], [*view.labels, view.time_label]) if whole else (view.space, view.labels)
+    )
+    layers = [
+        values if whole else values[..., -1 if step is None else step] for values in (view.data, view.mean, view.std)
+    ]
     limits = {"vmin": numpy.nanmin(layers[1]), "vmax": numpy.nanmax(layers[1])}
     figure, (panels,) = _figure(1, 3, 13, 3.6)
     for panel, values, title in zip(panels, layers, ("observed", "mean", "latent standard deviation"), strict=True):
         style = {"cmap": "magma"} if values is layers[2] else limits
         figure.colorbar(_draw_map(panel, space, values, labels, **style))
         panel.set_title(title)
-    figure.suptitle(view.name + ("" if whole else f" at {str(view.times[-1 if step is None else step])[:19].removesuffix('T00:00:00')}"))
+    figure.suptitle(
+        view.name
+        + ("" if whole else f" at {str(view.times[-1 if step is None else step])[:19].removesuffix('T00:00:00')}")
+    )
     return figure
 
 
@@ -130,7 +145,10 @@ def kernels(model: GridGP | GPFA | Filler) -> Any:
         lower.set(visible=line, xlabel="frequency", ylabel="spectral density", yscale="log")
         if line:
             count = min(len(points), 1024)
-            points = points.min() + points[:, 0].sort().values.diff().quantile(0.6) * torch.arange(count, device=points.device)[:, None]
+            points = (
+                points.min()
+                + points[:, 0].sort().values.diff().quantile(0.6) * torch.arange(count, device=points.device)[:, None]
+            )
         origin = points[:1] if line else points[(points - points.mean(0)).norm(dim=1).argmin()][None]
         distance = _array((points - origin).norm(dim=1))
         for number, leaf in enumerate(terms):
@@ -160,7 +178,11 @@ def factors(model: GPFA, count: int = 4, *, rotate: bool = True) -> Any:
     for number, (left, right) in enumerate(panels):
         pattern = _array(found.loadings[number])
         reach = abs(pattern).max()
-        figure.colorbar(_draw_map(left, [_array(axis) for axis in model.axes[:-1]], pattern, [], cmap="RdBu_r", vmin=-reach, vmax=reach))
+        figure.colorbar(
+            _draw_map(
+                left, [_array(axis) for axis in model.axes[:-1]], pattern, [], cmap="RdBu_r", vmin=-reach, vmax=reach
+            )
+        )
         mean, spread = _array(found.factors[number])[order], 2 * _array(found.factors_std[number])[order]
         right.fill_between(times[order], mean - spread, mean + spread, alpha=0.3, linewidth=0)
         right.plot(times[order], mean, linewidth=0.8)

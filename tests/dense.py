@@ -46,7 +46,9 @@ def term(scale, *factors):
 
 
 def gaussian(noise):
-    likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.GreaterThan(1e-9)).double()
+    likelihood = gpytorch.likelihoods.GaussianLikelihood(
+        noise_constraint=gpytorch.constraints.GreaterThan(1e-9)
+    ).double()
     likelihood.noise = torch.tensor(noise, dtype=torch.float64)
     return likelihood
 
@@ -111,7 +113,9 @@ class Dense:
         return noise.expand(*[len(axis) for axis in self.model.axes]).flatten()[self.seen]
 
     def evidence(self):
-        normal = torch.distributions.MultivariateNormal(self.offset, self.prior + torch.diag(self.noise), validate_args=False)
+        normal = torch.distributions.MultivariateNormal(
+            self.offset, self.prior + torch.diag(self.noise), validate_args=False
+        )
         return normal.log_prob(self.y)
 
     def _weights_and_inverse(self):
@@ -122,7 +126,9 @@ class Dense:
     def posterior(self, rows):
         cross = covariance(self.model.kernel, rows, self.rows)
         weights, inverse = self._weights_and_inverse()
-        return self.prior_mean(rows) + cross @ weights, covariance(self.model.kernel, rows, rows) - cross @ inverse @ cross.T
+        return self.prior_mean(rows) + cross @ weights, covariance(
+            self.model.kernel, rows, rows
+        ) - cross @ inverse @ cross.T
 
 
 class DenseLaplace(Dense):

@@ -1,14 +1,16 @@
 """One rank of a sharded model, for test_scale.py. It checks itself against the dense computation."""
 
 import json
+import math
 import os
 import sys
 
 import torch.distributed as dist
-from dense import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import kron_gp as kg
+
+from dense import Dense, close, gradient, rand, rows_of, stations, two_terms
 
 dist.init_process_group("gloo")
 rank, axis = dist.get_rank(), int(sys.argv[1])
@@ -18,7 +20,9 @@ edges = {1: [0, 99], 2: [0, 7, 99], 3: [0, 2, 7, 99]}[dist.get_world_size()]
 own = tuple(slice(*edges[rank : rank + 2]) if number == axis else slice(None) for number in range(2))
 block = [points[part] for points, part in zip(axes, own, strict=True)], y[own]
 noise = 0.1 + rand(10, 17)
-model = kg.GridGP(*block, two_terms(), kg.likelihoods.ScaledNoise(noise[own]), solver=kg.solvers.IgnoreGaps(1e-10), shard=axis)
+model = kg.GridGP(
+    *block, two_terms(), kg.likelihoods.ScaledNoise(noise[own]), solver=kg.solvers.IgnoreGaps(1e-10), shard=axis
+)
 if sys.argv[2:] == ["die"] and rank == 1:
     os._exit(3)
 whole = kg.GridGP(axes, y, two_terms(), kg.likelihoods.ScaledNoise(noise))
@@ -29,7 +33,9 @@ assert (slopes - gradient(reference.evidence(), whole)).abs().max() < 3
 mean, joint = reference.posterior(rows_of(axes))
 posterior = model.predict()
 close(posterior.mean, mean.view(10, 17)[own])
-assert ((posterior.sampled_variance(600) - joint.diagonal().view(10, 17)[own]).abs() < 6 * posterior.variance_error).all()
+assert (
+    (posterior.sampled_variance(600) - joint.diagonal().view(10, 17)[own]).abs() < 6 * posterior.variance_error
+).all()
 new = [None, [3.0, 30.0]] if axis == 0 else [rand(2, 2), None]
 close(model.predict(new).mean, whole.predict(new).mean[own])
 assert model.predict(new).sample(2).isfinite().all()

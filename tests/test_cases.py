@@ -1,10 +1,11 @@
 """Inputs that trip neighbouring libraries, and inputs that are wrong."""
 
+import math
+
 import gpytorch
 import numpy as np
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import IndexKernel, PeriodicKernel, RQKernel, SpectralMixtureKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
@@ -13,7 +14,34 @@ from kron_gp.kernels import CompactKernel, SphereKernel, axis
 from kron_gp.linalg import planner
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
 
-SOLVERS = [None, FillGaps(1e-10), IgnoreGaps(1e-10), IgnoreGaps(1e-10, preconditioner="whitened"), PenalizeGaps(1e-10), StateSpace()]
+from dense import (
+    Dense,
+    check_model,
+    check_posterior,
+    close,
+    gappy,
+    gaussian,
+    gradient,
+    matern,
+    one_term,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    scaled,
+    seeded,
+    stations,
+    term,
+)
+
+SOLVERS = [
+    None,
+    FillGaps(1e-10),
+    IgnoreGaps(1e-10),
+    IgnoreGaps(1e-10, preconditioner="whitened"),
+    PenalizeGaps(1e-10),
+    StateSpace(),
+]
 every_solver = pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
 
 
@@ -29,14 +57,18 @@ def test_one_axis(solver):
 def test_two_sensors(solver):
     y = randn(100, 2)
     y[::2, 1] = math.nan
-    check_model(kg.GridGP([torch.arange(100), [0, 1]], y, kg.KroneckerKernel(matern(1.5, 5.0), IndexKernel(2)), solver=solver))
+    check_model(
+        kg.GridGP([torch.arange(100), [0, 1]], y, kg.KroneckerKernel(matern(1.5, 5.0), IndexKernel(2)), solver=solver)
+    )
 
 
 @every_solver
 def test_variance_in_a_hole_is_the_priors(solver):
     y = randn(60)
     y[20:30] = math.nan
-    close(kg.GridGP([torch.arange(60)], y, term(2.0, matern(2.5, 0.7)), solver=solver).predict().variance[24], 2.0, 1e-3)
+    close(
+        kg.GridGP([torch.arange(60)], y, term(2.0, matern(2.5, 0.7)), solver=solver).predict().variance[24], 2.0, 1e-3
+    )
 
 
 @every_solver
@@ -49,19 +81,27 @@ def test_known_noise_for_every_cell():
     y, noise = gappy(randn(75, 2), 0.1), 0.01 + rand(75, 2)
     kernel = kg.KroneckerKernel(rbf(0.1), IndexKernel(2))
     check_model(kg.GridGP([rand(75), [0, 1]], y, kernel, FixedNoiseGaussianLikelihood(noise)))
-    model = kg.GridGP([rand(75), [0, 1]], y, kernel, FixedNoiseGaussianLikelihood(noise.masked_fill(y.isnan(), math.nan)))
+    model = kg.GridGP(
+        [rand(75), [0, 1]], y, kernel, FixedNoiseGaussianLikelihood(noise.masked_fill(y.isnan(), math.nan))
+    )
     check_model(model)
 
 
 def test_spectral_mixtures_predict_on_a_larger_grid():
     line = torch.linspace(0, 7, 70)
-    model = kg.GridGP([line, line], torch.sin(line[:, None] + line).double(), kg.KroneckerKernel(*(SpectralMixtureKernel(2) for _ in "xy")))
+    model = kg.GridGP(
+        [line, line],
+        torch.sin(line[:, None] + line).double(),
+        kg.KroneckerKernel(*(SpectralMixtureKernel(2) for _ in "xy")),
+    )
     finer = torch.linspace(0, 9, 100)
     posterior, chosen = model.predict([finer, finer]), torch.arange(0, 10_000, 501)
     with torch.no_grad():
         factor = model.kernel.factors[0](torch.cat([line, finer]).double()).to_dense()
         cross = torch.kron(factor[70:, :70], factor[70:, :70])[chosen]
-        root = torch.linalg.cholesky(torch.kron(factor[:70, :70], factor[:70, :70]) + model.likelihood.noise * torch.eye(4900))
+        root = torch.linalg.cholesky(
+            torch.kron(factor[:70, :70], factor[:70, :70]) + model.likelihood.noise * torch.eye(4900)
+        )
     solved = torch.cholesky_solve(cross.T, root).T
     close(posterior.mean.flatten()[chosen], solved @ model.y.flatten())
     close(posterior.variance.flatten()[chosen], factor[0, 0] ** 2 - (solved * cross).sum(1))
@@ -72,7 +112,9 @@ def test_spectral_mixtures_predict_on_a_larger_grid():
 @pytest.mark.parametrize("gaps", [0, 0.3])
 def test_identity_and_rank_one_factors(solver, lengthscale, gaps):
     axes, y = stations(gaps=gaps)
-    check_model(kg.GridGP(axes, y, term(1.0, rbf(lengthscale), matern(2.5, lengthscale if gaps else 2.0)), solver=solver), 1e-5)
+    check_model(
+        kg.GridGP(axes, y, term(1.0, rbf(lengthscale), matern(2.5, lengthscale if gaps else 2.0)), solver=solver), 1e-5
+    )
 
 
 @every_solver
@@ -105,7 +147,13 @@ def test_either_side_of_the_blocked_threshold(size, kind):
         "sphere": (torch.tensor([360, 160]) * (rand(size, 2) - 0.5), SphereKernel(CompactKernel(700.0))),
     }[kind]
     y = gappy(randn(size, 2), 0.2)
-    model = kg.GridGP([points, [0.0, 1.0]], y, term(1.0, factor, rbf(1.0)), gaussian(0.1), solver=IgnoreGaps(1e-10, preconditioner="none"))
+    model = kg.GridGP(
+        [points, [0.0, 1.0]],
+        y,
+        term(1.0, factor, rbf(1.0)),
+        gaussian(0.1),
+        solver=IgnoreGaps(1e-10, preconditioner="none"),
+    )
     assert (kind.replace("sphere", "banded") in model.plan().grid) == (size > axis.BLOCKED_FROM)
     check_model(model)
     new = [points.flip(0) * 0.999, [0.5]]
@@ -118,7 +166,9 @@ def test_either_side_of_the_blocked_threshold(size, kind):
 @pytest.mark.parametrize("size", [axis.TOEPLITZ_FROM, axis.TOEPLITZ_FROM + 1])
 def test_either_side_of_the_toeplitz_threshold(size):
     times = torch.randperm(size + 50, generator=seeded())[:size]
-    model = kg.GridGP([times], gappy(randn(size), 0.7), term(1.0, rbf(7.0)), solver=IgnoreGaps(1e-10, preconditioner="none"))
+    model = kg.GridGP(
+        [times], gappy(randn(size), 0.7), term(1.0, rbf(7.0)), solver=IgnoreGaps(1e-10, preconditioner="none")
+    )
     assert ("Toeplitz" in model.plan().grid) == (size > axis.TOEPLITZ_FROM)
     check_model(model)
     (factor,) = model._problem().priors[0].terms[0].factors
@@ -177,14 +227,23 @@ def changed(x, place, value):
         (lambda axes, y: {"axes": [axes[0], changed(axes[1], 4, math.nan)]}, r"axes\[1\]\[4\] is nan"),
         (lambda axes, y: {"y": y.T}, r"axes\[0\] has 9 points where y has 14"),
         (lambda axes, y: {"axes": axes[0]}, "axes must be a list"),
-        (lambda axes, y: {"axes": [axes[0], np.arange(14).astype("datetime64[D]")]}, r"axes\[1\] must be an array of real"),
+        (
+            lambda axes, y: {"axes": [axes[0], np.arange(14).astype("datetime64[D]")]},
+            r"axes\[1\] must be an array of real",
+        ),
         (lambda axes, y: {"kernel": kg.KroneckerKernel(rbf(1.0))}, "1 factors, but there are 2 axes"),
         (lambda axes, y: {"kernel": rbf(1.0)}, "bare RBFKernel"),
         (lambda axes, y: {"logdet": "exactly"}, "logdet must be one of"),
         (lambda axes, y: {"likelihood": FixedNoiseGaussianLikelihood(torch.ones(3, 3))}, "noise has shape"),
-        (lambda axes, y: {"likelihood": gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([2]))}, "batch_shape"),
+        (
+            lambda axes, y: {"likelihood": gpytorch.likelihoods.GaussianLikelihood(batch_shape=torch.Size([2]))},
+            "batch_shape",
+        ),
         (lambda axes, y: {"y": changed(y * 0, (1, 2), -1), "likelihood": kg.likelihoods.Poisson()}, r"y\[1, 2\] is -1"),
-        (lambda axes, y: {"y": changed(y * 0, (1, 2), 0.5), "likelihood": kg.likelihoods.Poisson()}, r"y\[1, 2\] is 0.5"),
+        (
+            lambda axes, y: {"y": changed(y * 0, (1, 2), 0.5), "likelihood": kg.likelihoods.Poisson()},
+            r"y\[1, 2\] is 0.5",
+        ),
         (lambda axes, y: {"y": changed(y * 0, (1, 2), 2), "likelihood": kg.likelihoods.Bernoulli()}, r"y\[1, 2\] is 2"),
         (lambda axes, y: {"y": y * 0 + 1, "likelihood": kg.likelihoods.Poisson(0.0)}, "exposure is zero"),
     ],
@@ -196,7 +255,12 @@ def test_bad_input_names_its_place(change, message):
 
 
 def test_bad_options():
-    for make in (lambda: FillGaps(rtol=0), lambda: IgnoreGaps(preconditioner="best"), lambda: IgnoreGaps(rank=5), lambda: StateSpace(order=0)):
+    for make in (
+        lambda: FillGaps(rtol=0),
+        lambda: IgnoreGaps(preconditioner="best"),
+        lambda: IgnoreGaps(rank=5),
+        lambda: StateSpace(order=0),
+    ):
         with pytest.raises(ValueError, match="rtol|preconditioner|order"):
             make()
     with pytest.raises(TypeError, match="solver"):

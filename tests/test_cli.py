@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dense import *  # noqa: F403
-from samples import field, records
 
 import kron_gp as kg
 from kron_gp.cli import main
+
+from dense import close, stations, two_terms
+from samples import field, records
 
 QUICK = ["--quiet", "--effort", "0.02"]
 
@@ -25,7 +26,10 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_netcdf_and_csv_agree(capsys):
-    assert main(["fill", "in.nc", "--var", "temp", "-o", "out.nc", "--save", "model.kgp", "--plot", "site.png", *QUICK]) == 0
+    assert (
+        main(["fill", "in.nc", "--var", "temp", "-o", "out.nc", "--save", "model.kgp", "--plot", "site.png", *QUICK])
+        == 0
+    )
     assert main(["fill", "in.csv", "-o", "out.csv", *QUICK]) == 0
     assert "placed by lon, lat" in capsys.readouterr().out
     result = xr.load_dataset("out.nc")
@@ -36,7 +40,9 @@ def test_netcdf_and_csv_agree(capsys):
 
 def test_holdout_forecast_and_sites(capsys):
     pd.DataFrame({"id": ["=a"], "lon": [179.5], "lat": [41.0]}).to_csv("sites.csv", index=False)
-    assert main(["fill", "in.csv", "--holdout", "0.2", "--blocks", "3", "--forecast", "5", "-o", "next.nc", *QUICK]) == 0
+    assert (
+        main(["fill", "in.csv", "--holdout", "0.2", "--blocks", "3", "--forecast", "5", "-o", "next.nc", *QUICK]) == 0
+    )
     assert "iterated EOFs" in capsys.readouterr().out
     assert xr.load_dataset("next.nc").sizes == {"station": 8, "time": 5}
     assert main(["fill", "in.csv", "--sites", "sites.csv", "-o", "there.csv", *QUICK]) == 0
@@ -86,12 +92,36 @@ def test_help_and_usage(capsys):
 def test_events(folder):
     source = np.random.default_rng(0)
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(source.integers(0, 140, 800), "D")
-    pd.DataFrame({"date": dates, "lon": source.random(800) ** 2, "lat": source.random(800)}).to_csv("events.csv", index=False)
-    assert main("events events.csv --shape 4 3 --step week --forecast 2 --refine 2 -o rates.nc --plot map.png --quiet".split()) == 0
+    pd.DataFrame({"date": dates, "lon": source.random(800) ** 2, "lat": source.random(800)}).to_csv(
+        "events.csv", index=False
+    )
+    assert (
+        main(
+            [
+                "events",
+                "events.csv",
+                "--shape",
+                "4",
+                "3",
+                "--step",
+                "week",
+                "--forecast",
+                "2",
+                "--refine",
+                "2",
+                "-o",
+                "rates.nc",
+                "--plot",
+                "map.png",
+                "--quiet",
+            ]
+        )
+        == 0
+    )
     expected = xr.load_dataset("rates.nc")["expected"]
     assert expected.shape == (8, 6, 22)
     np.testing.assert_allclose(expected.sum(["x", "y"]), 40, rtol=0.25)
-    assert main("events events.csv --cell 0.2 -o rates.csv --plot flat.png --quiet".split()) == 0
+    assert main(["events", "events.csv", "--cell", "0.2", "-o", "rates.csv", "--plot", "flat.png", "--quiet"]) == 0
     assert pd.read_csv("rates.csv")["count"].sum() == 800
     assert (folder / "map.png").stat().st_size > 10_000
 

@@ -5,15 +5,16 @@ CPU data run while the default device is "meta", so any tensor made without rega
 
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, ScaleKernel, SpectralMixtureKernel
-from samples import records
-from test_drop_in import Plain, build, station_rows
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import kron_gp as kg
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
+
+from dense import close, gaussian, one_term, rand, randn, rbf, scaled, stations, term, two_terms
+from samples import records
+from test_drop_in import Plain, build, station_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
 
@@ -25,7 +26,9 @@ class Watch(TorchDispatchMode):
         tensors = [x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)]
         assert len({x.device for x in tensors}) <= 1, f"{function} mixes devices"
         name = function.overloadpacket.__name__
-        masked = name.startswith("index") and any(x.dtype == torch.bool for x in tree_leaves(arguments[1:2]) if torch.is_tensor(x))
+        masked = name.startswith("index") and any(
+            x.dtype == torch.bool for x in tree_leaves(arguments[1:2]) if torch.is_tensor(x)
+        )
         self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal")
         return function(*arguments, **(options or {}))
 
@@ -52,13 +55,27 @@ MODELS = {
     "fill": grid(solver=FillGaps(rank=5), logdet="lanczos"),
     "penalize": grid(solver=PenalizeGaps(), logdet="nystrom"),
     "kronecker": grid(two_terms, complete=True, solver=IgnoreGaps(preconditioner="kronecker"), logdet="lanczos"),
-    **{name: grid(two_terms, solver=IgnoreGaps(preconditioner=name), logdet="lanczos") for name in ("eigen", "whitened", "slices")},
-    "stand-in": grid(lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=IgnoreGaps(preconditioner="kalman"), logdet="lanczos"),
+    **{
+        name: grid(two_terms, solver=IgnoreGaps(preconditioner=name), logdet="lanczos")
+        for name in ("eigen", "whitened", "slices")
+    },
+    "stand-in": grid(
+        lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=IgnoreGaps(preconditioner="kalman"), logdet="lanczos"
+    ),
     "kalman": grid(two_terms, solver=StateSpace()),
     "fic": grid(lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=StateSpace(inducing_points=3, order=4)),
     "non-separable": grid(lambda: scaled(kg.kernels.CressieHuangKernel(), 1.0), solver=StateSpace(order=2, basis=2)),
-    "long axes": grid(lambda: one_term() + term(1.0, rbf(1.0), kg.kernels.CompactKernel(4.0)), long=True, solver=IgnoreGaps(preconditioner="diagonal"), logdet="lanczos"),
-    "laplace": grid(lambda: kg.KroneckerKernel(rbf(1.0), SpectralMixtureKernel(2)), likelihood=kg.likelihoods.NegativeBinomial(), logdet="lanczos"),
+    "long axes": grid(
+        lambda: one_term() + term(1.0, rbf(1.0), kg.kernels.CompactKernel(4.0)),
+        long=True,
+        solver=IgnoreGaps(preconditioner="diagonal"),
+        logdet="lanczos",
+    ),
+    "laplace": grid(
+        lambda: kg.KroneckerKernel(rbf(1.0), SpectralMixtureKernel(2)),
+        likelihood=kg.likelihoods.NegativeBinomial(),
+        logdet="lanczos",
+    ),
     "gpfa": factors(inducing=(4, None), noise="site"),
     "gpfa and gp": factors(updates="componentwise", short_scale=unset()),
 }
@@ -83,11 +100,22 @@ def test_fit_and_predict_follow_the_data(name):
 
 
 def test_gibbs_streams_and_the_drop_in_follow_the_data():
-    model, plain, y = grid()("cpu"), Plain(*station_rows(repeats=3), build(kg.KroneckerKernel, "sum of scaled")), randn(9, 1)
+    model, plain, y = (
+        grid()("cpu"),
+        Plain(*station_rows(repeats=3), build(kg.KroneckerKernel, "sum of scaled")),
+        randn(9, 1),
+    )
     with torch.device("meta"), Watch():
-        results = [kg.gibbs(model, 2, warmup=1, method=method, progress=False).predict(NEW).mean for method in ("collapsed", "whitened")]
+        results = [
+            kg.gibbs(model, 2, warmup=1, method=method, progress=False).predict(NEW).mean
+            for method in ("collapsed", "whitened")
+        ]
         stream = model.stream()
-        results += [stream.update([20.0], y), stream.forecast([21.0]).variance, *torch.autograd.grad(plain.loss(), plain.covar_module.parameters())]
+        results += [
+            stream.update([20.0], y),
+            stream.forecast([21.0]).variance,
+            *torch.autograd.grad(plain.loss(), plain.covar_module.parameters()),
+        ]
         results.append(plain.eval()(POINTS).variance)
     assert all(result.isfinite().all() for result in results)
 
@@ -115,6 +143,12 @@ def test_on_cuda(name):
     close(results[0], model.cpu().predict().mean, 1e-4)
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device"))])
+@pytest.mark.parametrize(
+    "device",
+    [
+        "cpu",
+        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")),
+    ],
+)
 def test_fill_on_a_device(device):
     assert kg.fill(records(5, 30)[0], device=device, effort=0.02, progress=False)["mean"].notnull().all()

@@ -6,12 +6,28 @@ import pickle
 import gpytorch
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import IndexKernel, ProductKernel
 
 import kron_gp as kg
 from kron_gp.models.exact_gp import PosteriorCovariance
 from kron_gp.operators import SelectionMaskedLinearOperator
+
+from dense import (
+    check_samples,
+    close,
+    gaussian,
+    gradient,
+    matern,
+    one_term,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    scaled,
+    seeded,
+    stations,
+    term,
+)
 
 
 class Plain(gpytorch.models.ExactGP):
@@ -24,7 +40,9 @@ class Plain(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def loss(self):
-        return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(self(*self.train_inputs), self.train_targets)
+        return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(
+            self(*self.train_inputs), self.train_targets
+        )
 
 
 def station_rows(sites=9, steps=14, repeats=0, gaps=0.3):
@@ -74,18 +92,25 @@ def test_matches_product_kernel(nesting, repeats, place):
     prediction = check_same(ours, theirs, test)
     assert isinstance(prediction.lazy_covariance_matrix, PosteriorCovariance)
     close(ours.likelihood(prediction).variance, prediction.variance + 0.1)
-    check_samples(prediction.sample(torch.Size([2000])), prediction.mean.detach(), prediction.covariance_matrix.detach())
+    check_samples(
+        prediction.sample(torch.Size([2000])), prediction.mean.detach(), prediction.covariance_matrix.detach()
+    )
 
 
 def test_fixed_noise_and_batches():
     x, y = station_rows(repeats=5)
     noise = 0.1 + rand(len(y))
-    pair = [Plain(x, y, build(p, "scaled"), gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)) for p in (kg.KroneckerKernel, ProductKernel)]
+    pair = [
+        Plain(x, y, build(p, "scaled"), gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+        for p in (kg.KroneckerKernel, ProductKernel)
+    ]
     check_same(*pair, 3 * rand(4, 3))
 
     def batched(product):
         lengths = torch.tensor([1.0, 2.0]).view(2, 1, 1)
-        kernel = product(rbf(lengths, active_dims=(0, 1), batch_shape=torch.Size([2])), matern(0.5, 3.0, active_dims=(2,)))
+        kernel = product(
+            rbf(lengths, active_dims=(0, 1), batch_shape=torch.Size([2])), matern(0.5, 3.0, active_dims=(2,))
+        )
         return Plain(x.expand(2, -1, -1), torch.stack([y, -2 * y]), scaled(kernel, 1.3))
 
     check_same(batched(kg.KroneckerKernel), batched(ProductKernel), 3 * rand(4, 3))
@@ -94,7 +119,9 @@ def test_fixed_noise_and_batches():
 def test_factors_read_their_own_column_by_default():
     x = torch.cat(rows_of([rand(6), rand(7, seed=1)]), 1)
     theirs = rbf(0.3, active_dims=(0,)) * matern(2.5, 0.5, active_dims=(1,))
-    check_same(Plain(x, randn(42), kg.KroneckerKernel(rbf(0.3), matern(2.5, 0.5))), Plain(x, randn(42), theirs), rand(5, 2))
+    check_same(
+        Plain(x, randn(42), kg.KroneckerKernel(rbf(0.3), matern(2.5, 0.5))), Plain(x, randn(42), theirs), rand(5, 2)
+    )
     with pytest.raises(ValueError, match="active_dims"):
         kg.KroneckerKernel(rbf(1.0), rbf(1.0))(rand(5, 3)).to_dense()
 
@@ -112,7 +139,11 @@ def test_the_planner_picks_kalman_for_station_records():
 def test_scattered_rows_fall_back_with_a_warning():
     x, y = 3 * rand(900, 3), randn(900)
     with pytest.warns(kg.ApproximationWarning, match="no useful grid"):
-        check_same(Plain(x, y, build(kg.KroneckerKernel, "sum of scaled")), Plain(x, y, build(ProductKernel, "sum of scaled")), rand(5, 3))
+        check_same(
+            Plain(x, y, build(kg.KroneckerKernel, "sum of scaled")),
+            Plain(x, y, build(ProductKernel, "sum of scaled")),
+            rand(5, 3),
+        )
 
 
 def test_gradients_in_the_test_inputs():
@@ -129,7 +160,12 @@ def test_six_outputs_train_with_adam_in_float32():
     x = torch.cat(rows_of([torch.linspace(0, 1, 200), torch.arange(6)]), 1).float()
     x = x[rand(1200) < 0.8]
     y = torch.sin(7 * x[:, 0] + x[:, 1]) + 0.1 * randn(len(x)).float()
-    model = Plain(x, y, kg.KroneckerKernel(gpytorch.kernels.RBFKernel(), IndexKernel(6, rank=2)), gpytorch.likelihoods.GaussianLikelihood())
+    model = Plain(
+        x,
+        y,
+        kg.KroneckerKernel(gpytorch.kernels.RBFKernel(), IndexKernel(6, rank=2)),
+        gpytorch.likelihoods.GaussianLikelihood(),
+    )
     optimiser, losses = torch.optim.Adam(model.parameters(), lr=0.1), []
     for _ in range(100):
         optimiser.zero_grad()
@@ -145,7 +181,10 @@ def test_a_large_grid_stays_structured():
     seen = rand(len(x)) < 0.7
     y = torch.sin(x[:, 0] / 20) * torch.cos(x[:, 1] / 30)
     model = Plain(x[seen], y[seen], term(1.0, rbf(20.0), rbf(30.0)) + term(0.01, rbf(9.0), rbf(9.0)))
-    with gpytorch.settings.fast_computations(log_prob=False), pytest.raises(MemoryError, match="fast_computations.log_prob"):
+    with (
+        gpytorch.settings.fast_computations(log_prob=False),
+        pytest.raises(MemoryError, match="fast_computations.log_prob"),
+    ):
         model.loss()
     prediction = model.eval()(x[~seen])
     assert (prediction.mean - y[~seen]).abs().max() < 0.05

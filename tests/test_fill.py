@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from dense import *  # noqa: F403
-from samples import field, records
 
 import kron_gp as kg
 from kron_gp.data.layout import Layout
 from kron_gp.kernels.learned import LearnedSiteKernel
 from kron_gp.training.trend import Trend, harmonics
+
+from dense import close, matern, rand, randn, stations, term
+from samples import field, records
 
 QUICK = {"progress": False, "effort": 0.02}
 
@@ -69,7 +70,12 @@ def months(calendar):
     ("times", "attrs", "year", "following"),
     [
         (months("360_day"), {}, 12, "2005-01-01"),
-        (xr.date_range("2001-01-01", periods=48, freq="D", calendar="noleap", use_cftime=True).values, {}, 365, "2001-02-18"),
+        (
+            xr.date_range("2001-01-01", periods=48, freq="D", calendar="noleap", use_cftime=True).values,
+            {},
+            365,
+            "2001-02-18",
+        ),
         (np.arange(48) + 0.5, {"units": "months since 1960-01-01"}, 12, "48.5"),
         (1900 + np.arange(48) / 4, {"units": "years"}, 4, "1912"),
         (np.arange(48) * 6 * np.timedelta64(1, "h") + np.datetime64("2020-01-01", "s"), {}, 1460.97, "2020-01-13"),
@@ -77,7 +83,9 @@ def months(calendar):
     ],
 )
 def test_any_kind_of_time(times, attrs, year, following):
-    data = records(3, 48)[0].drop_vars("time").rename(time="when", station="k").assign_coords(when=("when", times, attrs))
+    data = (
+        records(3, 48)[0].drop_vars("time").rename(time="when", station="k").assign_coords(when=("when", times, attrs))
+    )
     layout = Layout.of(data)
     assert (layout.time, layout.space[0].kind) == ("when", "sites")
     assert layout.calendar.year == pytest.approx(year)
@@ -88,7 +96,11 @@ def test_any_kind_of_time(times, attrs, year, following):
 
 def test_longitudes_wrap():
     def points(lon):
-        return Layout.of(xr.DataArray(np.zeros((2, 40, len(lon))), {"time": [0, 1], "lat": np.arange(40.0), "lon": lon})).space[1].points()
+        return (
+            Layout.of(xr.DataArray(np.zeros((2, 40, len(lon))), {"time": [0, 1], "lat": np.arange(40.0), "lon": lon}))
+            .space[1]
+            .points()
+        )
 
     np.testing.assert_allclose(points(np.r_[170:180, -180:-170].astype(float))[:, 0], np.arange(20))
     around = points(np.arange(0, 360, 10.0))
@@ -124,13 +136,20 @@ def test_variables_are_filled_jointly():
     assert error(joint["temp_mean"][:, 30:34], truth) < 0.5
 
 
-@pytest.mark.parametrize("options", [{"transform": "log"}, {"transform": "sqrt"}, {"counts": True}, {"kernel": "rbf*matern12", "season": 12}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"transform": "log"}, {"transform": "sqrt"}, {"counts": True}, {"kernel": "rbf*matern12", "season": 12}],
+    ids=str,
+)
 def test_overrides(options):
     data, truth = records()
     rate = np.exp((truth - 270) / 6)
     noisy = rate.copy(data=np.random.default_rng(0).poisson(10 * rate) + 1.0).where(data.notnull())
     result = kg.fill(noisy, **options, **QUICK)
-    assert error(result["mean"], 10 * rate + 1, data.isnull()) < (0.15 if "kernel" not in options else 0.3) * 10 * rate.std()
+    assert (
+        error(result["mean"], 10 * rate + 1, data.isnull())
+        < (0.15 if "kernel" not in options else 0.3) * 10 * rate.std()
+    )
     assert (abs(result["mean"] - 10 * rate - 1) < 3 * result["predictive_std"]).mean() > 0.93
 
 

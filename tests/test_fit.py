@@ -1,14 +1,17 @@
 """kg.fit against a dense optimiser."""
 
+import math
+
 import gpytorch
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKernel, SpectralMixtureKernel
 
 import kron_gp as kg
 from kron_gp.training import pilot
 from kron_gp.training.objective import Objective
+
+from dense import Dense, close, gappy, rand, randn, seeded, stations
 
 
 def unset():
@@ -16,7 +19,9 @@ def unset():
 
 
 def dense_maximum(model, prior=lambda: 0):
-    optimiser = torch.optim.LBFGS([p for p in model.parameters() if p.requires_grad], max_iter=60, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        [p for p in model.parameters() if p.requires_grad], max_iter=60, line_search_fn="strong_wolfe"
+    )
 
     def loss():
         optimiser.zero_grad()
@@ -36,7 +41,11 @@ def test_reaches_the_dense_maximum(logdet):
     assert result.converged
     assert result.history[-1] > result.history[0]
     assert reached > dense_maximum(model) - (0.05 if logdet == "auto" else 0.7)
-    assert 0 < result.standard_errors["likelihood.noise_covar.noise"] < 0.3 * result.parameters["likelihood.noise_covar.noise"]
+    assert (
+        0
+        < result.standard_errors["likelihood.noise_covar.noise"]
+        < 0.3 * result.parameters["likelihood.noise_covar.noise"]
+    )
 
 
 @pytest.mark.parametrize(("units", "level", "stretch"), [(1e4, 3e5, 1e6), (1e-4, 0, 1e-3)])

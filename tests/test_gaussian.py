@@ -1,15 +1,38 @@
 """GridGP with Gaussian noise, by every method, against the dense computation."""
 
+import math
+
 import gpytorch
 import pytest
 import torch
-from dense import *  # noqa: F403
 from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
 from kron_gp.linalg import planner
 from kron_gp.solvers import Eigen, FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
+
+from dense import (
+    Dense,
+    check_model,
+    check_posterior,
+    check_samples,
+    close,
+    covariance,
+    gappy,
+    gaussian,
+    gradient,
+    matern,
+    one_term,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    seeded,
+    stations,
+    term,
+    two_terms,
+)
 
 PRECONDITIONERS = ["none", "diagonal", "eigen", "whitened", "slices", "kalman"]
 ITERATIVE = [FillGaps(1e-10), FillGaps(1e-10, rank=10), PenalizeGaps(1e-10), PenalizeGaps(1e-10, penalty=1e4)]
@@ -48,7 +71,9 @@ def test_complete_grid_needs_no_iteration(lengthscale):
 @pytest.mark.parametrize("lengthscale", [0.7, 300.0])
 def test_few_gaps_are_factored(lengthscale):
     axes = [torch.arange(400.0), rand(4)]
-    model = kg.GridGP(axes, gappy(randn(400, 4), 0.01), term(2.0, rbf(lengthscale), rbf(0.3)), gaussian(0.1), solver=FillGaps(1e-10))
+    model = kg.GridGP(
+        axes, gappy(randn(400, 4), 0.01), term(2.0, rbf(lengthscale), rbf(0.3)), gaussian(0.1), solver=FillGaps(1e-10)
+    )
     assert model.plan().logdet == "exact, by FillGaps"
     assert model.plan().variance == "exact, by FillGaps"
     check_model(model)
@@ -123,7 +148,9 @@ def test_any_grid(shape, terms, share, solver, seed):
     axes = [3 * rand(size, seed=seed + size) + number for number, size in enumerate(shape)]
     y = gappy(randn(*shape, seed=seed), share, seed)
     y.view(-1)[0] = 1.0
-    parts = [term(1 / (1 + d), *(matern(1.5 + (d + a) % 2, 0.5 + d + a) for a in range(len(shape)))) for d in range(terms)]
+    parts = [
+        term(1 / (1 + d), *(matern(1.5 + (d + a) % 2, 0.5 + d + a) for a in range(len(shape)))) for d in range(terms)
+    ]
     check_model(kg.GridGP(axes, y, sum(parts[1:], parts[0]), gaussian(0.2), solver=solver))
 
 
@@ -131,7 +158,9 @@ def test_any_grid(shape, terms, share, solver, seed):
 @pytest.mark.parametrize("place", ["training", "subset", "new sites", "new times", "both", "points", "many points"])
 def test_posterior_anywhere(place, solver):
     axes, y = stations(6, 8)
-    model = kg.GridGP(axes, y, one_term() if isinstance(solver, FillGaps) else two_terms(), gaussian(0.1), solver=solver)
+    model = kg.GridGP(
+        axes, y, one_term() if isinstance(solver, FillGaps) else two_terms(), gaussian(0.1), solver=solver
+    )
     sites, times = torch.cat([3 * rand(2, 2, seed=5), axes[0][:1]]), torch.cat([axes[1][2:3], 12 * rand(3, seed=6) - 1])
     new = {
         "training": axes,
@@ -194,7 +223,9 @@ def test_batches_match_their_members(kind, solver):
     slopes = torch.autograd.grad(values.sum(), kernel.raw_outputscale)[0].sum()
     for i, j in torch.cartesian_prod(torch.arange(2), torch.arange(3)).tolist():
         k = j if own else 0
-        single = kg.GridGP(axes, batch[i, j], term(1.3, matern(1.5, 1.2), matern(0.5, lengths[k])), gaussian(noises[k].item()))
+        single = kg.GridGP(
+            axes, batch[i, j], term(1.3, matern(1.5, 1.2), matern(0.5, lengths[k])), gaussian(noises[k].item())
+        )
         reference = Dense(single)
         mean, joint = reference.posterior(rows_of(axes))
         close(values[i, j], reference.evidence())
@@ -216,13 +247,21 @@ def test_float32_with_large_coordinates():
     close(narrow.predict().mean, wide.predict().mean, 1e-5)
 
 
-@pytest.mark.parametrize("solver", [FillGaps(), IgnoreGaps(preconditioner="whitened"), IgnoreGaps(preconditioner="diagonal")], ids=repr)
+@pytest.mark.parametrize(
+    "solver", [FillGaps(), IgnoreGaps(preconditioner="whitened"), IgnoreGaps(preconditioner="diagonal")], ids=repr
+)
 def test_float32_steps_still_meet_the_true_residual(solver):
-    axes, y = [torch.arange(400.0), torch.arange(400.0)], gappy(randn(400, 400), 0.85 if isinstance(solver, FillGaps) else 0.3)
+    axes, y = (
+        [torch.arange(400.0), torch.arange(400.0)],
+        gappy(randn(400, 400), 0.85 if isinstance(solver, FillGaps) else 0.3),
+    )
     model = kg.GridGP(axes, y, term(1.0, rbf(1.5), matern(1.5, 2.0)), gaussian(0.5), solver=solver)
     posterior = model.predict()
     weights = ((y - posterior.mean) / model.likelihood.noise).nan_to_num().detach()
-    a, b = (factor(axis).to_dense().detach() for factor, axis in zip(model.kernel.base_kernel.factors, model.axes, strict=True))
+    a, b = (
+        factor(axis).to_dense().detach()
+        for factor, axis in zip(model.kernel.base_kernel.factors, model.axes, strict=True)
+    )
     assert 0 < posterior.diagnostics.residual <= 1e-6
     assert (a @ weights @ b - posterior.mean).norm() < 1e-4 * y.nan_to_num().norm()
 
@@ -240,7 +279,11 @@ def test_a_stalled_method_hands_over(monkeypatch):
     y[:20, :40] = math.nan
     model = kg.GridGP(axes, y, term(1000.0, matern(2.5, 3.0), matern(2.5, 30.0)), gaussian(1e-4))
     plain = planner.Survey.plain
-    monkeypatch.setattr(planner.Survey, "plain", lambda *a: planner.Method(**vars(plain(*a)) | {"setup": 0, "column": 1e5, "fixed": 1e5, "steps": 1e-2}))
+    monkeypatch.setattr(
+        planner.Survey,
+        "plain",
+        lambda *a: planner.Method(**vars(plain(*a)) | {"setup": 0, "column": 1e5, "fixed": 1e5, "steps": 1e-2}),
+    )
     assert model.plan().preconditioner == "diagonal"
     posterior = model.predict()
     close(posterior.mean, Dense(model).posterior(rows_of(axes))[0], 1e-4)
@@ -277,7 +320,9 @@ def test_predictive_adds_the_noise():
     model = kg.GridGP(axes, y, one_term(), kg.likelihoods.ScaledNoise(1 + rand(9, 1)), gpytorch.means.LinearMean(3))
     check_model(model)
     posterior = model.predict([None, [20.0, 21.0]])
-    normal = torch.distributions.Normal(posterior.mean, (posterior.variance + model.likelihood.noise * model.likelihood.weights).sqrt())
+    normal = torch.distributions.Normal(
+        posterior.mean, (posterior.variance + model.likelihood.noise * model.likelihood.weights).sqrt()
+    )
     close(posterior.predictive().log_prob(y[:, :2].nan_to_num()), normal.log_prob(y[:, :2].nan_to_num()))
     close(posterior.predictive().interval(0.9)[1], normal.icdf(torch.tensor(0.95)))
     with pytest.raises(ValueError, match="Pass noise="):

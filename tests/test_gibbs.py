@@ -1,14 +1,17 @@
 """The samplers against quadrature, a joint-distribution test, and checkpoints."""
 
+import math
+
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.means import ZeroMean
 from gpytorch.priors import LogNormalPrior
 
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel
 from kron_gp.training.sampler import Sampler
+
+from dense import Dense, close, covariance, gaussian, matern, one_term, rand, rbf, rows_of, seeded, stations, term
 
 both = pytest.mark.parametrize("method", ["collapsed", "whitened"])
 
@@ -41,7 +44,9 @@ def test_against_quadrature(method):
         model.kernel.base_kernel.factors[1].cutoff, model.likelihood.noise = cutoff.exp(), noise.exp()
         reference = Dense(model)
         logs.append(reference.evidence().detach() - ((cutoff - 1.2) / 0.5) ** 2 / 2 - ((noise + 1) / 0.6) ** 2 / 2)
-        mean, joint = reference.posterior([torch.cat(pair) for pair in zip(rows_of(model.axes), rows_of(new), strict=True)])
+        mean, joint = reference.posterior(
+            [torch.cat(pair) for pair in zip(rows_of(model.axes), rows_of(new), strict=True)]
+        )
         moments.append(torch.stack([mean, joint.diagonal() + mean**2]))
     weights = torch.stack(logs).softmax(0)
     for name, values in zip(["kernel.base_kernel.factors.1.lengthscale", "likelihood.noise"], nodes.T, strict=True):
@@ -66,7 +71,13 @@ def test_joint_distribution(method):
         model.y = field + spread * torch.randn(field.shape, generator=source) + 0 * model.y
         trace.append(torch.cat([vector, field.square().mean()[None]]))
     cutoff, noise, power = torch.stack(trace).T
-    for draws, expected in ((cutoff, 1.2), (noise, -1), ((cutoff - 1.2) ** 2, 0.25), ((noise + 1) ** 2, 0.36), (power, 1)):
+    for draws, expected in (
+        (cutoff, 1.2),
+        (noise, -1),
+        ((cutoff - 1.2) ** 2, 0.25),
+        ((noise + 1) ** 2, 0.36),
+        (power, 1),
+    ):
         within(draws, expected)
 
 

@@ -1,20 +1,27 @@
 """Factor analysis: its updates against dense algebra, and its bound."""
 
+import math
+
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.inference.lines import Line, Regression
 from kron_gp.kernels import CompactKernel, WhiteKernel
 
+from dense import check_samples, close, gappy, matern, rand, randn, rows_of, seeded
+
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
 
 
 def two_signals(sites=15, steps=40, gaps=0.4):
     axes = [3 * rand(sites, 2), torch.arange(steps, dtype=torch.float64)]
-    truth = 2 * torch.sin(axes[0][:, :1]) * torch.sin(axes[1] / 6) + torch.cos(2 * axes[0][:, 1:]) * torch.cos(axes[1] / 2) + 3
+    truth = (
+        2 * torch.sin(axes[0][:, :1]) * torch.sin(axes[1] / 6)
+        + torch.cos(2 * axes[0][:, 1:]) * torch.cos(axes[1] / 2)
+        + 3
+    )
     return axes, gappy(truth + 0.1 * randn(sites, steps), gaps), truth
 
 
@@ -26,7 +33,10 @@ def smooth():
 def test_regressions_against_dense_algebra(kind):
     size, count = (530, 1) if kind in ("banded", "Markov") else (12, 1 if kind == "dense" else 2)
     points, inducing = size * rand(size, 1), torch.linspace(0, 12, 5).double()[:, None] if kind == "inducing" else None
-    kernels = [{"banded": CompactKernel(5.0).double(), "white": WhiteKernel()}.get(kind, matern(1.5, 2.0 + d)) for d in range(count)]
+    kernels = [
+        {"banded": CompactKernel(5.0).double(), "white": WhiteKernel()}.get(kind, matern(1.5, 2.0 + d))
+        for d in range(count)
+    ]
     scale = torch.tensor(1.4, dtype=torch.float64, requires_grad=True)
     root = randn(size, count, count) * (rand(size, 1, 1, seed=3) > 0.2)
     precision, linear = root @ root.mT, (root @ randn(size, count, 1, seed=2))[..., 0]
@@ -40,13 +50,17 @@ def test_regressions_against_dense_algebra(kind):
     coupled = torch.diag_embed(precision.permute(1, 2, 0)).transpose(1, 2).reshape(size * count, -1)
     inner, pull = torch.eye(size * count) + prior @ coupled, linear.T.flatten()
     posterior = torch.linalg.solve(inner, prior)
-    evidence = (pull @ posterior @ pull - torch.logdet(inner) - (coupled.diagonal() * (full - prior).diagonal()).sum()) / 2
+    evidence = (
+        pull @ posterior @ pull - torch.logdet(inner) - (coupled.diagonal() * (full - prior).diagonal()).sum()
+    ) / 2
     close(regression.evidence, evidence, 1e-5)
     marginals, joint = regression.marginals(), (posterior + full - prior).detach()
     close(marginals.mean.T, posterior @ pull, 1e-5)
     close(marginals.covariance, joint.view(count, size, count, size).diagonal(dim1=1, dim2=3).permute(2, 0, 1), 1e-5)
     leaves = [scale, *kernels[0].parameters()]
-    for ours, theirs in zip(torch.autograd.grad(regression.evidence, leaves), torch.autograd.grad(evidence, leaves), strict=True):
+    for ours, theirs in zip(
+        torch.autograd.grad(regression.evidence, leaves), torch.autograd.grad(evidence, leaves), strict=True
+    ):
         close(ours, theirs, 1e-4)
     with torch.no_grad():
         check_samples(regression.deviations(3000, seeded()).mT.flatten(1)[:, :24], 0, joint[:24, :24])
@@ -60,7 +74,10 @@ def test_regressions_against_dense_algebra(kind):
         {"updates": "joint", "inducing": (9, 20), "noise": "time"},
         {"updates": "componentwise", "inducing": (9, 20), "learn_inducing": True, "weights": 0.5 + rand(15, 1)},
         {"kernel": kg.KroneckerKernel(WhiteKernel(), WhiteKernel())},
-        {"updates": "componentwise", "short_scale": ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(0.5)))},
+        {
+            "updates": "componentwise",
+            "short_scale": ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(0.5))),
+        },
     ],
     ids=lambda options: "+".join(options),
 )
@@ -82,13 +99,18 @@ def test_the_bound_is_its_monte_carlo_definition():
     model = kg.GPFA(axes, y, kg.KroneckerKernel(matern(0.5, 1.0), matern(0.5, 3.0)), 1, updates="componentwise")
     kg.fit(model, max_iter=8, progress=False)
     total, draws = 0, []
-    for side, points, scale in ((model.space, model.axes[0], model.kernel[0].outputscale), (model.time, model.axes[1], 1)):
+    for side, points, scale in (
+        (model.space, model.axes[0], model.kernel[0].outputscale),
+        (model.time, model.axes[1], 1),
+    ):
         prior = (scale * side.components[0].kernel(points).to_dense()).detach()
         joint = torch.linalg.inv(torch.linalg.inv(prior) + torch.diag(side.precision[:, 0]))
         q = torch.distributions.MultivariateNormal(joint @ side.linear[:, 0], (joint + joint.T) / 2)
         total = total - torch.distributions.kl_divergence(q, torch.distributions.MultivariateNormal(0 * q.mean, prior))
         draws.append(q.sample([40_000]))
-    normal = torch.distributions.Normal(draws[0][:, :, None] * draws[1][:, None] + model.mean.constant, model.likelihood.noise.sqrt())
+    normal = torch.distributions.Normal(
+        draws[0][:, :, None] * draws[1][:, None] + model.mean.constant, model.likelihood.noise.sqrt()
+    )
     fits = (normal.log_prob(y.nan_to_num()) * y.isfinite()).sum((1, 2))
     assert abs(model.lower_bound() - total - fits.mean()) < 4 * fits.std() / 200
 

@@ -1,13 +1,35 @@
 """The Laplace approximation against a dense one built on torch.distributions."""
 
+import math
+
 import pytest
 import torch
-from dense import *  # noqa: F403
 from torch import distributions
 
 import kron_gp as kg
 from kron_gp.likelihoods import Bernoulli, Binomial, LogConcave, NegativeBinomial, Poisson
 from kron_gp.solvers import IgnoreGaps, StateSpace
+
+from dense import (
+    DenseLaplace,
+    check_posterior,
+    check_samples,
+    close,
+    covariance,
+    finite_differences,
+    gappy,
+    gradient,
+    matern,
+    one_term,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    seeded,
+    stations,
+    term,
+    two_terms,
+)
 
 
 class Gamma(LogConcave):
@@ -26,14 +48,36 @@ def problem(name, sites=6, steps=8):
     counts = torch.poisson(size * smooth.nan_to_num().exp(), seeded()) + 0 * smooth
     flat = size.flatten()
     if name == "poisson":
-        return axes, counts, Poisson(size[:, :1]), lambda y, f, seen: distributions.Poisson(flat[seen] * f.exp()).log_prob(y)
+        return (
+            axes,
+            counts,
+            Poisson(size[:, :1]),
+            lambda y, f, seen: distributions.Poisson(flat[seen] * f.exp()).log_prob(y),
+        )
     if name == "negative binomial":
         own = NegativeBinomial(size, dispersion=3.0)
-        return axes, counts, own, lambda y, f, seen: distributions.NegativeBinomial(own.dispersion, logits=f + (flat[seen] / own.dispersion).log()).log_prob(y)
+        return (
+            axes,
+            counts,
+            own,
+            lambda y, f, seen: distributions.NegativeBinomial(
+                own.dispersion, logits=f + (flat[seen] / own.dispersion).log()
+            ).log_prob(y),
+        )
     if name == "binomial":
-        return axes, counts.minimum(size), Binomial(size), lambda y, f, seen: distributions.Binomial(flat[seen], logits=f).log_prob(y)
+        return (
+            axes,
+            counts.minimum(size),
+            Binomial(size),
+            lambda y, f, seen: distributions.Binomial(flat[seen], logits=f).log_prob(y),
+        )
     if name == "bernoulli":
-        return axes, (counts > 4) + 0 * smooth, Bernoulli(), lambda y, f, seen: distributions.Bernoulli(logits=f).log_prob(y)
+        return (
+            axes,
+            (counts > 4) + 0 * smooth,
+            Bernoulli(),
+            lambda y, f, seen: distributions.Bernoulli(logits=f).log_prob(y),
+        )
     gamma = Gamma()
     return axes, counts + 0.5, gamma, lambda y, f, seen: gamma.log_prob(y, f)
 
@@ -42,7 +86,9 @@ NAMES = ["poisson", "negative binomial", "binomial", "bernoulli", "own"]
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("solver", [None, IgnoreGaps(1e-9, preconditioner="whitened", rank=5), StateSpace()], ids=["auto", "cg", "kalman"])
+@pytest.mark.parametrize(
+    "solver", [None, IgnoreGaps(1e-9, preconditioner="whitened", rank=5), StateSpace()], ids=["auto", "cg", "kalman"]
+)
 def test_value_gradient_and_posterior(name, solver):
     axes, y, likelihood, density = problem(name)
     mean = kg.CovariateMean(randn(6, 8, 2))
@@ -90,7 +136,10 @@ def test_fiedler_is_a_lower_bound_with_its_own_gradient(kernel):
     close(gradient(value, model), finite_differences(model.log_marginal_likelihood, model, 1e-4), 1e-4)
     if kernel is one_term:
         values = torch.linalg.eigvalsh(covariance(model.kernel, rows_of(axes), rows_of(axes)))[-len(reference.y) :]
-        close(value, reference.value + (reference.logdet - torch.log1p(values * reference.curvature.sort().values).sum()) / 2)
+        close(
+            value,
+            reference.value + (reference.logdet - torch.log1p(values * reference.curvature.sort().values).sum()) / 2,
+        )
 
 
 @pytest.mark.parametrize("level", [0.01, 30, 5e6])
@@ -124,10 +173,17 @@ def test_predictive_against_brute_force(name):
     posterior = kg.GridGP(axes, y, one_term(), likelihood).predict()
     z = torch.linspace(-9, 9, 601, dtype=torch.float64)[:, None]
     f = posterior.mean.flatten() + posterior.stddev.flatten() * z
-    seen, counts = torch.ones(48, dtype=torch.bool), torch.arange(500.0 if name[0] in "pn" else 7.0, dtype=torch.float64)
+    seen, counts = (
+        torch.ones(48, dtype=torch.bool),
+        torch.arange(500.0 if name[0] in "pn" else 7.0, dtype=torch.float64),
+    )
     distributions.Distribution.set_default_validate_args(False)
     with torch.no_grad():
-        mass = torch.stack([(density(k, f, seen).exp().nan_to_num(0) * (-(z**2) / 2).exp()).sum(0) for k in counts]) * 0.03 / math.sqrt(2 * math.pi)
+        mass = (
+            torch.stack([(density(k, f, seen).exp().nan_to_num(0) * (-(z**2) / 2).exp()).sum(0) for k in counts])
+            * 0.03
+            / math.sqrt(2 * math.pi)
+        )
     distributions.Distribution.set_default_validate_args(True)
     mass[2:] *= name != "bernoulli"
     predictive = posterior.predictive()

@@ -1,11 +1,11 @@
 """The three operators: linear_operator's own suite, then tight checks."""
 
+import math
 import unittest
 
 import linear_operator
 import pytest
 import torch
-from dense import *  # noqa: F403
 from hypothesis import given
 from hypothesis import strategies as st
 from linear_operator.operators import DiagLinearOperator
@@ -13,6 +13,8 @@ from linear_operator.test import linear_operator_test_case as suite
 
 from kron_gp.operators import FillGapsLinearOperator, KroneckerSumPlusDiagLinearOperator, SelectionMaskedLinearOperator
 from kron_gp.solvers import FillGaps, IgnoreGaps
+
+from dense import close, rand, randn
 
 Sum = KroneckerSumPlusDiagLinearOperator
 
@@ -45,7 +47,10 @@ class Conformance(suite.LinearOperatorTestCase):
     seed, batch, per_cell, count = 0, (), False, 2
 
     def base(self):
-        terms = [[definite(size, self.batch, size + d).float().requires_grad_() for size in (2, 3)] for d in range(self.count)]
+        terms = [
+            [definite(size, self.batch, size + d).float().requires_grad_() for size in (2, 3)]
+            for d in range(self.count)
+        ]
         diag = (0.5 + rand(*self.batch, 6 if self.per_cell else 1)).float().requires_grad_()
         return Sum(terms, diag=diag, scales=torch.full((*self.batch, self.count), 0.5, requires_grad=True))
 
@@ -105,11 +110,17 @@ def test_solves_determinants_and_gradients_are_tight(shape, count, batch, kind, 
 
     def build():
         factors = [(leaf + leaf.mT) / 2 for leaf in leaves[:-1]]
-        base = Sum([factors[d * len(shape) : (d + 1) * len(shape)] for d in range(count)], diag=leaves[-1], solver=solver)
+        base = Sum(
+            [factors[d * len(shape) : (d + 1) * len(shape)] for d in range(count)], diag=leaves[-1], solver=solver
+        )
         mask = torch.arange(cells) % 3 > 0
         if kind == "repeats":
             return SelectionMaskedLinearOperator(base, (rand(cells + 2) * cells).long(), diag=0.2)
-        return {"whole": base, "mask": SelectionMaskedLinearOperator(base, mask), "gaps": FillGapsLinearOperator(base, mask)}[kind]
+        return {
+            "whole": base,
+            "mask": SelectionMaskedLinearOperator(base, mask),
+            "gaps": FillGapsLinearOperator(base, mask),
+        }[kind]
 
     operator, matrix = build(), by_definition(build())
     rhs = randn(operator.shape[-1], 2).requires_grad_()
@@ -119,7 +130,10 @@ def test_solves_determinants_and_gradients_are_tight(shape, count, batch, kind, 
     expected = [matrix @ rhs, solved, (solved * rhs).sum((-1, -2)), torch.logdet(matrix)]
     for ours, theirs in zip(actual, expected, strict=True):
         close(ours, theirs, 1e-8)
-        slopes = [torch.autograd.grad(x.sin().sum(), [*leaves, rhs], retain_graph=True, materialize_grads=True) for x in (ours, theirs)]
+        slopes = [
+            torch.autograd.grad(x.sin().sum(), [*leaves, rhs], retain_graph=True, materialize_grads=True)
+            for x in (ours, theirs)
+        ]
         for a, b in zip(*slopes, strict=True):
             close(a, b, 1e-6)
 

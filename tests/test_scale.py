@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from dense import *  # noqa: F403
 
 import kron_gp as kg
 from kron_gp.linalg import planner
+
+from dense import Dense, close, gappy, gaussian, matern, one_term, randn, rbf, rows_of, stations, term
 
 
 def launch(ranks, *arguments):
@@ -23,7 +24,13 @@ def launch(ranks, *arguments):
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     command = [sys.executable, str(Path(__file__).with_name("rank.py")), *arguments]
     processes = [
-        subprocess.Popen(command, env=os.environ | shared | {"RANK": str(rank)}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            command,
+            env=os.environ | shared | {"RANK": str(rank)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
         for rank in range(ranks)
     ]
     try:

@@ -1,14 +1,38 @@
 """The Kalman engine: conversions, approximations, FIC, non-separable kernels and streaming."""
 
+import math
+
 import gpytorch
 import pytest
 import torch
-from dense import *  # noqa: F403
 from gpytorch.kernels import ConstantKernel, CosineKernel, PeriodicKernel, RQKernel
 
 import kron_gp as kg
 from kron_gp.kernels import CressieHuangKernel
 from kron_gp.solvers import StateSpace
+
+from dense import (
+    Dense,
+    check_model,
+    check_posterior,
+    close,
+    covariance,
+    finite_differences,
+    gappy,
+    gaussian,
+    gradient,
+    matern,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    scaled,
+    seeded,
+    stations,
+    term,
+    two_terms,
+    with_lengthscale,
+)
 
 
 def periodic(period=5.0):
@@ -42,14 +66,19 @@ def test_exact_kernels(time, memory):
 def test_time_on_any_axis(time_axis):
     axes, y = [rand(3), rand(4, seed=1), rand(5, seed=2)], gappy(randn(3, 4, 5), 0.3)
     kernel = term(1.0, *(matern(1.5, 0.5) if axis == time_axis else rbf(0.4) for axis in range(3)))
-    model = kg.GridGP(axes, y, kernel, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(3, 4, 5)), solver=StateSpace())
+    model = kg.GridGP(
+        axes, y, kernel, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(3, 4, 5)), solver=StateSpace()
+    )
     assert f"axis {time_axis}" in model.plan().reason
     check_model(model)
     new = [rand(2, seed=7), rand(3, seed=8), rand(4, seed=9)]
     check_posterior(model.predict(new), Dense(model), rows_of(new))
 
 
-@pytest.mark.parametrize(("time", "orders"), [(lambda: rbf(3.0), (4, 10)), (periodic, (2, 8)), (lambda: periodic() * matern(1.5, 20.0), (2, 8))])
+@pytest.mark.parametrize(
+    ("time", "orders"),
+    [(lambda: rbf(3.0), (4, 10)), (periodic, (2, 8)), (lambda: periodic() * matern(1.5, 20.0), (2, 8))],
+)
 def test_approximations_are_stated_and_converge(time, orders):
     axes, y = stations(4, 30)
     errors = []
@@ -86,7 +115,12 @@ class DenseFic(Dense):
         for part in kernel.kernels:
             space, time = part.base_kernel.factors
             link = torch.linalg.solve(space(self.points).to_dense(), space(self.points, right[0]).to_dense())
-            total = total + part.outputscale * (space(left[0], self.points).to_dense() @ link) * time(left[1], right[1]).to_dense()
+            total = (
+                total
+                + part.outputscale
+                * (space(left[0], self.points).to_dense() @ link)
+                * time(left[1], right[1]).to_dense()
+            )
         return total
 
 
@@ -101,7 +135,10 @@ def test_fic_matches_its_dense_form(sites):
     close(gradient(value, model), gradient(reference.evidence(), model), 1e-5)
     new = [3 * rand(3, 2, seed=8), torch.tensor([2.5, 11.0])]
     rows, posterior = rows_of(new), model.predict(new)
-    cross, (weights, inverse) = reference.projected(model.kernel, rows, reference.rows), reference._weights_and_inverse()
+    cross, (weights, inverse) = (
+        reference.projected(model.kernel, rows, reference.rows),
+        reference._weights_and_inverse(),
+    )
     close(posterior.mean, cross @ weights)
     close(posterior.variance, (covariance(model.kernel, rows, rows) - cross @ inverse @ cross.T).diagonal())
     close(posterior.sample(4000, seeded()).var(0) / posterior.variance, torch.ones(6), 0.06)
@@ -116,7 +153,9 @@ def test_cressie_huang_on_scattered_points(dimensions):
     points = rand(40, dimensions + 1) * torch.tensor([2.0] * dimensions + [6.0])
     y = torch.sin(points.sum(1)) + 0.1 * randn(40)
     kernel = scaled(CressieHuangKernel(a=0.6, b=0.8), 1.2)
-    model = kg.GridGP.from_points(points, y, kernel, likelihood=gaussian(0.05), solver=StateSpace(order=6 if dimensions == 1 else 4))
+    model = kg.GridGP.from_points(
+        points, y, kernel, likelihood=gaussian(0.05), solver=StateSpace(order=6 if dimensions == 1 else 4)
+    )
     test = points[:10] + 0.2
     posterior, reference = model.predict_at(test), Dense(model)
     assert "eigenfunctions" in str(model.plan())

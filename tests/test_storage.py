@@ -8,11 +8,12 @@ import gpytorch
 import pytest
 import torch
 import xarray as xr
-from dense import *  # noqa: F403
 from gpytorch import kernels, priors
-from samples import records
 
 import kron_gp as kg
+
+from dense import close, one_term, rand, randn, rbf, stations, term, two_terms, with_lengthscale
+from samples import records
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
 STORED = Path(__file__).parent / "stored"
@@ -23,19 +24,32 @@ def elaborate():
     space = kg.kernels.SphereKernel(kg.kernels.CompactKernel(400.0, lengthscale_prior=priors.LogNormalPrior(6.0, 1.0)))
     time = kernels.PeriodicKernel(lengthscale_constraint=gpytorch.constraints.Interval(0.1, 9)) * kernels.RQKernel()
     mixture = kernels.SpectralMixtureKernel(2).requires_grad_(False)
-    kernel = kernels.ScaleKernel(kg.KroneckerKernel(space, time), outputscale_prior=priors.GammaPrior(2.0, 1.0)) + kg.KroneckerKernel(space, mixture)
+    kernel = kernels.ScaleKernel(
+        kg.KroneckerKernel(space, time), outputscale_prior=priors.GammaPrior(2.0, 1.0)
+    ) + kg.KroneckerKernel(space, mixture)
     noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + rand(9, 14), learn_additional_noise=True)
-    return kg.GridGP(axes, y, kernel, noise, gpytorch.means.LinearMean(3), kg.solvers.IgnoreGaps(1e-9, preconditioner="eigen", rank=5))
+    return kg.GridGP(
+        axes,
+        y,
+        kernel,
+        noise,
+        gpytorch.means.LinearMean(3),
+        kg.solvers.IgnoreGaps(1e-9, preconditioner="eigen", rank=5),
+    )
 
 
 def counts():
     axes, y = stations()
     likelihood = kg.likelihoods.NegativeBinomial(1 + rand(9, 1), dispersion=4.0)
-    return kg.GridGP(axes, y.abs().round().float(), one_term(), likelihood, kg.CovariateMean(randn(9, 14, 2)), logdet="fiedler")
+    return kg.GridGP(
+        axes, y.abs().round().float(), one_term(), likelihood, kg.CovariateMean(randn(9, 14, 2)), logdet="fiedler"
+    )
 
 
 def factors():
-    model = kg.GPFA(*stations(), components=2, inducing=(5, None), learn_inducing=True, noise="site", short_scale=one_term())
+    model = kg.GPFA(
+        *stations(), components=2, inducing=(5, None), learn_inducing=True, noise="site", short_scale=one_term()
+    )
     kg.fit(model, max_iter=5, progress=False)
     return model
 
@@ -65,7 +79,9 @@ def test_round_trip(name, tmp_path):
     assert summary(loaded).dtype == summary(model).dtype
     close(summary(loaded), summary(model), 1e-9)
     if isinstance(model, torch.nn.Module):
-        assert [(n, p.requires_grad) for n, p in loaded.named_parameters()] == [(n, p.requires_grad) for n, p in model.named_parameters()]
+        assert [(n, p.requires_grad) for n, p in loaded.named_parameters()] == [
+            (n, p.requires_grad) for n, p in model.named_parameters()
+        ]
         close(*(kg.fit(own, max_iter=1, progress=False).history[0] for own in (loaded, model)), 1e-5)
 
 
@@ -79,7 +95,9 @@ def test_a_learned_site_covariance_is_stored(tmp_path):
     filler = kg.Filler(records(30, 130)[0], effort=0.02, progress=False)
     assert "EM steps" in repr(filler)
     kg.save(filler, tmp_path / "filler.kgp")
-    xr.testing.assert_allclose(kg.load(tmp_path / "filler.kgp").at_sites(lon=179, lat=41), filler.at_sites(lon=179, lat=41))
+    xr.testing.assert_allclose(
+        kg.load(tmp_path / "filler.kgp").at_sites(lon=179, lat=41), filler.at_sites(lon=179, lat=41)
+    )
 
 
 def test_own_classes_are_supplied_by_the_reader(tmp_path):

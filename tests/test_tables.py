@@ -23,7 +23,11 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def dates(pattern):
-    return CLEAN.replace("1987-06-03", pattern.format("03")).replace("1987-06-04", pattern.format("04")).replace("1987-06-13", pattern.format("13"))
+    return (
+        CLEAN.replace("1987-06-03", pattern.format("03"))
+        .replace("1987-06-04", pattern.format("04"))
+        .replace("1987-06-13", pattern.format("13"))
+    )
 
 
 @pytest.fixture
@@ -62,7 +66,19 @@ def test_a_long_table(read):
         CLEAN.replace("007", '="007"').replace("-91", "−91"),
         CLEAN + CLEAN,
         *(CLEAN.replace("03,\n", f"03,{marker}\n") for marker in ("NA", "n/a", "#N/A", "-", "NULL")),
-        *map(dates, ("{}/06/1987", "6/{}/1987", "{}.06.1987", "1987/06/{}", "198706{}", "{} Jun 1987", '"June {}, 1987"', "1987-06-{}T00:00:00Z")),
+        *map(
+            dates,
+            (
+                "{}/06/1987",
+                "6/{}/1987",
+                "{}.06.1987",
+                "1987/06/{}",
+                "198706{}",
+                "{} Jun 1987",
+                '"June {}, 1987"',
+                "1987-06-{}T00:00:00Z",
+            ),
+        ),
     ],
     ids=lambda content: f"{len(content)}b",
 )
@@ -106,11 +122,15 @@ def test_broken_tables(read, content, message):
 def test_wide_tables_grids_and_frames(read):
     long = read(CLEAN)["ozone"]
     by_station = read("Date,007,Zürich\n1987-06-03,35.25,\n1987-06-13,49.5,\n1987-06-04,,1200.75\n")["value"]
-    by_date = read("id,lon,lat,1987-06-03,1987-06-04,1987-06-13\n007,-91.5,39.25,35.25,,49.5\nZürich,8.5,47.375,,1200.75,\n")["value"]
+    by_date = read(
+        "id,lon,lat,1987-06-03,1987-06-04,1987-06-13\n007,-91.5,39.25,35.25,,49.5\nZürich,8.5,47.375,,1200.75,\n"
+    )["value"]
     xr.testing.assert_equal(by_station, long.drop_vars(["lon", "lat"]))
     xr.testing.assert_equal(by_date, long)
     xr.testing.assert_equal(kg.read_table(long.to_dataframe())["ozone"], long)
-    grid = xr.DataArray(np.arange(24.0).reshape(3, 4, 2), {"lat": [1.0, 2, 3], "lon": [5.0, 6, 7, 8], "time": [0.0, 1]}, name="v")
+    grid = xr.DataArray(
+        np.arange(24.0).reshape(3, 4, 2), {"lat": [1.0, 2, 3], "lon": [5.0, 6, 7, 8], "time": [0.0, 1]}, name="v"
+    )
     xr.testing.assert_equal(kg.read_table(grid.to_dataframe().reset_index())["v"], grid)
     assert read("year,month,rain\n2001,2,4\n2001,1,3\n")["time"].dt.month.values.tolist() == [1, 2]
 
@@ -118,7 +138,12 @@ def test_wide_tables_grids_and_frames(read):
 def test_written_text_is_never_a_formula(tmp_path):
     frame = pd.DataFrame({"station": ["=1+1", "@x", "-2+3"], "time": [1, 1, 1], "+v": [-1.5, 2, 3]})
     write_csv(frame, tmp_path / "out.csv")
-    assert (tmp_path / "out.csv").read_text().splitlines() == ["station,time,'+v", "'=1+1,1,-1.5", "'@x,1,2", "'-2+3,1,3"]
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "station,time,'+v",
+        "'=1+1,1,-1.5",
+        "'@x,1,2",
+        "'-2+3,1,3",
+    ]
     assert set(kg.read_table(tmp_path / "out.csv")["station"].values) == set(frame["station"])
 
 
@@ -139,9 +164,17 @@ def test_events_match_a_histogram(seed, nx, ny):
 def test_a_window_with_a_hole(form, tmp_path):
     window = [[(0, 0), (4, 0), (4, 2), (2, 4), (0, 4), (0, 0)], [(1, 1), (2.5, 1), (2.5, 2), (1, 2), (1, 1)]]
     if form == "geojson":
-        (tmp_path / "w.json").write_text(json.dumps({"type": "Feature", "geometry": {"type": "Polygon", "coordinates": window}}))
+        (tmp_path / "w.json").write_text(
+            json.dumps({"type": "Feature", "geometry": {"type": "Polygon", "coordinates": window}})
+        )
         window = tmp_path / "w.json"
-    events = pd.DataFrame({"X": [0.5, 1.5, 9, 2.7, np.nan, 0.5], "Y": [0.5, 1.5, 9, 1.5, 1, 0.5], "date": pd.date_range("2020-01-06", periods=6, freq="2D")})
+    events = pd.DataFrame(
+        {
+            "X": [0.5, 1.5, 9, 2.7, np.nan, 0.5],
+            "Y": [0.5, 1.5, 9, 1.5, 1, 0.5],
+            "date": pd.date_range("2020-01-06", periods=6, freq="2D"),
+        }
+    )
     with pytest.warns(UserWarning, match="3 of 6 events"):
         grid = kg.bin_events(events, cell=1, step="week", window=window)
     assert grid.outside.tolist() == [1, 2, 4]
@@ -156,8 +189,17 @@ def test_a_coarse_fit_predicts_finer_cells():
     from gpytorch.kernels import MaternKernel, ScaleKernel
 
     source = np.random.default_rng(0)
-    grid = kg.bin_events(np.stack([source.random(3000) ** 0.5, source.random(3000)], 1), shape=(8, 8), window=[(0, 0), (1, 0), (1, 1), (0, 1)])
-    model = kg.GridGP(grid.axes, grid.counts, ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())), kg.likelihoods.Poisson(grid.exposure))
+    grid = kg.bin_events(
+        np.stack([source.random(3000) ** 0.5, source.random(3000)], 1),
+        shape=(8, 8),
+        window=[(0, 0), (1, 0), (1, 1), (0, 1)],
+    )
+    model = kg.GridGP(
+        grid.axes,
+        grid.counts,
+        ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())),
+        kg.likelihoods.Poisson(grid.exposure),
+    )
     kg.fit(model, progress=False)
     fine = grid.cells(refine=3)
     expected = model.predict(fine.axes).predictive(exposure=fine.exposure).mean.sum(1).numpy()
@@ -166,6 +208,11 @@ def test_a_coarse_fit_predicts_finer_cells():
 
 def test_bad_binning():
     events = np.random.default_rng(0).random((9, 3))
-    for options, message in (({}, "cell"), ({"cell": 0}, "positive"), ({"cell": 1, "step": "week"}, "step"), ({"cell": 1, "window": [(5, 5), (6, 5), (6, 6)]}, "None of the 9")):
+    for options, message in (
+        ({}, "cell"),
+        ({"cell": 0}, "positive"),
+        ({"cell": 1, "step": "week"}, "step"),
+        ({"cell": 1, "window": [(5, 5), (6, 5), (6, 6)]}, "None of the 9"),
+    ):
         with pytest.raises(ValueError, match=message):
             kg.bin_events(events, **options)

@@ -30,12 +30,16 @@ def _term(time: Kernel) -> Kernel:
 
 
 def _figure(split: datasets.Split, mean: Any, spread: Any, errors: dict[str, Any]) -> Any:
-    figure, panels = extra("matplotlib.pyplot", "plot").subplot_mosaic("aaa;bcd", figsize=(12, 6.4), layout="constrained")
+    figure, panels = extra("matplotlib.pyplot", "plot").subplot_mosaic(
+        "aaa;bcd", figsize=(12, 6.4), layout="constrained"
+    )
     train, test, years = split.scale * split.train, split.scale * split.test, 1895 + split.axes[1] / 12
     shown = slice(-180, None)
     site = int(abs((train[:, shown] == train[:, shown]).mean(1) - 0.6).argmin())
     centre, band = mean[site, shown], 1.96 * spread[site, shown]
-    panels["a"].fill_between(years[shown], centre - band, centre + band, alpha=0.3, linewidth=0, label="95% predictive interval")
+    panels["a"].fill_between(
+        years[shown], centre - band, centre + band, alpha=0.3, linewidth=0, label="95% predictive interval"
+    )
     panels["a"].plot(years[shown], centre, linewidth=0.9, label="mean")
     panels["a"].plot(years[shown], train[site, shown], "k.", markersize=3, label="training")
     panels["a"].plot(years[shown], test[site, shown], "rx", markersize=5, label="held out")
@@ -59,16 +63,24 @@ def run(options: argparse.Namespace) -> None:
     held = ~test.isnan()
     period = f"{options.since} to 1997" + " (the records begin in 1895; see --since)" * (options.since > 1895)
     print(f"Colorado tmax anomalies, {period}")
-    print(f"{len(y)} stations x {y.shape[1]} months: {int((~y.isnan()).sum()):,} cells to train on, {int(held.sum()):,} held out\n")
+    print(
+        f"{len(y)} stations x {y.shape[1]} months: {int((~y.isnan()).sum()):,} "
+        f"cells to train on, {int(held.sum()):,} held out\n"
+    )
     errors, rows = {}, []
-    for name, kernel in (("kriging each month", _term(WhiteKernel())), ("kron_gp, two terms", _term(MaternKernel(0.5)) + _term(MaternKernel(0.5)))):
+    for name, kernel in (
+        ("kriging each month", _term(WhiteKernel())),
+        ("kron_gp, two terms", _term(MaternKernel(0.5)) + _term(MaternKernel(0.5))),
+    ):
         model = GridGP(split.axes, y, kernel)
         result = fit(model, tolerance=1.0, progress=not options.quiet)
         predictive = model.predict().predictive()
         mean, spread = split.scale * predictive.mean, split.scale * predictive.stddev
         error = (mean - split.scale * test)[held]
         coverage = float((error.abs() <= 1.96 * spread[held]).double().mean())
-        rows.append(f"{name:<20} {float(error.square().mean().sqrt()):>11.3f} °C {coverage:>13.1%} {result.seconds:>7.0f} s")
+        rows.append(
+            f"{name:<20} {float(error.square().mean().sqrt()):>11.3f} °C {coverage:>13.1%} {result.seconds:>7.0f} s"
+        )
         errors[name] = error.cpu().numpy()
     print(model.plan(), f"\n{'':<20} {'test RMSE':>14} {'95% coverage':>13} {'fit':>9}", *rows, sep="\n")
     try:

@@ -34,7 +34,9 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--plot", metavar="PNG", help="draw the map, and the totals over time")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--cell", type=float, help="cell size, in the coordinates' units")
-    size.add_argument("--shape", type=shared.positive, nargs=2, metavar=("NX", "NY"), help="numbers of cells (default 20 20)")
+    size.add_argument(
+        "--shape", type=shared.positive, nargs=2, metavar=("NX", "NY"), help="numbers of cells (default 20 20)"
+    )
     parser.add_argument("--step", help="time step, such as week, month or '3 days'; without it time is ignored")
     parser.add_argument("--start", help="first date")
     parser.add_argument("--end", help="first date after the period")
@@ -71,7 +73,9 @@ def _figure(grid: EventGrid, result: Any) -> Any:
     timed = "time" in result.dims
     figure, panels = extra("matplotlib.pyplot", "plot").subplots(1, 2, figsize=(12, 5), layout="constrained")
     expected = result["expected"]
-    (expected.isel(time=-1) if timed else expected).plot(ax=panels[0], x="x", cmap="magma", cbar_kwargs={"label": "expected events"})
+    (expected.isel(time=-1) if timed else expected).plot(
+        ax=panels[0], x="x", cmap="magma", cbar_kwargs={"label": "expected events"}
+    )
     if not timed:
         result["expected_std"].plot(ax=panels[1], x="x", cbar_kwargs={"label": "standard deviation"})
         return figure
@@ -87,21 +91,31 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("Give -o OUTPUT, --plot PNG, or both.")
     if options.forecast and not options.step:
         raise ValueError("--forecast needs --step.")
-    shared.check_outputs([options.input, options.window], [(options.output, shared.DATA_SUFFIXES), (options.plot, shared.PICTURE_SUFFIXES)])
+    shared.check_outputs(
+        [options.input, options.window],
+        [(options.output, shared.DATA_SUFFIXES), (options.plot, shared.PICTURE_SUFFIXES)],
+    )
     if options.plot:
         shared.headless()
     shape = options.shape or ((20, 20) if options.cell is None else None)
     passed = {name: getattr(options, name) for name in ("cell", "step", "window", "start", "end", "x", "y", "time")}
     grid = bin_events(options.input, shape=shape, **passed, **shared.reading(options))
-    print(f"{numpy.nansum(grid.counts):,.0f} events in {' x '.join(map(str, grid.counts.shape))} cells; {len(grid.outside):,} not counted")
+    print(
+        f"{numpy.nansum(grid.counts):,.0f} events in {' x '.join(map(str, grid.counts.shape))} cells; "
+        f"{len(grid.outside):,} not counted"
+    )
     cells = grid.cells(options.refine)
     if options.forecast:
         ahead = grid.cells(options.refine, options.forecast)
         exposure = numpy.concatenate([cells.exposure, ahead.exposure.repeat(options.forecast, 2)], 2)
         cells = Cells(cells.edges, numpy.arange(exposure.shape[2]), exposure)
     expected, deviation = _expected(grid, cells, options)
-    coords = {"x": cells.axes[0], "y": cells.axes[1]} | ({} if cells.steps is None else {"time": grid.times(cells.steps)})
-    result = extra("xarray", "data").Dataset({"expected": (list(coords), expected), "expected_std": (list(coords), deviation)}, coords)
+    coords = {"x": cells.axes[0], "y": cells.axes[1]} | (
+        {} if cells.steps is None else {"time": grid.times(cells.steps)}
+    )
+    result = extra("xarray", "data").Dataset(
+        {"expected": (list(coords), expected), "expected_std": (list(coords), deviation)}, coords
+    )
     if options.refine == 1:
         padding = [(0, size - own) for size, own in zip(expected.shape, grid.counts.shape, strict=True)]
         result["count"] = list(coords), numpy.pad(grid.counts, padding, constant_values=numpy.nan)

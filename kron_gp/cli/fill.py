@@ -34,8 +34,12 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     elsewhere = parser.add_mutually_exclusive_group()
     elsewhere.add_argument("--forecast", type=shared.positive, metavar="STEPS", help="write the next steps instead")
     elsewhere.add_argument("--sites", metavar="CSV", help="write the series at these sites instead")
-    parser.add_argument("--holdout", type=float, metavar="SHARE", help="hide this share and score the model and baselines")
-    parser.add_argument("--blocks", type=shared.positive, nargs="?", const=12, metavar="STEPS", help="hide runs (default 12 steps)")
+    parser.add_argument(
+        "--holdout", type=float, metavar="SHARE", help="hide this share and score the model and baselines"
+    )
+    parser.add_argument(
+        "--blocks", type=shared.positive, nargs="?", const=12, metavar="STEPS", help="hide runs (default 12 steps)"
+    )
     parser.add_argument("--save", metavar="MODEL", help="also write the fitted model, for kron_gp.load")
     parser.add_argument("--plot", metavar="PNG", help="also draw one site's series")
     shared.add_running(parser, "the validation and hold-out cells")
@@ -60,7 +64,11 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, str | None]:
     masks = [] if options.mask in (None, "empty") else [options.mask]
     time = options.time
     if files.is_netcdf(options.input):
-        given = [name for name in ("encoding", "delimiter", "decimal", "dayfirst", "site", "repeats") if getattr(options, name) is not None]
+        given = [
+            name
+            for name in ("encoding", "delimiter", "decimal", "dayfirst", "site", "repeats")
+            if getattr(options, name) is not None
+        ]
         if given:
             raise ValueError(f"--{given[0]} applies only to tables, and {options.input} is NetCDF.")
         data = files.read_netcdf(options.input)
@@ -69,7 +77,15 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, str | None]:
         data = data.set_coords([name for name in lesser if role(name, data[name].attrs)])
     else:
         wanted = options.var + masks if options.var else None
-        data = read_table(options.input, wanted, time=time, site=options.site, repeats=options.repeats, keep_extremes=options.keep_extremes or options.counts, **shared.reading(options))
+        data = read_table(
+            options.input,
+            wanted,
+            time=time,
+            site=options.site,
+            repeats=options.repeats,
+            keep_extremes=options.keep_extremes or options.counts,
+            **shared.reading(options),
+        )
         time = None
     names = {str(name).lower(): name for name in data.data_vars} | {name: name for name in data.data_vars}
     if list(data.data_vars) == ["value"]:  # a wide table, whose columns --var has chosen
@@ -77,19 +93,30 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, str | None]:
     for name in options.var + masks:
         if name not in names and name.lower() not in names:
             raise ValueError(f"{options.input} has no variable {name!r}. It has {', '.join(map(str, data.data_vars))}.")
-    chosen, masks = (list(dict.fromkeys(names.get(name) or names[name.lower()] for name in group)) for group in (options.var, masks))
+    chosen, masks = (
+        list(dict.fromkeys(names.get(name) or names[name.lower()] for name in group)) for group in (options.var, masks)
+    )
     if not chosen:
         widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
-        chosen = [name for name, v in data.data_vars.items() if v.ndim == widest and name not in masks and not str(name).endswith(("bnds", "bounds"))]
+        chosen = [
+            name
+            for name, v in data.data_vars.items()
+            if v.ndim == widest and name not in masks and not str(name).endswith(("bnds", "bounds"))
+        ]
         if len(chosen) != 1:
-            raise ValueError(f"Choose what to fill with --var. {options.input} has {', '.join(map(str, chosen)) or 'no variables'}.")
+            raise ValueError(
+                f"Choose what to fill with --var. {options.input} has {', '.join(map(str, chosen)) or 'no variables'}."
+            )
     return data[chosen], data[masks[0]] if masks else options.mask, time
 
 
 def _sites(path: str) -> dict[str, Any]:
     table = Table.of(path)
     kinds = {column: kind for column in table.columns if (kind := role(column)) not in (None, "time")}
-    return {column: table.frame[column].to_numpy(str) if kind == "site" else table.numbers(column) for column, kind in kinds.items()}
+    return {
+        column: table.frame[column].to_numpy(str) if kind == "site" else table.numbers(column)
+        for column, kind in kinds.items()
+    }
 
 
 def run(options: argparse.Namespace) -> None:
@@ -106,8 +133,17 @@ def run(options: argparse.Namespace) -> None:
         shared.headless()
     data, mask, time = _read(options)
     sites = options.sites and _sites(options.sites)
-    settings = {name: getattr(options, name) for name in ("kernel", "counts", "transform", "season", "keep_extremes", "effort", "device", "seed")}
-    settings |= {"mask": mask, "time": time, "na_values": options.na, "keep_observed": not options.smooth, "progress": not options.quiet}
+    settings = {
+        name: getattr(options, name)
+        for name in ("kernel", "counts", "transform", "season", "keep_extremes", "effort", "device", "seed")
+    }
+    settings |= {
+        "mask": mask,
+        "time": time,
+        "na_values": options.na,
+        "keep_observed": not options.smooth,
+        "progress": not options.quiet,
+    }
     if options.holdout is not None:
         print(holdout(data, options.holdout, block=options.blocks or 1, **settings))
     if not writing:
@@ -118,7 +154,13 @@ def run(options: argparse.Namespace) -> None:
         save(filler, options.save)
         print(f"Wrote {options.save}")
     if options.output:
-        result = filler.forecast(options.forecast) if options.forecast else filler.at_sites(sites) if options.sites else filler.fill()
+        result = (
+            filler.forecast(options.forecast)
+            if options.forecast
+            else filler.at_sites(sites)
+            if options.sites
+            else filler.fill()
+        )
         files.write(result, options.output)
         print(f"Wrote {options.output}")
     if options.plot:

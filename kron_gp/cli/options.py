@@ -42,12 +42,16 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     group.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
     group.add_argument("--monthfirst", action="store_false", dest="dayfirst", help="01/02/2024 is 2 January")
-    group.add_argument("--na", action="append", default=[], metavar="VALUE", help="marks a gap, as in --na=-999; repeatable")
+    group.add_argument(
+        "--na", action="append", default=[], metavar="VALUE", help="marks a gap, as in --na=-999; repeatable"
+    )
     return group
 
 
 def reading(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "dayfirst")} | {"na_values": options.na}
+    return {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "dayfirst")} | {
+        "na_values": options.na
+    }
 
 
 def check_outputs(inputs: Sequence[str | None], outputs: Sequence[tuple[str | None, Sequence[str]]]) -> None:
@@ -57,7 +61,10 @@ def check_outputs(inputs: Sequence[str | None], outputs: Sequence[tuple[str | No
         if name is None:
             continue
         path = Path(name)
-        if any(path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)) for other in taken):
+        if any(
+            path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
+            for other in taken
+        ):
             raise ValueError(f"{name} would overwrite an input or another output. Choose another name.")
         if suffixes and path.suffix.lower() not in suffixes:
             raise ValueError(f"{name} must end in one of {', '.join(suffixes)}.")

@@ -20,7 +20,10 @@ def linear_interpolation(grid: Grid) -> Tensor:
     steps = torch.arange(len(times), device=y.device).expand(y.shape)
     before = torch.where(y.isnan(), -1, steps).cummax(-1).values
     after = torch.where(y.isnan(), len(times), steps).flip(-1).cummin(-1).values.flip(-1)
-    before, after = (x.clamp(0, len(times) - 1) for x in (torch.where(before < 0, after, before), torch.where(after == len(times), before, after)))
+    before, after = (
+        x.clamp(0, len(times) - 1)
+        for x in (torch.where(before < 0, after, before), torch.where(after == len(times), before, after))
+    )
     share = ((times - times[before]) / (times[after] - times[before])).nan_to_num(0, 0, 0)
     return mean + torch.lerp(y.gather(-1, before), y.gather(-1, after), share).nan_to_num(0)[..., order.argsort()]
 

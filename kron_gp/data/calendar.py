@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 
 from ..extras import extra
 
-_DAYS = {"second": 1 / 86400, "sec": 1 / 86400, "minute": 1 / 1440, "min": 1 / 1440, "hour": 1 / 24, "hr": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.2425 / 12, "year": 365.2425}  # fmt: skip
+_DAYS = {
+    "second": 1 / 86400, "sec": 1 / 86400, "minute": 1 / 1440, "min": 1 / 1440, "hour": 1 / 24, "hr": 1 / 24,
+    "day": 1.0, "week": 7.0, "month": 365.2425 / 12, "year": 365.2425,
+}  # fmt: skip
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "julian": 365.25}
 
 
@@ -19,7 +22,9 @@ def _dates(values: NDArray[Any]) -> list[Any]:
 
 
 def is_dated(values: NDArray[Any]) -> bool:
-    return values.dtype.kind == "M" or (values.dtype.kind == "O" and all(hasattr(value, "month") for value in values.flat))
+    return values.dtype.kind == "M" or (
+        values.dtype.kind == "O" and all(hasattr(value, "month") for value in values.flat)
+    )
 
 
 def _spacing(values: NDArray[Any]) -> float:
@@ -45,8 +50,10 @@ class Calendar:
             except ValueError:
                 values = numpy.arange(len(values))
         if extra("pandas", "data").isna(values).any():
-            raise ValueError(f"The time coordinate is missing at position {int(numpy.argmax(extra('pandas', 'data').isna(values)))}.")
-        calendar = getattr(values[0], "calendar", attrs.get("calendar"))
+            raise ValueError(
+                f"The time coordinate is missing at position {int(numpy.argmax(extra('pandas', 'data').isna(values)))}."
+            )
+        calendar = getattr(values[0], "calendar", attrs.get("calendar", ""))
         year, unit = _YEARS.get(calendar, 365.2425), 1.0 if values.dtype.kind == "m" or is_dated(values) else None
         if is_dated(values):
             months = Calendar(values, True, 1, None, None).steps(values)
@@ -59,13 +66,18 @@ class Calendar:
         if unit is None:
             return Calendar(values, False, step, None, None)
         per_year = year / (unit * step)
-        return Calendar(values, False, step, 12.0 if 11.7 < per_year < 12.3 and 1 / unit < 0.1 else per_year, 1 / (unit * step))
+        return Calendar(
+            values, False, step, 12.0 if 11.7 < per_year < 12.3 and 1 / unit < 0.1 else per_year, 1 / (unit * step)
+        )
 
     def steps(self, values: NDArray[Any]) -> NDArray[Any]:
         origin = self.values.min()
         if self.monthly:
             first = _dates(numpy.array([origin]))[0]
-            return numpy.array([12 * (date.year - first.year) + date.month - first.month for date in _dates(values)]) / self.step
+            return (
+                numpy.array([12 * (date.year - first.year) + date.month - first.month for date in _dates(values)])
+                / self.step
+            )
         if self.values.dtype.kind in "Mm":
             return (values - origin) / numpy.timedelta64(1, "s") / 86400 / self.step
         if is_dated(self.values):

@@ -16,8 +16,13 @@ from ..extras import extra
 from .names import role
 from .text import read_text
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "-", "--", "–", "—", "?", ".", "m", "missing", "#n/a", "<na>", "nd", "n.d."}  # fmt: skip
-_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -32767, 999, 999.9, 9999, 9999.9, 99999)  # fmt: skip
+_MISSING = {
+    "", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "-", "--", "–", "—", "?", ".", "m", "missing",
+    "#n/a", "<na>", "nd", "n.d.",
+}  # fmt: skip
+_SENTINELS = (
+    -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -32767, 999, 999.9, 9999, 9999.9, 99999,
+)  # fmt: skip
 _COMMA_DECIMAL = r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(\.\d{3}){2,}"
 _POINT_DECIMAL = r"[-+]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(,\d{3}){2,}"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -44,7 +49,11 @@ def refuse_sentinels(values: NDArray[Any], name: str, keep: bool) -> None:
 def without(values: NDArray[Any], na_values: Sequence[Any]) -> NDArray[Any]:
     for marker in na_values:
         if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(marker), re.IGNORECASE):
-            values = numpy.where(numpy.isclose(values, float(marker), rtol=1e-5 if abs(float(marker)) > 1e9 else 1e-7, atol=0), numpy.nan, values)
+            values = numpy.where(
+                numpy.isclose(values, float(marker), rtol=1e-5 if abs(float(marker)) > 1e9 else 1e-7, atol=0),
+                numpy.nan,
+                values,
+            )
     return values
 
 
@@ -100,13 +109,21 @@ class Table:
         return cells.map({cell: "" if text.lower() in markers else text for cell, text in plain.items()})
 
     def _digits(self, column: str) -> Any:
-        return self.text(column).str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True).str.replace("^[−–]", "-", regex=True)
+        return (
+            self.text(column)
+            .str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
+            .str.replace("^[−–]", "-", regex=True)
+        )
 
     def _decimal_mark(self, column: str, cells: Any) -> str:
         if self.decimal:
             return self.decimal
         either = cells.str.fullmatch(_EITHER)
-        others = (self._digits(other) for other in self.columns[:30] if other != column and self.frame[other].dtype.kind == "O")
+        others = (
+            self._digits(other)
+            for other in self.columns[:30]
+            if other != column and self.frame[other].dtype.kind == "O"
+        )
         for candidates in itertools.chain([cells], others if either.any() else []):
             clear = candidates[~candidates.str.fullmatch(_EITHER)].drop_duplicates()
             comma, point = clear.str.fullmatch(_COMMA_DECIMAL).any(), clear.str.fullmatch(_POINT_DECIMAL).any()
@@ -114,7 +131,11 @@ class Table:
                 return "," if comma and not point else "."
         if self.frame.attrs.get("delimiter") == ";" and cells.str.contains(",").any():
             return ","
-        self.refuse(either & cells.str.contains(","), column, 'which could be a thousand or one. Pass decimal="," or "." (--decimal).')
+        self.refuse(
+            either & cells.str.contains(","),
+            column,
+            'which could be a thousand or one. Pass decimal="," or "." (--decimal).',
+        )
         return "."
 
     def numbers(self, column: str, strict: bool = True) -> NDArray[Any]:
@@ -129,7 +150,9 @@ class Table:
             cells = cells.where(~grouped, cells.str.replace(group, "", regex=True))
             plain = cells.where(~cells.str.contains(group), "?").str.replace(",", ".")
             values = extra("pandas", "data").to_numeric(plain, errors="coerce").to_numpy(float, na_value=numpy.nan)
-            problem = "which is not a number. If it marks a gap, pass it in na_values= (--na); or set decimal= (--decimal)."
+            problem = (
+                "which is not a number. If it marks a gap, pass it in na_values= (--na); or set decimal= (--decimal)."
+            )
             self.refuse(numpy.isnan(values) & (cells != "").to_numpy() & strict, column, problem)
         self.refuse(numpy.isinf(values), column, "but values must be finite.")
         return without(values, self.na_values)
@@ -139,7 +162,9 @@ class Table:
         if self.frame[column].dtype.kind in "biufmM":
             return self.frame[column].dtype.kind not in "mM"
         cells = self._digits(column)
-        return not (cells != "").any() or bool(cells[cells != ""].str.fullmatch(r"[-+]?[\d.,]*\d\.?([eE][-+]?\d+)?").mean() > 0.5)
+        return not (cells != "").any() or bool(
+            cells[cells != ""].str.fullmatch(r"[-+]?[\d.,]*\d\.?([eE][-+]?\d+)?").mean() > 0.5
+        )
 
     def _ordered_dates(self, column: str, cells: Any) -> Any:
         """Rewrite day-month-year and month-day-year as ISO dates."""
@@ -151,14 +176,24 @@ class Table:
         if dayfirst is None:
             dayfirst = bool((first > 12).any())
             if dayfirst == (second > 12).any() and (first != second).any():
-                problem = "but the file does not settle whether days or months come first. Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
+                problem = (
+                    "but the file does not settle whether days or months come first. "
+                    "Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
+                )
                 self.refuse(cells.index.isin(parts.index[first != second]), column, problem)
         years = parts[2].astype(int)
         if (years < 100).any():
             warnings.warn(f"{column} has two-digit years, which were read as 1969 to 2068.", stacklevel=2)
             years = years.where(years >= 100, (years + 31) % 100 + 1969)
         day, month = (parts[0], parts[1]) if dayfirst else (parts[1], parts[0])
-        iso = years.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3].str.replace("^,", "", regex=True)
+        iso = (
+            years.astype(str)
+            + "-"
+            + month.str.zfill(2)
+            + "-"
+            + day.str.zfill(2)
+            + parts[3].str.replace("^,", "", regex=True)
+        )
         return cells.where(~cells.index.isin(parts.index), iso.reindex(cells.index))
 
     def times(self, column: str) -> NDArray[Any]:
@@ -168,13 +203,17 @@ class Table:
             return pandas.to_datetime(self.frame[column], utc=True).dt.tz_localize(None).to_numpy()
         cells = self.text(column)
         given = cells[cells != ""]
-        compact = given.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])" + ("?" if named_date else "")).all()
+        compact = given.str.fullmatch(
+            r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])" + ("?" if named_date else "")
+        ).all()
         if compact:
             cells = cells.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
         elif self.is_numeric(column) and not given.str.fullmatch(r"\d+\.\d+\.\d+").any():
             values = self.numbers(column)
             if named_date and numpy.nanmin(values) > 10_000 and numpy.nanmax(values) < 80_000:
-                warnings.warn(f"{column} was read as a spreadsheet's serial dates, in days since 1899-12-30.", stacklevel=2)
+                warnings.warn(
+                    f"{column} was read as a spreadsheet's serial dates, in days since 1899-12-30.", stacklevel=2
+                )
                 return (pandas.Timestamp("1899-12-30") + pandas.to_timedelta(values, unit="D").round("s")).to_numpy()
             return values
         cells = self._ordered_dates(column, cells)
@@ -183,9 +222,15 @@ class Table:
         # A date without a year, or a bare time of day, would silently be given today's.
         worded = parsed.isna() & distinct.str.contains(r"\d{4}|\d\d?[-/ ][A-Za-z]{3,}[-/ ]\d\d")
         if worded.any():
-            parsed[worded] = pandas.to_datetime(distinct[worded], format="mixed", errors="coerce", utc=True).dt.as_unit("us")
+            parsed[worded] = pandas.to_datetime(distinct[worded], format="mixed", errors="coerce", utc=True).dt.as_unit(
+                "us"
+            )
         result = cells.map(dict(zip(distinct, parsed.dt.tz_localize(None), strict=True))).astype("datetime64[us]")
-        self.refuse(result.isna() & (cells != ""), column, "which is not a date. Write it as YYYY-MM-DD, or name another column with time= (--time).")
+        self.refuse(
+            result.isna() & (cells != ""),
+            column,
+            "which is not a date. Write it as YYYY-MM-DD, or name another column with time= (--time).",
+        )
         return result.to_numpy()
 
     def time_columns(self, time: str | None) -> list[str]:
@@ -198,7 +243,11 @@ class Table:
         named = [column for column in self.columns if role(column) == "time"]
         if {"year", "month"} <= set(lowered) and "date" not in lowered:
             return [lowered[part] for part in ("year", "month", "day", "hour", "minute") if part in lowered]
-        looks = (c for c in self.columns[:30] if self.frame[c].dtype.kind == "M" or self.text(c).str.match(r"\d+[-/.]\w+[-/.]\d|\d{4}-\d\d$").mean() > 0.9)
+        looks = (
+            c
+            for c in self.columns[:30]
+            if self.frame[c].dtype.kind == "M" or self.text(c).str.match(r"\d+[-/.]\w+[-/.]\d|\d{4}-\d\d$").mean() > 0.9
+        )
         found = next(looks, None) or next(iter(named), None)
         return [] if found is None else [found]
 

@@ -20,7 +20,10 @@ from ..linalg.solvers import check_count
 from .cells import Table
 from .names import role
 
-_UNITS = {"h": "hours", "hour": "hours", "d": "days", "day": "days", "w": "weeks", "week": "weeks", "ms": "months", "month": "months", "y": "years", "year": "years"}  # fmt: skip
+_UNITS = {
+    "h": "hours", "hour": "hours", "d": "days", "day": "days", "w": "weeks", "week": "weeks", "ms": "months",
+    "month": "months", "y": "years", "year": "years",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +124,11 @@ def _edges(bounds: Sequence[float], cell: Any, shape: Sequence[int] | None) -> t
 
 def _step(step: Any, dated: bool) -> Any:
     pandas = extra("pandas", "data")
-    spelled = re.fullmatch(r"(\d*) *([a-z]+?)s?", step.strip().lower().replace("ms", "month")) if isinstance(step, str) else None
+    spelled = (
+        re.fullmatch(r"(\d*) *([a-z]+?)s?", step.strip().lower().replace("ms", "month"))
+        if isinstance(step, str)
+        else None
+    )
     try:
         if dated and spelled and spelled[2] in _UNITS:
             result = pandas.DateOffset(**{_UNITS[spelled[2]]: int(spelled[1] or 1)})
@@ -134,7 +141,9 @@ def _step(step: Any, dated: bool) -> Any:
             return result
     except (ValueError, TypeError):
         pass
-    raise ValueError(f"step must be {'a duration such as week, 3 days or month' if dated else 'a positive number'}, not {step!r}.")
+    raise ValueError(
+        f"step must be {'a duration such as week, 3 days or month' if dated else 'a positive number'}, not {step!r}."
+    )
 
 
 def _step_starts(start: Any, step: Any, steps: Any) -> NDArray[Any]:
@@ -147,7 +156,11 @@ def _time_edges(times: NDArray[Any], step: Any, start: Any, end: Any) -> tuple[A
     step, known = _step(step, dated), pandas.Series(times).dropna()
     if dated:
         monthly = {"months", "years"} & set(getattr(step, "kwds", {}))
-        first = known.min().normalize().replace(**{"day": 1} if monthly else {}, **{"month": 1} if "years" in monthly else {})
+        first = (
+            known.min()
+            .normalize()
+            .replace(**{"day": 1} if monthly else {}, **{"month": 1} if "years" in monthly else {})
+        )
         whole_days = (known == known.dt.normalize()).all()  # then the last day counts in full
         last = known.max() + pandas.Timedelta(1, "D" if whole_days else "us")
         start, end = pandas.Timestamp(first if start is None else start), pandas.Timestamp(last if end is None else end)
@@ -187,9 +200,13 @@ def bin_events(
         events = dict(zip(("x", "y", "time"), numpy.asarray(events).T, strict=False))
     table, place = Table.of(events, **reading), []
     for name, given, kinds in (("x", x, ("lon", "x")), ("y", y, ("lat", "y"))):
-        found = table.find(given) if given else next((c for kind in kinds for c in table.columns if role(c) == kind), None)
+        found = (
+            table.find(given) if given else next((c for kind in kinds for c in table.columns if role(c) == kind), None)
+        )
         if found is None:
-            raise ValueError(f"No {kinds[0]} or {name} column among {', '.join(table.columns)}. Name it with {name}= (--{name}).")
+            raise ValueError(
+                f"No {kinds[0]} or {name} column among {', '.join(table.columns)}. Name it with {name}= (--{name})."
+            )
         place.append(table.numbers(found))
     inside = numpy.isfinite(place).all(0)
     if not inside.any():
@@ -204,7 +221,10 @@ def bin_events(
     edges = _edges(region.bounds, cell, shape)
     exposure, steps = _inside_share(edges, region), None
     inside &= shapely.intersects_xy(region, *place)
-    index = [numpy.clip(numpy.searchsorted(edge, v, "right") - 1, 0, len(edge) - 2) for edge, v in zip(edges, place, strict=True)]
+    index = [
+        numpy.clip(numpy.searchsorted(edge, v, "right") - 1, 0, len(edge) - 2)
+        for edge, v in zip(edges, place, strict=True)
+    ]
     inside &= exposure[tuple(index)] > 0
     if step is not None:
         clock = table.time_columns(time)
@@ -220,8 +240,13 @@ def bin_events(
     counts = numpy.where(exposure > 0, 0.0, numpy.nan)
     numpy.add.at(counts, tuple(along[inside] for along in index), 1)
     if not inside.any():
-        raise ValueError(f"None of the {len(inside):,} events lies in the window and period. Are x and y swapped, or in other units?")
+        raise ValueError(
+            f"None of the {len(inside):,} events lies in the window and period. Are x and y swapped, or in other units?"
+        )
     if not inside.all():
-        message = f"{(~inside).sum():,} of {len(inside):,} events lie outside the window or period, or lack a place or time; see .outside."
+        message = (
+            f"{(~inside).sum():,} of {len(inside):,} events lie outside the "
+            "window or period, or lack a place or time; see .outside."
+        )
         warnings.warn(message, stacklevel=2)
     return EventGrid(edges, steps, exposure, counts, numpy.flatnonzero(~inside), start, step, region)

@@ -15,7 +15,10 @@ NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 
 def is_netcdf(path: str | os.PathLike[str]) -> bool:
     with open(path, "rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF") or Path(path).suffix.lower() in NETCDF_SUFFIXES
+        return (
+            file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+            or Path(path).suffix.lower() in NETCDF_SUFFIXES
+        )
 
 
 def read_netcdf(path: str | os.PathLike[str]) -> Any:

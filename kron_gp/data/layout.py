@@ -73,7 +73,10 @@ class Axis:
     def __str__(self) -> str:
         placed = f" placed by {', '.join(map(str, self.coordinates.values()))}" if self.coordinates else ""
         order = "" if placed or self.kind == "category" else " in index order"
-        return f"{' x '.join(map(str, self.dims))}: {self.size:,} {'categories' if self.kind == 'category' else 'points'}{placed}{order}"
+        return (
+            f"{' x '.join(map(str, self.dims))}: {self.size:,} "
+            f"{'categories' if self.kind == 'category' else 'points'}{placed}{order}"
+        )
 
 
 def _numeric(coordinate: Any) -> bool:
@@ -85,7 +88,12 @@ def _placing(data: Any, dims: tuple[Any, ...]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, coordinate in data.coords.items():
         kind = role(name, coordinate.attrs)
-        if coordinate.dims and set(coordinate.dims) <= set(dims) and _numeric(coordinate) and kind in ("lon", "lat", "x", "y", "elev"):
+        if (
+            coordinate.dims
+            and set(coordinate.dims) <= set(dims)
+            and _numeric(coordinate)
+            and kind in ("lon", "lat", "x", "y", "elev")
+        ):
             found.setdefault(str(kind), name)
     flat = ("x", "y") if "lon" in found and "lat" in found else ()
     return {kind: found[kind] for kind in ("lon", "lat", "x", "y", "elev") if kind in found and kind not in flat}
@@ -96,10 +104,16 @@ def _axis(data: Any, dims: tuple[Any, ...], coordinates: dict[str, Any], kind: s
     for own, name in list(coordinates.items()):
         values = data[name].variable.set_dims(sizes).transpose(*dims).values.astype(float).ravel()
         missing = ~numpy.isfinite(values)
-        if own == "elev" and len(coordinates) > 1 and (missing.mean() > 0.5 or numpy.nanmin(values) == numpy.nanmax(values)):
+        if (
+            own == "elev"
+            and len(coordinates) > 1
+            and (missing.mean() > 0.5 or numpy.nanmin(values) == numpy.nanmax(values))
+        ):
             del coordinates[own]
         elif missing.any() and own != "elev":
-            raise ValueError(f"The coordinate {name} is missing at position {int(missing.argmax())}. Mend it or drop that site.")
+            raise ValueError(
+                f"The coordinate {name} is missing at position {int(missing.argmax())}. Mend it or drop that site."
+            )
         else:
             known[own] = numpy.where(missing, numpy.nanmedian(values), values)
     return Axis(dims, kind, coordinates, known, math.prod(sizes.values()))
@@ -126,13 +140,19 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
     def evidence(name: Any) -> tuple[bool, bool, bool, int]:
         own = along[name]
         dated, named = is_dated(own.values) or own.dtype.kind == "m", role(name, own.attrs) == "time"
-        usable = (dated or named) and (name in data.dims or (own.dims[0] not in data.coords and not _placing(data, own.dims)))
+        usable = (dated or named) and (
+            name in data.dims or (own.dims[0] not in data.coords and not _placing(data, own.dims))
+        )
         return usable, dated, name in data.dims, own.size
 
     if along and evidence(best := max(along, key=evidence))[0]:
         return along[best].dims[0], along[best]
     placed = {dim for name in _placing(data, data.dims).values() for dim in data[name].dims}
-    plain = [dim for dim in data.dims if dim not in placed and role(dim) in (None, "time") and (dim not in along or _numeric(along[dim]))]
+    plain = [
+        dim
+        for dim in data.dims
+        if dim not in placed and role(dim) in (None, "time") and (dim not in along or _numeric(along[dim]))
+    ]
     dim = max(plain or data.dims, key=lambda own: (role(own) == "time", data.sizes[own]))
     return dim, along.get(dim)
 
@@ -151,7 +171,9 @@ class Layout:
         dim, coordinate = _time_dim(data, time)
         others = tuple(other for other in data.dims if other != dim)
         placing = _placing(data, others)
-        pair = [data[placing[kind]].dims for kind in (("lon", "lat") if "lon" in placing else ("x", "y")) if kind in placing]
+        pair = [
+            data[placing[kind]].dims for kind in (("lon", "lat") if "lon" in placing else ("x", "y")) if kind in placing
+        ]
         flat = tuple(other for other in others if any(other in dims for dims in pair)) if len(pair) == 2 else ()
         space = []
         if len(flat) == 2 and math.prod(data.sizes[other] for other in flat) <= _FLATTEN_UP_TO:
@@ -159,12 +181,19 @@ class Layout:
         space += [_lone_axis(data, other) for other in others if not space or other not in flat]
         space.sort(key=lambda axis: (axis.kind != "sites", axis.kind == "category", -axis.size))
         values = numpy.arange(data.sizes[dim]) if coordinate is None else coordinate.values
-        ordered = time is not None or coordinate is None or role(coordinate.name, coordinate.attrs) in (None, "time") or is_dated(values)
+        ordered = (
+            time is not None
+            or coordinate is None
+            or role(coordinate.name, coordinate.attrs) in (None, "time")
+            or is_dated(values)
+        )
         calendar = Calendar.of(values, {} if coordinate is None or not ordered else coordinate.attrs)
         if len(set(calendar.values)) < len(values):
             _, first = numpy.unique(calendar.values, return_index=True)
             repeat = values[numpy.setdiff1d(numpy.arange(len(values)), first)[0]]
-            raise ValueError(f"{dim} holds {repeat} more than once. Merge the repeats first, with data.groupby({dim!r}).mean().")
+            raise ValueError(
+                f"{dim} holds {repeat} more than once. Merge the repeats first, with data.groupby({dim!r}).mean()."
+            )
         return Layout(space or [Axis((), "line", {}, {}, 1)], dim, calendar, ordered)
 
     @property

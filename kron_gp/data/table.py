@@ -18,7 +18,9 @@ _PLACE = ("lon", "lat", "x", "y", "elev")
 
 def _melted(table: Table) -> Table:
     """A table with one row for each station and one column for each date, as a long one; any other unchanged."""
-    dated = [column for column in table.columns if re.match(r"\d{1,4}[-/.]\w+([-/.]\d|$)|(1[6-9]|20)\d\d(\d{4})?$", column)]
+    dated = [
+        column for column in table.columns if re.match(r"\d{1,4}[-/.]\w+([-/.]\d|$)|(1[6-9]|20)\d\d(\d{4})?$", column)
+    ]
     if len(dated) < 2 or table.time_columns(None):
         return table
     others = [column for column in table.columns if column not in dated]
@@ -57,9 +59,13 @@ def _long(table: Table, rows: Any, site: str | None, place: dict[str, Any], repe
     horizontal = [name for name in where if name != "elev"] or list(where)
     if site is None:
         for name in horizontal:
-            table.refuse(where[name].isna(), next(c for c in table.columns if role(c) == name), "but every row needs its place.")
+            table.refuse(
+                where[name].isna(), next(c for c in table.columns if role(c) == name), "but every row needs its place."
+            )
         points = where[horizontal].drop_duplicates()
-        if len(horizontal) == 1 or len(points) >= max(0.25 * numpy.prod(points.nunique()), 2 * points.nunique().max()):  # a grid
+        if len(horizontal) == 1 or len(points) >= max(
+            0.25 * numpy.prod(points.nunique()), 2 * points.nunique().max()
+        ):  # a grid
             rows = rows.assign(**{name: where[name] for name in horizontal})
             return _settle_repeats(table, rows, horizontal[::-1] + keys, repeats).to_xarray().sortby(horizontal + keys)
         labels = where.groupby(horizontal).ngroup().to_numpy()
@@ -68,8 +74,16 @@ def _long(table: Table, rows: Any, site: str | None, place: dict[str, Any], repe
     grouped = where.groupby(labels)
     for name in where:
         moved = (where[name] - grouped[name].transform("first")).abs() > 1e-3 * (1 + (name not in ("lon", "lat")) * 1e3)
-        table.refuse(moved, next(c for c in table.columns if role(c) == name), "but an earlier row puts this station elsewhere. Give each position its own id.")
-    data = _settle_repeats(table, rows.assign(station=labels), ["station", *keys], repeats).to_xarray().sortby(["station", *keys])
+        table.refuse(
+            moved,
+            next(c for c in table.columns if role(c) == name),
+            "but an earlier row puts this station elsewhere. Give each position its own id.",
+        )
+    data = (
+        _settle_repeats(table, rows.assign(station=labels), ["station", *keys], repeats)
+        .to_xarray()
+        .sortby(["station", *keys])
+    )
     first = grouped.first().reindex(data["station"].values)
     stations = data["station"].values.astype(str if site else int)
     return data.assign_coords({"station": stations} | {name: ("station", first[name].to_numpy()) for name in where})
@@ -108,22 +122,34 @@ def read_table(
         columns = {kind: column for kind, column in columns.items() if kind not in ("x", "y")}
     free = [column for column in free if column not in columns.values()]
     named = [column for column in free if role(column) == "site"]
-    site = table.find(site) if site else next(iter(named or [c for c in free if not table.is_numeric(c) and not columns]), None)
+    site = (
+        table.find(site)
+        if site
+        else next(iter(named or [c for c in free if not table.is_numeric(c) and not columns]), None)
+    )
     rows = extra("pandas", "data").DataFrame(index=table.frame.index)
     if clock:
         rows["time"] = table.moments(clock)
         table.refuse(rows["time"].isna(), clock[0], "but every row needs its time.")
     elif not columns:
-        raise ValueError(f"No column of times was found among {', '.join(table.columns[:20])}. Name it with time= (--time).")
+        raise ValueError(
+            f"No column of times was found among {', '.join(table.columns[:20])}. Name it with time= (--time)."
+        )
     wide = site is None and not set(columns) - {"elev"} and not (columns and rows["time"].duplicated().any())
-    free = [c for c in free + list(columns.values()) * wide if c != site and c and (wide or role(c) not in ("site", "time"))]
+    free = [
+        c for c in free + list(columns.values()) * wide if c != site and c and (wide or role(c) not in ("site", "time"))
+    ]
     chosen = chosen or [column for column in free if table.is_numeric(column)]
     if not chosen:
-        raise ValueError(f"No column of values was found among {', '.join(table.columns[:20])}. Name it with values= (--var).")
+        raise ValueError(
+            f"No column of values was found among {', '.join(table.columns[:20])}. Name it with values= (--var)."
+        )
     for column in chosen:
         rows[column if wide and len(chosen) > 1 else column.lower()] = numbers = table.numbers(column)
         refuse_sentinels(numbers, column, keep_extremes)
     if not wide:
-        return _long(table, rows, site, {kind: table.numbers(columns[kind]) for kind in _PLACE if kind in columns}, repeats)
+        return _long(
+            table, rows, site, {kind: table.numbers(columns[kind]) for kind in _PLACE if kind in columns}, repeats
+        )
     data = _settle_repeats(table, rows, ["time"], repeats).sort_index().to_xarray()
     return data if len(chosen) == 1 else data.to_dataarray("station").to_dataset(name="value")

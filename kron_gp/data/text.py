@@ -41,7 +41,10 @@ def _decode(path: Path, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise ValueError(f"{path} cannot be read as {encoding}: {error}. Set encoding= (--encoding).") from None
-    warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252. Set encoding= (--encoding) if that is wrong.", stacklevel=2)
+    warnings.warn(
+        f"{path} is not UTF-8, so it was read as Windows-1252. Set encoding= (--encoding) if that is wrong.",
+        stacklevel=2,
+    )
     return data.decode("cp1252", errors="replace")
 
 
@@ -54,7 +57,9 @@ def _trim(cell: str) -> str:
 
 def _split(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
     """Line numbers and cells, without empty rows and comments."""
-    reader = csv.reader(io.StringIO(text[:limit], newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    reader = csv.reader(
+        io.StringIO(text[:limit], newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+    )
     rows = ((reader.line_num, [_trim(cell) for cell in row]) for row in reader)
     return [(line, row) for line, row in rows if any(row) and not (row[0].startswith("#") and not any(row[1:]))]
 
@@ -83,7 +88,12 @@ def _header(rows: list[Row]) -> int:
     typical, width = filled[len(filled) // 2], _width(rows)[0]
     for number, (_, row) in enumerate(rows):
         named = sum(map(bool, row))
-        if len(row) >= typical and named >= max(2, typical - (not row[0])) and len(row) >= width - 1 and not row[0].startswith("#"):
+        if (
+            len(row) >= typical
+            and named >= max(2, typical - (not row[0]))
+            and len(row) >= width - 1
+            and not row[0].startswith("#")
+        ):
             return number
     return 0
 
@@ -108,8 +118,13 @@ def read_text(path: str | os.PathLike[str], encoding: str | None, delimiter: str
         warnings.warn(f"{path}, line {body.pop()[0]}, was taken for a footnote and skipped.", stacklevel=2)
     needed = max(number for number, name in enumerate(names) if name) + 1
     for line, row in body:
-        if any(row[len(names) :]) or (len(row) < needed and _width(body[:200])[0] >= needed and line == body[-1][0] and text[-1] not in "\r\n"):
-            raise ValueError(f"{path}, line {line}, has {len(row)} cells, but the header has {needed}. Mend it, or set delimiter= (--delimiter).")
+        if any(row[len(names) :]) or (
+            len(row) < needed and _width(body[:200])[0] >= needed and line == body[-1][0] and text[-1] not in "\r\n"
+        ):
+            raise ValueError(
+                f"{path}, line {line}, has {len(row)} cells, but the header has {needed}. "
+                "Mend it, or set delimiter= (--delimiter)."
+            )
     cells = [row[: len(names)] + [""] * (len(names) - len(row)) for _, row in body]
     frame = extra("pandas", "data").DataFrame(cells, index=[line for line, _ in body], columns=names, dtype=object)
     frame = frame.loc[:, [bool(name) or bool((frame.iloc[:, number] != "").any()) for number, name in enumerate(names)]]
@@ -123,6 +138,8 @@ def write_csv(frame: Any, path: str | os.PathLike[str]) -> None:
     def guarded(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and re.match(rf"\s*{_FORMULA}", value) else value
 
-    frame = frame.apply(lambda column: column if column.dtype.kind in "biufmM" else column.map(guarded)).rename(columns=guarded)
+    frame = frame.apply(lambda column: column if column.dtype.kind in "biufmM" else column.map(guarded)).rename(
+        columns=guarded
+    )
     with atomic(path) as temporary:
         frame.to_csv(temporary, index=False, float_format="%.10g")

@@ -41,7 +41,9 @@ class Field:
 
     def _parts(self, target: Target, count: int) -> list[slice]:
         size, sharding = max(target.footprint, self.system.cells), self.system.sharding
-        return memory.chunks(count, size if sharding is None else int(sharding.largest(self.system.noise.new_tensor(size))), 2**23)
+        return memory.chunks(
+            count, size if sharding is None else int(sharding.largest(self.system.noise.new_tensor(size))), 2**23
+        )
 
     def diagnostics(self) -> Diagnostics:
         return self.route.diagnostics(with_logdet=False)
@@ -62,12 +64,16 @@ class Field:
         if choice.exact is not None and isinstance(target, OnGrid):
             whole = choice.exact.setup + choice.exact.variance * target.footprint / self.system.cells
         solver = choice.solving[0]
-        return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(self._parts(target, target.size))
+        return whole, target.size * (solver.column + 200 * self.system.cells) + solver.solve(0) * len(
+            self._parts(target, target.size)
+        )
 
     def affords_exact(self, target: Target) -> bool:
         if self.system.sharding is not None:
             return False
-        return target.size <= _FEW_POINTS or min(self.exact_costs(target)) <= self.route.choice.variance_budget(self.system)
+        return target.size <= _FEW_POINTS or min(self.exact_costs(target)) <= self.route.choice.variance_budget(
+            self.system
+        )
 
     def exact_variance(self, target: Target) -> Tensor:
         if self.system.sharding is not None:
@@ -87,12 +93,19 @@ class Field:
     def _complete(self) -> Eigen | None:
         """The same field observed everywhere at the least noise, if its variance is known exactly."""
         system = self.system
-        if system.sharding or len(system.terms) > 1 or max(system.shape) > _SPLIT_UP_TO or self.prior.covariance.exact is not None:
+        if (
+            system.sharding
+            or len(system.terms) > 1
+            or max(system.shape) > _SPLIT_UP_TO
+            or self.prior.covariance.exact is not None
+        ):
             return None
         noise = system.noise if system.uniform else system.gather(system.noise[None]).min()
         return Eigen(System(system.terms, noise, None))
 
-    def sampled_variance(self, target: Target, count: int, source: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    def sampled_variance(
+        self, target: Target, count: int, source: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
         """An estimate from `count` draws, and its standard error.
 
         The prior variance is a known part plus two independent sampled ones: what is left, and what the data
@@ -113,7 +126,9 @@ class Field:
                 train = system.sample_prior(size, source).add_(complete.system.sample_noise(size, source))
                 here = target.project(complete.solve(train))
                 if not system.uniform:
-                    train += (system.noise - complete.noise).clamp_min(0).sqrt() * randn(tuple(train.shape), train, source)
+                    train += (system.noise - complete.noise).clamp_min(0).sqrt() * randn(
+                        tuple(train.shape), train, source
+                    )
             correction = self.smoothed(target, train)
             left += (here - correction).square_().sum(0) / count
             explained += correction.square_().sum(0) / count

@@ -122,7 +122,7 @@ class Laplace:
         """α and f = K α + mean at the posterior's maximum."""
         weights, f, around = self._start()
         objective, largest = self._objective(weights, f), 0.0 if around is None else torch.inf
-        for self.newton_steps in range(1, _MAX_STEPS + 1):  # noqa: B020
+        for self.newton_steps in range(1, _MAX_STEPS + 1):
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
             step = self._direction(weights, f, around, rtol)
             change = self._prior_product(step)
@@ -179,7 +179,9 @@ class Laplace:
 
         # The objective is stationary at the mode, so only the determinant feels the mode move.
         penalty = (f - self.mean.detach()).mul_(weights).flatten(1).sum(1) / 2
-        value = self.log_likelihoods(f).flatten(1).sum(1) - autodiff.attach(penalty, [self.mean, *inputs], through_penalty)
+        value = self.log_likelihoods(f).flatten(1).sum(1) - autodiff.attach(
+            penalty, [self.mean, *inputs], through_penalty
+        )
         if torch.is_grad_enabled():
             f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
         routes += self.routes(self._derivatives(f)[1])

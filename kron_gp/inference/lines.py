@@ -51,7 +51,9 @@ class Line:
             return self.scale.sqrt() * cholesky(self.factor.dense, 1e4 * self.factor.diagonal().mean())
         own = evaluation.direct(self.kernel, self.inducing, self.inducing)
         root = cholesky(own + torch.diag(_INDUCING_JITTER * own.diagonal())) / self.scale.sqrt()
-        return torch.linalg.solve_triangular(root, evaluation.direct(self.kernel, self.points, self.inducing).mT, upper=False).mT
+        return torch.linalg.solve_triangular(
+            root, evaluation.direct(self.kernel, self.points, self.inducing).mT, upper=False
+        ).mT
 
     @cached_property
     def remainder(self) -> Tensor:
@@ -164,7 +166,9 @@ class _Features(Regression):
     def _posterior_root(self) -> Tensor:
         """``(weights, b, points)``."""
         stacked = torch.block_diag(*(line.features for line in self.lines)).mT
-        return torch.linalg.solve_triangular(self._factored[0], stacked, upper=False).unflatten(1, (len(self.lines), -1))
+        return torch.linalg.solve_triangular(self._factored[0], stacked, upper=False).unflatten(
+            1, (len(self.lines), -1)
+        )
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         root = self._posterior_root()

@@ -46,7 +46,10 @@ class Prior:
             return
         whole = [sharding.points if axis == sharding.axis else points for axis, points in enumerate(self.axes)]
         self.terms = [
-            Term(term.scale, [ShardedFactor(f, sharding) if axis == sharding.axis else f for axis, f in enumerate(term.factors)])
+            Term(
+                term.scale,
+                [ShardedFactor(f, sharding) if axis == sharding.axis else f for axis, f in enumerate(term.factors)],
+            )
             for term in self.covariance.terms(whole)
         ]
 

@@ -24,7 +24,9 @@ class _Summed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
         total = Sharding.total(torch.cat([gradient.flatten() for gradient in gradients]))
-        return tuple(part.view_as(own) for part, own in zip(total.split([g.numel() for g in gradients]), gradients, strict=True))
+        return tuple(
+            part.view_as(own) for part, own in zip(total.split([g.numel() for g in gradients]), gradients, strict=True)
+        )
 
 
 def with_summed_gradients(module: torch.nn.Module, work: Callable[[], T]) -> T:

@@ -40,14 +40,18 @@ class StreamedField(Field):
         self._slabs = memory.chunks(len(y), y[0].numel(), _SLAB)
         self._report = Diagnostics("IgnoreGaps", STREAMED, 0, 0.0)
 
-    def _round_trip(self, parts: list[Tensor], combine: Callable[[slice, list[Tensor]], Tensor], like: Tensor) -> Tensor:
+    def _round_trip(
+        self, parts: list[Tensor], combine: Callable[[slice, list[Tensor]], Tensor], like: Tensor
+    ) -> Tensor:
         """Φᵀ W combine(Φ c for each of `parts`), slab by slab."""
         first, scratch, mask = self._first.like(like), Scratch(), self.system.mask
         lines = [first @ part.view(first.shape[1], -1) for part in parts]
         result = like.new_empty(len(first), len(self._eigenvalues) // first.shape[1])
         for slab in self._slabs:
             shape = (slab.stop - slab.start, *self._rest.shape)
-            fields = [self._rest(line[slab], scratch.take(("field", n), shape, like), scratch) for n, line in enumerate(lines)]
+            fields = [
+                self._rest(line[slab], scratch.take(("field", n), shape, like), scratch) for n, line in enumerate(lines)
+            ]
             combined = combine(slab, fields)
             self._back(combined if mask is None else combined.mul_(mask[slab]), result[slab], scratch)
         return (first.mT @ result).view(1, -1) * self._precision
@@ -82,7 +86,9 @@ class StreamedField(Field):
 
     @property
     def weights(self) -> Tensor:
-        raise MemoryError("This grid fits in memory only slab by slab, which gives the mean on the training grid alone.")
+        raise MemoryError(
+            "This grid fits in memory only slab by slab, which gives the mean on the training grid alone."
+        )
 
     def mean(self, target: Target, leaf: int | None = None) -> Tensor:
         if not isinstance(target, OnGrid) or not target.is_training_grid:

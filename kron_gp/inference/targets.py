@@ -89,7 +89,11 @@ class OnGrid(Target):
         return self._finish(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
 
     def rows(self, part: slice) -> Tensor:
-        cells = torch.arange(part.start, part.stop, device=self.work[0].device) if self._cells is None else self._cells[part]
+        cells = (
+            torch.arange(part.start, part.stop, device=self.work[0].device)
+            if self._cells is None
+            else self._cells[part]
+        )
         return torch.stack([term.rows(unravel(cells, term.shape)) for term in self.cross]).sum(0)
 
     @cached_property
@@ -228,4 +232,6 @@ def at_points(prior: Prior, points: Sequence[Tensor]) -> Target:
     on_grid = OnGrid(prior, axes, places)
     union, cells = math.prod(map(len, on_grid.union)), math.prod(map(len, prior.axes))
     compact = union <= max(4 * cells, 20 * on_grid.size, 2**14)
-    return on_grid if compact and max(map(len, axes)) <= 4 * max(1024, *map(len, prior.axes)) else AtPoints(prior, points)
+    return (
+        on_grid if compact and max(map(len, axes)) <= 4 * max(1024, *map(len, prior.axes)) else AtPoints(prior, points)
+    )

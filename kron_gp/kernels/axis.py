@@ -104,10 +104,11 @@ class ExactAxis(AxisKernel):
             return MarkovFactor(timeline)
         if (compact := self._compact(x)) is not None:
             return compact
-        if len(x) > TOEPLITZ_FROM and not self.square_roots and evaluation.is_stationary(self.kernel):
-            if regular := evaluation.lattice(x):
-                return ToeplitzFactor(self.member.pick(evaluation.lattice_column(self.kernel, *regular), 1), regular[1])
-        return None
+        if len(x) <= TOEPLITZ_FROM or self.square_roots or not evaluation.is_stationary(self.kernel):
+            return None
+        if (regular := evaluation.lattice(x)) is None:
+            return None
+        return ToeplitzFactor(self.member.pick(evaluation.lattice_column(self.kernel, *regular), 1), regular[1])
 
     def factor(self, x: Tensor) -> Factor:
         timeline = self.timeline(x)

@@ -25,7 +25,7 @@ class CompactKernel(Kernel):
 
     @property
     def cutoff(self) -> Tensor:
-        return self.lengthscale
+        return torch.as_tensor(self.lengthscale)
 
     @cutoff.setter
     def cutoff(self, value: float | Tensor) -> None:

@@ -43,7 +43,9 @@ def substituted(module: torch.nn.Module, values: dict[str, Tensor], work: Callab
     """Run `work` while the named parameters read as `values`."""
     if not values:
         return work()
-    return torch.func.functional_call(_Caller(module), {f"inner.{name}": value for name, value in values.items()}, (work,))
+    return torch.func.functional_call(
+        _Caller(module), {f"inner.{name}": value for name, value in values.items()}, (work,)
+    )
 
 
 def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:

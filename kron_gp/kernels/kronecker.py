@@ -51,7 +51,7 @@ class KroneckerKernel(Kernel):
         if not factors or not all(isinstance(factor, Kernel) for factor in factors):
             raise TypeError("KroneckerKernel takes one GPyTorch kernel per axis: KroneckerKernel(space, time).")
         super().__init__()
-        self.factors = torch.nn.ModuleList(factors)
+        self.factors: Any = torch.nn.ModuleList(factors)
         self._grids: list[tuple[Tensor, RowGrid]] = []
 
     @property
@@ -83,7 +83,9 @@ class KroneckerKernel(Kernel):
 
     def grid(self, rows: Tensor) -> RowGrid:
         for seen, grid in self._grids:
-            if (seen.shape, seen.dtype, seen.device) == (rows.shape, rows.dtype, rows.device) and torch.equal(seen, rows):
+            if (seen.shape, seen.dtype, seen.device) == (rows.shape, rows.dtype, rows.device) and torch.equal(
+                seen, rows
+            ):
                 return grid
         grid = find_grid(rows, self.columns(rows.shape[-1]))
         kept = sorted(self._grids, key=lambda entry: -len(entry[0]))[: _REMEMBERED - 1]
@@ -97,7 +99,9 @@ class KroneckerKernel(Kernel):
         values = [evaluate(factor, x1[..., group].double(), x2[..., group].double()) for factor, group in parts]
         return math.prod(values[1:], start=values[0])
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Any:
         if last_dim_is_batch:
             raise ValueError("KroneckerKernel does not support last_dim_is_batch.")
         dtype = x1.dtype if x1.is_floating_point() else next(self.parameters(), torch.empty(0)).dtype
@@ -133,7 +137,8 @@ def _origin(kernel: Kernel, axis: Tensor, matrix: Tensor) -> Origin:
 
 class _PlainProduct(Kernel):
     def __init__(self, base_kernel: KroneckerKernel) -> None:
-        super().__init__()
+        with torch.device("cpu"):  # the base class makes, and reads back, a constraint that is never used
+            super().__init__()
         self.base_kernel = base_kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

@@ -45,7 +45,8 @@ def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int 
     if kind is kernels.PeriodicKernel and order:
         return _periodic(scalar(kernel.lengthscale, 2), scalar(kernel.period_length, 2), order)
     raise NotMarkov(
-        f"{kind.__name__} has no state-space form. StateSpace converts Matérn, cosine, constant and white kernels exactly, "
+        f"{kind.__name__} has no state-space form. StateSpace converts Matérn, "
+        "cosine, constant and white kernels exactly, "
         "squared exponential and periodic ones to a stated order, and their sums, products and scalings."
     )
 

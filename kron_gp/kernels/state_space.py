@@ -69,14 +69,18 @@ def _with_inducing_points(covariance: Covariance, axes: Sequence[Tensor], time: 
     if isinstance(solver.inducing_points, tuple):
         points = axes[space].new_tensor(solver.inducing_points)
         if points.shape[1] != axes[space].shape[1]:
-            raise ValueError(f"inducing_points have {points.shape[1]} columns, but axes[{space}] has {axes[space].shape[1]}.")
+            raise ValueError(
+                f"inducing_points have {points.shape[1]} columns, but axes[{space}] has {axes[space].shape[1]}."
+            )
     else:
         points = spread_out(axes[space], solver.inducing_points)
     products = [
         replace(
             product,
             axes=[
-                _inducing(own, points if axis == space else axes[axis]) if axis != time and isinstance(own, ExactAxis) else own
+                _inducing(own, points if axis == space else axes[axis])
+                if axis != time and isinstance(own, ExactAxis)
+                else own
                 for axis, own in enumerate(product.axes)
             ],
         )
@@ -88,11 +92,15 @@ def _with_inducing_points(covariance: Covariance, axes: Sequence[Tensor], time: 
 
 def _eigenfunction(x: Tensor, low: Tensor, width: Tensor, frequency: Tensor) -> Tensor:
     if ((x < low) | (x > low + width)).any():
-        raise ValueError(f"A point lies outside the eigenfunctions' domain, {low.tolist()} to {(low + width).tolist()}.")
+        raise ValueError(
+            f"A point lies outside the eigenfunctions' domain, {low.tolist()} to {(low + width).tolist()}."
+        )
     return (torch.sin(frequency * (x - low)) * (2 / width).sqrt()).prod(1, keepdim=True)
 
 
-def _nonseparable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember) -> Covariance:
+def _nonseparable(
+    kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
+) -> Covariance:
     """One rank-one term for each eigenfunction of the Laplacian on a box, with its own process in time."""
     if solver.inducing_points is not None or solver.axis not in (None, -1, len(axes) - 1):
         raise ValueError("A non-separable kernel takes time on the last axis, and no inducing_points.")
@@ -109,7 +117,9 @@ def _nonseparable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateS
         start, width = low - _MARGIN * reach, high - low + 2 * _MARGIN * reach
         counts = [solver.basis or math.ceil(_HIGHEST * side / (math.pi * reach)) for side in width.tolist()]
         if math.prod(counts) * order > 4 * _LARGEST_STATE:
-            raise ValueError(f"{math.prod(counts):,} eigenfunctions are too many: lower StateSpace(basis=...) or the order.")
+            raise ValueError(
+                f"{math.prod(counts):,} eigenfunctions are too many: lower StateSpace(basis=...) or the order."
+            )
         waves = torch.cartesian_prod(*(torch.arange(1, count + 1, device=low.device) for count in counts))
         frequencies = math.pi * waves.view(-1, len(counts)) / width
         if solver.basis is None:
@@ -118,14 +128,18 @@ def _nonseparable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateS
         processes = sde.from_density(leaf.kernel, frequencies.norm(dim=1), len(counts), order)
         for frequency, process in zip(frequencies, processes, strict=True):
             sides = zip(start.split(widths), width.split(widths), frequency.split(widths), strict=True)
-            space: list[AxisKernel] = [FeatureAxis(partial(_eigenfunction, low=a, width=b, frequency=c)) for a, b, c in sides]
+            space: list[AxisKernel] = [
+                FeatureAxis(partial(_eigenfunction, low=a, width=b, frequency=c)) for a, b, c in sides
+            ]
             result.products.append(Product(scale, [*space, ProcessAxis(process)], number))
         name = type(leaf.kernel).__name__
         result.approximations.append(f"{name} on {len(frequencies)} eigenfunctions, to order {order} in time")
     return result
 
 
-def _separable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember) -> tuple[Covariance, int]:
+def _separable(
+    kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
+) -> tuple[Covariance, int]:
     if solver.basis is not None:
         raise ValueError("StateSpace(basis=...) applies only to non-separable kernels.")
     covariance, time = Covariance.of(kernel, member, axes[0]), _time_axis(kernel, axes, solver, member)
@@ -139,7 +153,9 @@ def _separable(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
                 near = axes[time].sort(0).values[:500]
                 exact = member.pick(evaluation.matrix(factor, near[:1], near), 2)[0]
                 error = float((process.covariance((near - near[0])[:, 0]) - exact).abs().max() / exact[0])
-            note = f"{type(factor).__name__} on axis {time} to order {order}; its covariance is off by up to {error:.2g}"
+            note = (
+                f"{type(factor).__name__} on axis {time} to order {order}; its covariance is off by up to {error:.2g}"
+            )
             covariance.approximations.append(note)
     return covariance, time
 

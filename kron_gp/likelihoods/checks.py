@@ -13,7 +13,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if torch.is_tensor(value):
         return value
     try:
-        array = numpy.ma.filled(value.astype(numpy.result_type(value, "f4")), numpy.nan) if numpy.ma.isMA(value) else value
+        array = (
+            numpy.ma.filled(value.astype(numpy.result_type(value, "f4")), numpy.nan) if numpy.ma.isMA(value) else value
+        )
         array = numpy.asarray(array)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"its dtype is {array.dtype}")
@@ -35,4 +37,6 @@ def refuse(bad: Tensor, values: Tensor, name: str, expected: str) -> None:
 def check_broadcasts(values: Tensor, shape: Sequence[int], name: str, target: str = "y") -> None:
     sizes = zip(reversed(values.shape), reversed(shape), strict=False)
     if values.dim() > len(shape) or any(own not in (1, size) for own, size in sizes):
-        raise ValueError(f"{name} has shape {tuple(values.shape)}, which does not broadcast to {target}'s {tuple(shape)}.")
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, which does not broadcast to {target}'s {tuple(shape)}."
+        )

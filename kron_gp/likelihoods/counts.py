@@ -76,7 +76,9 @@ class Poisson(_Counts):
 class NegativeBinomial(Poisson):
     """Mean m = exposure · exp f and variance m + m² / r, where the `dispersion` r is learned."""
 
-    def __init__(self, exposure: Any = None, dispersion: float | None = None, dispersion_prior: Prior | None = None) -> None:
+    def __init__(
+        self, exposure: Any = None, dispersion: float | None = None, dispersion_prior: Prior | None = None
+    ) -> None:
         super().__init__(exposure)
         self.register_parameter("raw_dispersion", torch.nn.Parameter(torch.zeros(())))
         self.register_constraint("raw_dispersion", Positive())
@@ -103,7 +105,9 @@ class NegativeBinomial(Poisson):
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
         r, logit = self.dispersion.double(), self._logit(f)
-        return torch.lgamma(y + r) - torch.lgamma(r) - torch.lgamma(y + 1) + y * logsigmoid(logit) + r * logsigmoid(-logit)
+        return (
+            torch.lgamma(y + r) - torch.lgamma(r) - torch.lgamma(y + 1) + y * logsigmoid(logit) + r * logsigmoid(-logit)
+        )
 
     def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
         r, logit = self.dispersion.double(), self._logit(f)

@@ -60,7 +60,9 @@ def check_noise(likelihood: Any, y: Tensor, axes: int) -> None:
     if (known := _known(likelihood, y.shape, axes)) is not None:
         name, values = known
         check_broadcasts(values, y.shape, name)
-        refuse(~(values.isfinite() & (values > 0)) & ~y.isnan(), values, name, "it must be positive where y is observed")
+        refuse(
+            ~(values.isfinite() & (values > 0)) & ~y.isnan(), values, name, "it must be positive where y is observed"
+        )
     if isinstance(likelihood, ScaledNoise):
         check_broadcasts(likelihood.raw_noise, y.shape, "ScaledNoise's shape")
 

@@ -224,7 +224,9 @@ class Survey:
 
         method = self.whitened(0)
         reason = "no float64 vector of the grid fits in memory, so only eigenmodes are stored; it gives the mean alone"
-        return replace(method, preconditioner=STREAMED, build=refuse, reason=reason, memory=8 * self.cells + 2 * self.dense_bytes)
+        return replace(
+            method, preconditioner=STREAMED, build=refuse, reason=reason, memory=8 * self.cells + 2 * self.dense_bytes
+        )
 
     def _ignore_gaps(
         self, label: str, build: Callable[[System], preconditioners.Preconditioner], reason: str, **costs: float

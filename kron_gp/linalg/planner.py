@@ -147,7 +147,10 @@ class Choice:
         if self.logdet == "fiedler":
             return "approximate: Fiedler's upper bound"
         probes = probe_count(system.cells)
-        return f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes} probes on {_label(first)}"
+        return (
+            "estimated, with a standard error: an exact part plus Lanczos "
+            f"quadrature, {probes} probes on {_label(first)}"
+        )
 
     def plan(self, system: System, approximations: Sequence[str] = (), vectors: int = 0) -> Plan:
         """`vectors` counts the grid-sized tensors that the caller holds beside the engine's."""
@@ -272,8 +275,15 @@ def _for_shards(survey: Survey, solver: solvers.Solver | None, logdet: str) -> M
     """Not by cost, since every rank must choose alike."""
     solver = solver or solvers.IgnoreGaps()
     names = ("auto", "whitened", "diagonal", "none")
-    if not isinstance(solver, solvers.IgnoreGaps) or solver.preconditioner not in names or solver.rank or logdet not in ("auto", "lanczos"):
-        raise ValueError(f"A sharded grid takes IgnoreGaps with a preconditioner among {names} and no rank, and Lanczos.")
+    if (
+        not isinstance(solver, solvers.IgnoreGaps)
+        or solver.preconditioner not in names
+        or solver.rank
+        or logdet not in ("auto", "lanczos")
+    ):
+        raise ValueError(
+            f"A sharded grid takes IgnoreGaps with a preconditioner among {names} and no rank, and Lanczos."
+        )
     assert survey.system.sharding is not None
     name = solver.preconditioner
     if name == "auto":
@@ -286,7 +296,11 @@ def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "
     survey = Survey(system)
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers._Iterative) else Limits()
     if system.sharding is not None or _beyond_memory(survey, solver):
-        only = [_for_shards(survey, solver, logdet)] if system.sharding else _ranked([survey.streamed()], Method.solve, system)
+        only = (
+            [_for_shards(survey, solver, logdet)]
+            if system.sharding
+            else _ranked([survey.streamed()], Method.solve, system)
+        )
         return Choice(only, only, only, None, logdet, limits)
     fixed = isinstance(solver, solvers.Eigen | solvers.StateSpace)
     direct = [_requested_direct(survey, solver)] if solver and fixed else _direct(survey, markov=solver is None)
@@ -300,7 +314,11 @@ def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "
         return method.solve() if method.steps else min(method.solve() / 1.2, method.solve() - _NEGLIGIBLE)
 
     def for_likelihood(method: Method) -> float:
-        return max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + 1e-6 * method.likelihood if method.steps else method.likelihood
+        return (
+            max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + 1e-6 * method.likelihood
+            if method.steps
+            else method.likelihood
+        )
 
     diagonalised = survey.simple and not survey.gaps and survey.decomposition <= EXACT_BUDGET
     settled = fixed or (solver is None and diagonalised)

@@ -23,7 +23,9 @@ class Sharding:
 
     def __init__(self, axis: int, points: Tensor) -> None:
         if not (dist.is_available() and dist.is_initialized()):
-            raise RuntimeError("shard= needs torch.distributed.init_process_group() first; start the script with torchrun.")
+            raise RuntimeError(
+                "shard= needs torch.distributed.init_process_group() first; start the script with torchrun."
+            )
         self.axis, self.rank, self.ranks = axis, dist.get_rank(), dist.get_world_size()
         sizes = points.new_zeros(self.ranks)
         sizes[self.rank] = len(points)
@@ -71,7 +73,10 @@ class Sharding:
         """Standard normal ``(columns, *grid)``, seeded slice by slice so that the number of ranks does not matter."""
         drawn = torch.randint(2**40, (), generator=source, device=like.device if source is None else source.device)
         seed, across = int(self.largest(drawn.to(like.device))), (*shape[: self.axis + 1], *shape[self.axis + 2 :])
-        slices = [randn(across, like, generator(like.device, seed + number)) for number in range(self.own.start, self.own.stop)]
+        slices = [
+            randn(across, like, generator(like.device, seed + number))
+            for number in range(self.own.start, self.own.stop)
+        ]
         return torch.stack(slices, self.axis + 1)
 
 
@@ -105,7 +110,9 @@ class ShardedFactor(Factor):
         raise NotImplementedError("A sharded factor has no local matrix.")
 
     def apply(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        return self.sharding.blocks(self.whole.apply(self.sharding.lines(x)), x.new_empty(x.shape) if out is None else out)
+        return self.sharding.blocks(
+            self.whole.apply(self.sharding.lines(x)), x.new_empty(x.shape) if out is None else out
+        )
 
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
         return self.whole.adjoint(self.sharding.lines(u), self.sharding.lines(v))
@@ -134,4 +141,8 @@ class ShardedKron(Kron):
         for axis, factor in enumerate(self._factors):
             own = ShardedFactor(factor, self.sharding) if axis == self.sharding.axis else factor
             x, left = own.apply(x.reshape(left, own.shape[1], -1)), left * own.shape[0]
-        return x.view(count, *self.shape) if out is None else out.view(count, *self.shape).copy_(x.view(count, *self.shape))
+        return (
+            x.view(count, *self.shape)
+            if out is None
+            else out.view(count, *self.shape).copy_(x.view(count, *self.shape))
+        )

@@ -76,7 +76,11 @@ class Term:
     def white(self, count: int, source: torch.Generator | None) -> Tensor:
         """Standard normal vectors for this term to act on."""
         shape = (count, *self.input_shape)
-        return randn(shape, self.scale, source) if self.sharding is None else self.sharding.white(shape, self.scale, source)
+        return (
+            randn(shape, self.scale, source)
+            if self.sharding is None
+            else self.sharding.white(shape, self.scale, source)
+        )
 
     def diagonal(self) -> Tensor:
         return (self.scale.detach() * outer([factor.diagonal() for factor in self.factors])).view(self.shape)

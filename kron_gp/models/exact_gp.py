@@ -134,7 +134,7 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
         noise = self.likelihood._shaped_noise_covar(self.train_prior_dist.mean.shape, self.train_inputs)
         if rows is None or self._columns is None or not isinstance(noise, DiagLinearOperator):
             return None
-        grid = leaves(lazy.kernel)[0].kernel.grid(rows)  # type: ignore[operator]
+        grid = leaves(lazy.kernel)[0].kernel.grid(rows)
         if grid.index is None:
             return None
         noise = noise.diag_values if isinstance(noise, ConstantDiagLinearOperator) else noise._diagonal()
@@ -155,7 +155,12 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
         differentiated = given is not None and given.requires_grad and torch.is_grad_enabled()
         rows = None if given is None or differentiated else unbatched(given.detach())
         fields = None if rows is None else self._fields
-        if rows is None or fields is None or self._columns is None or len(fields) != test_test_covar.batch_shape.numel():
+        if (
+            rows is None
+            or fields is None
+            or self._columns is None
+            or len(fields) != test_test_covar.batch_shape.numel()
+        ):
             return self._by_solves(test_mean, test_test_covar, test_train_covar)
         with torch.no_grad():
             points = [rows[:, group].double() for group in self._columns]
@@ -187,5 +192,5 @@ def install() -> None:
 
     Sums of other kernels behave as before.
     """
-    KroneckerKernel.prediction_strategy = _strategy  # type: ignore[method-assign,assignment]
+    KroneckerKernel.prediction_strategy = _strategy
     AdditiveKernel.prediction_strategy = _strategy

@@ -88,5 +88,7 @@ class FactorPosterior(Posterior):
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         sides = zip(self._sides, self._moments, strict=True)
-        draws = [m.mean + side.deviations(points, self._model.active, at, n, generator) for (side, points, at), m in sides]
+        draws = [
+            m.mean + side.deviations(points, self._model.active, at, n, generator) for (side, points, at), m in sides
+        ]
         return self._combine(*draws) + (0 if self._rest is None else self._rest.sample(n, generator))

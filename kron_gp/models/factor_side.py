@@ -91,7 +91,8 @@ class Side(gpytorch.Module):
 
     def __init__(self, components: Sequence[Component], size: int, joint: bool) -> None:
         super().__init__()
-        self.components, self.joint = torch.nn.ModuleList(components), joint
+        self.components: Any = torch.nn.ModuleList(components)
+        self.joint = joint
         count = len(components)
         self.register_buffer("precision", torch.zeros((size, count, count) if joint else (size, count)))
         self.register_buffer("linear", torch.zeros(size, count))
@@ -127,7 +128,9 @@ class Side(gpytorch.Module):
             divergence = divergence + found.divergence
         return result, divergence
 
-    def deviations(self, points: Tensor, active: Tensor, at: Tensor, count: int, source: torch.Generator | None) -> Tensor:
+    def deviations(
+        self, points: Tensor, active: Tensor, at: Tensor, count: int, source: torch.Generator | None
+    ) -> Tensor:
         union, place = extended(points, at)
         draws = points.new_zeros(count, len(at), self.linear.shape[1])
         for block, regression in self.regressions(points, active):

@@ -45,7 +45,11 @@ def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axe
     for leaf in terms:
         if not isinstance(leaf.kernel, KroneckerKernel) or leaf.kernel.batch_shape:
             raise ValueError("Each component's kernel must be a KroneckerKernel without a batch shape.")
-        own = leaf.scalings[-1] if leaf.scalings and leaf.scalings[-1].base_kernel is leaf.kernel else ScaleKernel(leaf.kernel)
+        own = (
+            leaf.scalings[-1]
+            if leaf.scalings and leaf.scalings[-1].base_kernel is leaf.kernel
+            else ScaleKernel(leaf.kernel)
+        )
         if len(leaf.scalings) > (own in leaf.scalings):
             raise ValueError("In a GPFA each component has one ScaleKernel of its own; none may be shared or nested.")
         own = copy.deepcopy(own) if seen & set(map(id, own.modules())) else own
@@ -98,13 +102,16 @@ class GPFA(OnAxes):
         check_broadcasts(weights, y.shape, "weights")
         refuse(~(weights.isfinite() & (weights > 0)) & ~y.isnan(), weights, "weights", "they must be positive")
 
-        self.kernel = torch.nn.ModuleList(_terms(kernel, components, count))
+        self.kernel: Any = torch.nn.ModuleList(_terms(kernel, components, count))
         self.mean, self.noise = ConstantMean(), noise
         shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
         floor = 1e-6 * (float((y - y.nanmean()).square().nanmean()) or 1.0)
         self.likelihood = ScaledNoise(1 / weights, shape, noise_constraint=GreaterThan(floor))
         sites, times = self._points()
-        inducing = [spread_out(points, own) if isinstance(own, int) else own for points, own in zip((sites, times), inducing, strict=True)]
+        inducing = [
+            spread_out(points, own) if isinstance(own, int) else own
+            for points, own in zip((sites, times), inducing, strict=True)
+        ]
         space, time = [], []
         for term in self.kernel:
             *others, last = term.base_kernel.factors
@@ -113,15 +120,23 @@ class GPFA(OnAxes):
             space.append(Component(across, term, sites, inducing[0], learn_inducing))
             time.append(Component(last, None, times, inducing[1], learn_inducing))
         weights_at_once = [
-            0 if all(type(part.kernel) is WhiteKernel for part in parts) else len(parts) * len(points if own is None else own)
+            0
+            if all(type(part.kernel) is WhiteKernel for part in parts)
+            else len(parts) * len(points if own is None else own)
             for parts, points, own in zip((space, time), (sites, times), inducing, strict=True)
         ]
-        self.updates = updates if updates != "auto" else "joint" if max(weights_at_once) <= _JOINT_UP_TO else "componentwise"
+        self.updates = (
+            updates if updates != "auto" else "joint" if max(weights_at_once) <= _JOINT_UP_TO else "componentwise"
+        )
         memory.require(48 * (y.numel() + len(space) ** 2 * max(y.shape[-1], len(sites))), y.device, "This GPFA")
-        self.space, self.time = (Side(*side, self.updates == "joint") for side in ((space, len(sites)), (time, len(times))))
+        self.space, self.time = (
+            Side(*side, self.updates == "joint") for side in ((space, len(sites)), (time, len(times)))
+        )
         self.register_buffer("active", torch.ones(len(space), dtype=torch.bool))  # false once pruned
         self.register_buffer("fitted", torch.tensor(False))
-        self.short_scale = None if short_scale is None else GridGP(self.axes, y, short_scale, self.likelihood, ZeroMean())
+        self.short_scale = (
+            None if short_scale is None else GridGP(self.axes, y, short_scale, self.likelihood, ZeroMean())
+        )
         self.to(y.device, y.dtype)
         for side in (self.space, self.time):
             side.precision, side.linear = side.precision.double(), side.linear.double()
@@ -156,7 +171,10 @@ class GPFA(OnAxes):
 
     def _moments(self) -> tuple[Moments, Moments, Tensor]:
         sites, times = self._points()
-        (loadings, first), (factors, second) = self.space.moments(sites, self.active), self.time.moments(times, self.active)
+        (loadings, first), (factors, second) = (
+            self.space.moments(sites, self.active),
+            self.time.moments(times, self.active),
+        )
         return loadings, factors, first + second
 
     @torch.no_grad()

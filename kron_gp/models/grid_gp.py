@@ -110,8 +110,11 @@ class GridGP(OnAxes):
         learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
         batches = [getattr(part, "batch_shape", ()) for part in (*kernel.modules(), mean)]
         for own in [*batches, () if learned is None else learned.noise.shape[:-1]]:
-            check_broadcasts(torch.empty(own, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch")
-        self.kernel, self.likelihood, self.mean = kernel, likelihood, ConstantMean() if mean is None else mean
+            check_broadcasts(
+                torch.empty(own, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"
+            )
+        self.kernel, self.likelihood = kernel, likelihood
+        self.mean: Any = ConstantMean() if mean is None else mean
         self.solver, self.logdet = solver, logdet
         self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
         self._warm = Warm()
@@ -138,11 +141,15 @@ class GridGP(OnAxes):
             sharded.agree(self, self._sharding, self._observed().sum())
 
     @classmethod
-    def from_points(cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any) -> Self:
+    def from_points(
+        cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any
+    ) -> Self:
         """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t)."""
         y, rows = inputs.floating(y), as_tensor(points, "points")
         if rows.dim() != 2 or y.shape != rows.shape[:1]:
-            raise ValueError(f"points must be (n, d) and y (n,), but they are {tuple(rows.shape)} and {tuple(y.shape)}.")
+            raise ValueError(
+                f"points must be (n, d) and y (n,), but they are {tuple(rows.shape)} and {tuple(y.shape)}."
+            )
         widths = widths or [width for width in (rows.shape[1] - 1, 1) if width]
         columns = inputs.check_points(rows, [y.new_empty(0, width) for width in widths])
         axes, places = zip(*map(distinct, columns), strict=True)
@@ -167,7 +174,17 @@ class GridGP(OnAxes):
         """Call this with float64 parameters."""
         check_options(self.solver, self.logdet)
         mean = mean_values(self.mean, self.axes)
-        return Problem(self.axes, self.y, self._observed(), mean, self.kernel, self.likelihood, self.solver, self.logdet, self._sharding)
+        return Problem(
+            self.axes,
+            self.y,
+            self._observed(),
+            mean,
+            self.kernel,
+            self.likelihood,
+            self.solver,
+            self.logdet,
+            self._sharding,
+        )
 
     def _evidence(self, warm: Warm | None = None) -> tuple[Tensor, list[Field]]:
         if self._sharding is None:
@@ -211,7 +228,9 @@ class GridGP(OnAxes):
     @torch.no_grad()
     def _posterior(self, where: Where) -> Posterior:
         if (own := self._sharding) and (where.scattered or not torch.equal(where.axes[own.axis], self.axes[own.axis])):
-            raise ValueError(f"A sharded model predicts on grids that keep axes[{own.axis}]. Add new points to it as gaps.")
+            raise ValueError(
+                f"A sharded model predicts on grids that keep axes[{own.axis}]. Add new points to it as gaps."
+            )
         model = self._snapshot()
         problem = model._problem()
         if self._gaussian:

@@ -42,7 +42,9 @@ def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, cov
     if isinstance(mean, CovariateMean):
         values = mean.covariates if covariates is None else _checked(covariates).to(axes[0].device)
         if values.shape[-1] != len(mean.weights):
-            raise ValueError(f"covariates has {values.shape[-1]} columns, but the mean has {len(mean.weights)} weights.")
+            raise ValueError(
+                f"covariates has {values.shape[-1]} columns, but the mean has {len(mean.weights)} weights."
+            )
         check_broadcasts(values, (*values.shape[: -len(shape) - 1], *shape, values.shape[-1]), "covariates", "the grid")
         return mean(values)
     if covariates is not None:

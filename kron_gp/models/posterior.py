@@ -114,7 +114,9 @@ class Posterior(ABC):
         likelihood = self._likelihood
         name = likelihood.size_name if isinstance(likelihood, LogConcave) else "noise"
         if unknown := set(known) - {name}:
-            raise TypeError(f"predictive() takes {f'only {name}=' if name else 'no arguments'} here, not {unknown.pop()}=.")
+            raise TypeError(
+                f"predictive() takes {f'only {name}=' if name else 'no arguments'} here, not {unknown.pop()}=."
+            )
         if name is None:
             return CountPredictive(self.mean, self.variance, likelihood)
         if known:
@@ -166,7 +168,9 @@ class FieldPosterior(Posterior):
         shares = [self._each(lambda field, target, leaf=leaf: field.mean(target, leaf)) for leaf in range(count)]  # type: ignore[misc]
         return torch.stack([self._assemble(share) for share in shares]).to(self._y.dtype)
 
-    def _set_variance(self, exact: Callable[[Field, Target], bool], samples: int, generator: torch.Generator | None) -> Tensor:
+    def _set_variance(
+        self, exact: Callable[[Field, Target], bool], samples: int, generator: torch.Generator | None
+    ) -> Tensor:
         def work(field: Field, target: Target) -> tuple[Tensor, Tensor]:
             if not exact(field, target):
                 return field.sampled_variance(target, samples, generator)

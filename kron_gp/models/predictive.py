@@ -62,7 +62,9 @@ class CountPredictive(Predictive):
     def _expect(self, function: Callable[[Tensor], Tensor], step: float, reach: float) -> Tensor:
         count, total = math.ceil(reach / step), torch.zeros_like(self._latent)
         for z in (step * number for number in range(-count, count + 1)):
-            total.add_(function(self._latent + z * self._spread), alpha=step * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
+            total.add_(
+                function(self._latent + z * self._spread), alpha=step * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+            )
         return total
 
     def _moment(self, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -91,7 +93,9 @@ class CountPredictive(Predictive):
         step = min(0.6, max(0.7 / max(sharpness, 1e-9), 0.03))
         below = torch.full_like(latent, -1)
         # Cantelli's inequality gives a count that is surely high enough.
-        above = (self.mean + self.stddev * math.sqrt(probability / (1 - probability))).double().ceil().clamp_max(2.0**52)
+        above = (
+            (self.mean + self.stddev * math.sqrt(probability / (1 - probability))).double().ceil().clamp_max(2.0**52)
+        )
         while (above - below).max() > 1:
             middle = ((above + below) / 2).ceil()
             enough = self._expect(lambda f, at=middle: likelihood.cdf(at, f), step, 5.5) >= probability  # type: ignore[misc]

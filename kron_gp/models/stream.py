@@ -46,7 +46,10 @@ class Stream:
         return float(self._filters[0][1].time)
 
     def _later(self, times: Any, covariates: Any) -> Where:
-        axes = [torch.atleast_1d(as_tensor(times, "times")) if a == self.axis else None for a in range(len(self._model.axes))]
+        axes = [
+            torch.atleast_1d(as_tensor(times, "times")) if a == self.axis else None
+            for a in range(len(self._model.axes))
+        ]
         where = Where.grid(self._model.axes, axes, covariates)
         new = where.axes[self.axis][:, 0]
         refuse(new < self.time, new, "times", f"the stream is already at {self.time:g}")
@@ -56,11 +59,13 @@ class Stream:
         shape = where.shape
         centred = (y.double() - where.prior_mean(self._model.mean)).reshape(-1, 1, *shape)
         filters, values = [], []
-        for number, (residual, variance) in enumerate(zip(centred, noise.expand(y.shape).reshape(-1, *shape), strict=True)):
+        for number, (residual, variance) in enumerate(
+            zip(centred, noise.expand(y.shape).reshape(-1, *shape), strict=True)
+        ):
             prior: Prior = replace(self._problem.priors[number], axes=where.axes)
             system = prior.system(variance, ~residual[0].isnan())
             past = self._filters[number][1] if self._filters else None
-            engine = type(self._template)(system, self.axis, whole=True, past=past)  # type: ignore[call-arg]
+            engine = type(self._template)(system, self.axis, whole=True, past=past)
             assert isinstance(engine, Kalman)
             state, misfit = engine.advance(system.restrict(residual))
             values.append(-0.5 * (misfit + engine.logdet().value + system.observed * math.log(2 * math.pi)))
@@ -76,7 +81,11 @@ class Stream:
         inputs.check_shape(y, where.axes)
         if y.shape[: -len(where.axes)] != self._problem.batch:
             raise ValueError(f"y has shape {tuple(y.shape)}, but the model's batch shape is {self._problem.batch}.")
-        variance = where.carried_over(self._noise, "noise") if noise is None else as_tensor(noise, "noise").to(y.device).double()
+        variance = (
+            where.carried_over(self._noise, "noise")
+            if noise is None
+            else as_tensor(noise, "noise").to(y.device).double()
+        )
         check_broadcasts(variance, y.shape, "noise")
         refuse(~(variance > 0) & ~y.isnan(), variance, "noise", "it must be positive where y is observed")
         value = self._absorb(where, y, variance)
@@ -91,7 +100,9 @@ class Stream:
         for (engine, state), prior in zip(self._filters, self._problem.priors, strict=True):
             mean, explained = engine.marginals(state, where.axes[self.axis][:, 0] - state.time)
             means.append(mean.reshape(-1, *space).movedim(0, self.axis))
-            variances.append(prior.covariance.variance(where.axes) - explained.reshape(-1, *space).movedim(0, self.axis))
+            variances.append(
+                prior.covariance.variance(where.axes) - explained.reshape(-1, *space).movedim(0, self.axis)
+            )
         shape, dtype = (*self._problem.batch, *where.shape), self._model.y.dtype
         mean = torch.stack(means).reshape(shape) + where.prior_mean(self._model.mean)
         return Forecast(mean.to(dtype), torch.stack(variances).reshape(shape).clamp_min(0).to(dtype))

@@ -116,7 +116,9 @@ class StructuredOperator(LinearOperator):
     ) -> tuple[Tensor | None, Tensor | None]:
         rhs = inv_quad_rhs[:, None] if inv_quad_rhs is not None and inv_quad_rhs.dim() == 1 else inv_quad_rhs
         batch, members = self._members(rhs)
-        forms, logdets = zip(*(self._measure_member(member, columns, logdet) for member, columns in members), strict=True)
+        forms, logdets = zip(
+            *(self._measure_member(member, columns, logdet) for member, columns in members), strict=True
+        )
         quadratic = None
         if rhs is not None:
             quadratic = torch.cat(forms).view(*batch, -1)

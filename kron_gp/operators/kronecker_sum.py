@@ -117,7 +117,9 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         places = list(zip(unravel(row_index, self.row_shape), unravel(col_index, self.col_shape), strict=True))
 
         def entries(scale: Tensor, factors: list[Tensor]) -> Any:
-            return scale[batch_indices] * math.prod(f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True))
+            return scale[batch_indices] * math.prod(
+                f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True)
+            )
 
         own = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
         return self._sum_terms(entries) + own * (row_index == col_index)
@@ -143,7 +145,9 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
         scales = torch.cat([expand(self.scales, batch, 1), expand(other.scales, batch, 1)], -1)
         origins = self.options["origins"] + other.options["origins"]
-        return self._rebuilt(scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins)
+        return self._rebuilt(
+            scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins
+        )
 
     def route(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> Route:
         """One batch member as a planned system, on the cells of the flat `mask`."""
@@ -183,7 +187,9 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
             return super().zero_mean_mvn_samples(num_samples)  # differentiable
         with torch.no_grad():
             systems = [self.route(member).system for member, _ in self._members(None)[1]]
-            draws = [system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None) for system in systems]
+            draws = [
+                system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None) for system in systems
+            ]
         return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
 
 

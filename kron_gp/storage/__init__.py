@@ -30,9 +30,18 @@ def _fields(value: Any, **replaced: Any) -> dict[str, Any]:
 def _grid_gp(model: GridGP) -> dict[str, Any]:
     if model._sharding is not None:
         raise ValueError("A sharded model's data are spread over the ranks. Save its state_dict() instead.")
-    solver = None if model.solver is None else {"class": type(model.solver).__name__, "arguments": _fields(model.solver)}
+    solver = (
+        None if model.solver is None else {"class": type(model.solver).__name__, "arguments": _fields(model.solver)}
+    )
     parts = describe([model.kernel, model.likelihood, model.mean], {})
-    return {"axes": model.axes, "y": model.y, "parts": parts, "solver": solver, "logdet": model.logdet, "state": state(model)}
+    return {
+        "axes": model.axes,
+        "y": model.y,
+        "parts": parts,
+        "solver": solver,
+        "logdet": model.logdet,
+        "state": state(model),
+    }
 
 
 def _load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
@@ -47,7 +56,10 @@ def _load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
 
 def _gpfa(model: GPFA) -> dict[str, Any]:
     parts = describe([list(model.kernel), None if model.short_scale is None else model.short_scale.kernel], {})
-    counts = [max((len(part.inducing) for part in side.components if part.inducing is not None), default=None) for side in (model.space, model.time)]
+    counts = [
+        max((len(part.inducing) for part in side.components if part.inducing is not None), default=None)
+        for side in (model.space, model.time)
+    ]
     options = {"updates": model.updates, "inducing": counts, "noise": model.noise}
     return {"axes": model.axes, "y": model.y, "parts": parts, "options": options, "state": state(model)}
 
@@ -60,11 +72,18 @@ def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
 
 
 def _gibbs(result: GibbsResult) -> dict[str, Any]:
-    return {"model": _grid_gp(result.model), "vectors": result._vectors, "moments": _fields(result._moments), "method": result.method}
+    return {
+        "model": _grid_gp(result.model),
+        "vectors": result._vectors,
+        "moments": _fields(result._moments),
+        "method": result.method,
+    }
 
 
 def _load_gibbs(content: dict[str, Any], custom: Custom) -> GibbsResult:
-    return GibbsResult(_load_grid_gp(content["model"], custom), content["vectors"], Moments(**content["moments"]), content["method"])
+    return GibbsResult(
+        _load_grid_gp(content["model"], custom), content["vectors"], Moments(**content["moments"]), content["method"]
+    )
 
 
 def _filler(filler: Filler) -> dict[str, Any]:
@@ -78,7 +97,9 @@ def _filler(filler: Filler) -> dict[str, Any]:
         "decoded": times is None or times.dtype.kind not in "iuf",
         "mask": {"dims": list(filler._mask.dims), "values": numpy.asarray(filler._mask.values)},
         "options": filler._options,
-        "recipe": _fields(recipe, model=_grid_gp(recipe.model), trend=_fields(recipe.trend, spatial=_grid_gp(recipe.trend.spatial))),
+        "recipe": _fields(
+            recipe, model=_grid_gp(recipe.model), trend=_fields(recipe.trend, spatial=_grid_gp(recipe.trend.spatial))
+        ),
     }
 
 
@@ -86,10 +107,15 @@ def _load_filler(content: dict[str, Any], custom: Custom) -> Filler:
     xarray, recipe = extra("xarray", "data"), content["recipe"]
     with tempfile.TemporaryDirectory() as folder:
         content["data"].tofile(Path(folder) / "data.nc")
-        data = xarray.load_dataset(Path(folder) / "data.nc", decode_times=content["decoded"], decode_timedelta=content["decoded"])
+        data = xarray.load_dataset(
+            Path(folder) / "data.nc", decode_times=content["decoded"], decode_timedelta=content["decoded"]
+        )
     trend = Trend(**recipe["trend"] | {"spatial": _load_grid_gp(recipe["trend"]["spatial"], custom)})
     filler = Filler.__new__(Filler)
-    filler._recipe, filler._posterior = Recipe(**recipe | {"trend": trend, "model": _load_grid_gp(recipe["model"], custom)}), None
+    filler._recipe, filler._posterior = (
+        Recipe(**recipe | {"trend": trend, "model": _load_grid_gp(recipe["model"], custom)}),
+        None,
+    )
     mask = xarray.Variable(content["mask"]["dims"], content["mask"]["values"])
     filler._prepare(data, mask, content["options"], filler._recipe.model.y.device)
     return filler

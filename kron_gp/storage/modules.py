@@ -21,7 +21,9 @@ def _kernel(**readers: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
     def arguments(kernel: Any) -> dict[str, Any]:
         dims = None if kernel.active_dims is None else kernel.active_dims.tolist()
         common = {"active_dims": dims, "batch_shape": list(kernel.batch_shape), "ard_num_dims": kernel.ard_num_dims}
-        return {key: value for key, value in common.items() if value is not None} | {k: read(kernel) for k, read in readers.items()}
+        return {key: value for key, value in common.items() if value is not None} | {
+            k: read(kernel) for k, read in readers.items()
+        }
 
     return arguments
 
@@ -106,7 +108,9 @@ def build(node: Any, custom: Custom, made: dict[int, Any]) -> Any:
     name = node["class"]
     if "arguments" not in node or name not in _CLASSES:
         if name not in custom:
-            raise ValueError(f"The file holds a {name}, and no code is stored. Pass custom={{{name!r}: a function that makes one}}.")
+            raise ValueError(
+                f"The file holds a {name}, and no code is stored. Pass custom={{{name!r}: a function that makes one}}."
+            )
         made[node["id"]] = custom[name]()
         return made[node["id"]]
     arguments = {key: build(item, custom, made) for key, item in node["arguments"].items()}
@@ -134,8 +138,13 @@ def _describe_prior(module: Any, name: str) -> dict[str, Any]:
     """A prior's closure is code, so it is stored as the name of the attribute that it reads."""
     prior, closure, _ = module._priors[name]
     value, kind = closure(module), type(prior).__name__
-    names = [name.removesuffix("_prior"), *(form for raw in module._parameters for form in (raw.removeprefix("raw_"), raw))]
-    read = next((n for n in names if torch.is_tensor(own := getattr(module, n, None)) and torch.equal(own, value)), None)
+    names = [
+        name.removesuffix("_prior"),
+        *(form for raw in module._parameters for form in (raw.removeprefix("raw_"), raw)),
+    ]
+    read = next(
+        (n for n in names if torch.is_tensor(own := getattr(module, n, None)) and torch.equal(own, value)), None
+    )
     if read is None or kind not in _PRIORS or getattr(prior, "_transform", None) is not None:
         raise TypeError(f"{name} ({kind}) has code of its own, which cannot be saved. Remove it before saving.")
     return {"class": kind, "arguments": [getattr(prior, key) for key in _PRIORS[kind]], "of": read}
@@ -155,8 +164,12 @@ def state(model: torch.nn.Module) -> dict[str, Any]:
         result[path] = {
             "parameters": parameters,
             "frozen": [name for name, value in parameters.items() if not value.requires_grad],
-            "buffers": {name: value for name, value in part._buffers.items() if value is not None and name not in transient},
-            "constraints": {name: _describe_constraint(limit) for name, limit in getattr(part, "_constraints", {}).items()},
+            "buffers": {
+                name: value for name, value in part._buffers.items() if value is not None and name not in transient
+            },
+            "constraints": {
+                name: _describe_constraint(limit) for name, limit in getattr(part, "_constraints", {}).items()
+            },
             "priors": {name: _describe_prior(part, name) for name in getattr(part, "_priors", {})},
         }
     return result

@@ -50,7 +50,10 @@ class FitResult:
             if value.numel() <= 4:
                 error = self.standard_errors.get(name)
                 shown = ", ".join(f"{number:.4g}" for number in value.flatten().tolist())
-                lines.append(f"  {name} = {shown}" + (f" ± {float(error):.2g}" if error is not None and error.numel() == 1 else ""))
+                lines.append(
+                    f"  {name} = {shown}"
+                    + (f" ± {float(error):.2g}" if error is not None and error.numel() == 1 else "")
+                )
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -63,7 +66,9 @@ def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tupl
     if not parameters.size:
         yield float(model.log_marginal_likelihood().sum()), True
         return
-    memory.require(48 * parameters.size**2, model.y.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser.")
+    memory.require(
+        48 * parameters.size**2, model.y.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser."
+    )
     best, curvature = parameters.get(), None
     try:
         for progress in ascend(objective, tolerance):

@@ -147,7 +147,9 @@ def gibbs(
         except KeyboardInterrupt:
             if len(states[-1].trace) <= warmup:
                 raise
-            warnings.warn("gibbs was interrupted; the result holds the draws so far.", ApproximationWarning, stacklevel=2)
+            warnings.warn(
+                "gibbs was interrupted; the result holds the draws so far.", ApproximationWarning, stacklevel=2
+            )
         finally:
             if path:
                 _save(path, fingerprint, states, moments)

@@ -56,8 +56,12 @@ class Profile:
     def reach(self) -> tuple[float, float, float]:
         """The typical spacing, the extent, and the lengthscale that the nearest neighbours' correlation suggests."""
         points = self.points
-        chosen = torch.arange(0, len(points), max(1, len(points) // min(_SAMPLE, 2**25 // len(points) + 1)), device=points.device)
-        distance = torch.cdist(points[chosen] - points[0], points - points[0], compute_mode="donot_use_mm_for_euclid_dist")
+        chosen = torch.arange(
+            0, len(points), max(1, len(points) // min(_SAMPLE, 2**25 // len(points) + 1)), device=points.device
+        )
+        distance = torch.cdist(
+            points[chosen] - points[0], points - points[0], compute_mode="donot_use_mm_for_euclid_dist"
+        )
         extent = float(distance.max())
         if extent == 0:
             return 1.0, 1.0, 1.0
@@ -117,7 +121,9 @@ def _start_mixture(kernel: kernels.SpectralMixtureKernel, seen: Profile, varianc
     else:
         lengthscale = seen.reach()[2]
         shape = (kernel.num_mixtures, seen.points.shape[1])
-        means = torch.rand(shape, generator=generator(seen.points.device), device=seen.points.device) / (4 * lengthscale)
+        means = torch.rand(shape, generator=generator(seen.points.device), device=seen.points.device) / (
+            4 * lengthscale
+        )
         weights, scales = torch.full_like(means[:, 0], 1 / len(means)), torch.full_like(means, 0.15 / lengthscale)
     start_at(kernel, "raw_mixture_weights", weights * variance)
     start_at(kernel, "raw_mixture_means", means.view(len(means), 1, -1))
@@ -131,7 +137,9 @@ def _latent_guess(model: GridGP) -> tuple[Tensor, float]:
     if model._gaussian:
         return y, float(y.nanmean())
     if guess is None:
-        return torch.where(y.isnan(), y, (y - y.nanmean()) / (y - y.nanmean()).square().nanmean().sqrt().clamp_min(1e-12)), 0.0
+        return torch.where(
+            y.isnan(), y, (y - y.nanmean()) / (y - y.nanmean()).square().nanmean().sqrt().clamp_min(1e-12)
+        ), 0.0
     total, size = y.nansum() + 0.5, torch.where(y.isnan(), 0, model.likelihood.size).sum() + 1
     return guess, float((total / size).log() if isinstance(model.likelihood, Poisson) else (total / size).logit())
 
@@ -142,9 +150,10 @@ def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
         start_at(mean, "raw_constant", level)
     elif isinstance(mean, CovariateMean):
         start_at(mean, "bias", level)
-    elif type(mean) is LinearMean and mean.weights.requires_grad and mean.bias is not None and mean.bias.requires_grad:
+    elif type(mean) is LinearMean and mean.bias is not None and all(p.requires_grad for p in mean.parameters()):
         # Its defaults are random, so they cannot be told from a choice; keep them unless a flat mean is far better.
-        if (guess - mean_values(mean, model.axes)).square().nanmean() > 4 * (guess - level).square().nanmean():
+        misfit = (guess - mean_values(mean, model.axes)).square().nanmean()
+        if misfit > 4 * (guess - level).square().nanmean():
             mean.weights.zero_()
             mean.bias.fill_(level)
 
@@ -160,7 +169,11 @@ def initialise(model: GridGP) -> None:
         centred = guess - guess.nanmean()
         variance = max(float(centred.square().nanmean()), 0.1)
     likelihood = model.likelihood
-    noise = likelihood.noise_covar if isinstance(likelihood, GaussianLikelihood) else getattr(likelihood, "second_noise_covar", None)
+    noise = (
+        likelihood.noise_covar
+        if isinstance(likelihood, GaussianLikelihood)
+        else getattr(likelihood, "second_noise_covar", None)
+    )
     start_at(noise, "raw_noise", 0.1 * variance)
     if isinstance(likelihood, ScaledNoise):
         start_at(likelihood, "raw_noise", 0.1 * variance / float(likelihood.weights.nanmedian()))
@@ -185,6 +198,13 @@ def initialise(model: GridGP) -> None:
         scaled = bool(leaf.scalings)
         for axis, factor in enumerate(leaf.factors):
             last = axis == len(leaf.factors) - 1 and axis > 0
-            carries = not scaled and any(isinstance(part, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for part in factor.modules())
-            start_kernel(factor, profiles[axis], 8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast, share if carries else 1.0)
+            carries = not scaled and any(
+                isinstance(part, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for part in factor.modules()
+            )
+            start_kernel(
+                factor,
+                profiles[axis],
+                8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast,
+                share if carries else 1.0,
+            )
             scaled |= carries

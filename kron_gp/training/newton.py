@@ -47,7 +47,9 @@ def _secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
 def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     """How far is far: one on the log scale, else the parameter's own size or, for a mean, many standard errors."""
     parameters = objective.parameters
-    sizes = parameters.spread([float(part.square().mean().sqrt()) or 1.0 for part in point.vector.split(parameters.sizes)])
+    sizes = parameters.spread(
+        [float(part.square().mean().sqrt()) or 1.0 for part in point.vector.split(parameters.sizes)]
+    )
     linear = parameters.spread([name.startswith("mean.") for name in parameters.names]).bool()
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()
     errors = curvature.diagonal().clamp_min(1e-300).rsqrt()

@@ -111,5 +111,7 @@ class Objective:
                 engine, size = field.route.likelihood_solver, columns[0].numel()
                 for part in memory.chunks(len(columns), len(field.members) * field.system.block):
                     solved = engine.solve(torch.cat(columns[part]).double(), rtol=_CURVATURE_RTOL).view(-1, size)
-                    total[:, part] += field.system.total(torch.stack([solved @ column.flatten().double() for column in columns]))
+                    total[:, part] += field.system.total(
+                        torch.stack([solved @ column.flatten().double() for column in columns])
+                    )
         return (total + total.mT) / 2

@@ -52,7 +52,9 @@ def mixture(times: Tensor, series: Tensor, count: int) -> tuple[Tensor, Tensor, 
         near = (frequencies - peak).abs() <= resolution
         components.append(((1 - lasting) * max(float(left[near].sum()), 1e-4), peak, resolution / 3))
         left = left.masked_fill(near, 0) if left.max() > 0 else power.roll(len(components) * _OVERSAMPLING)
-    weights, means, scales = (times.new_tensor([float(value) for value in column]) for column in zip(*components, strict=True))
+    weights, means, scales = (
+        times.new_tensor([float(value) for value in column]) for column in zip(*components, strict=True)
+    )
     return weights / weights.sum(), means, scales
 
 
@@ -62,12 +64,22 @@ def clear_period(times: Tensor, series: Tensor) -> float | None:
         return None
     frequencies, power = periodogram(times, series[:, :: max(1, series.shape[1] // 200)])
     reach = 6 * _OVERSAMPLING
-    background = torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0].unfold(0, 2 * reach + 1, 1).median(1).values
-    clear = (power > 25 * background) & (frequencies >= 3 * _OVERSAMPLING * frequencies[0]) & (power > 0.01 / _OVERSAMPLING)
+    background = (
+        torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
+        .unfold(0, 2 * reach + 1, 1)
+        .median(1)
+        .values
+    )
+    clear = (
+        (power > 25 * background) & (frequencies >= 3 * _OVERSAMPLING * frequencies[0]) & (power > 0.01 / _OVERSAMPLING)
+    )
     if not clear.any():
         return None
     peak = int((power * clear).argmax())
     left, centre, right = power[[peak - 1, peak, min(peak + 1, len(power) - 1)]].log().tolist()
-    frequency = float(frequencies[peak] + frequencies[0] * min(max((left - right) / (2 * (left - 2 * centre + right) - 1e-300), -1), 1))
+    frequency = float(
+        frequencies[peak]
+        + frequencies[0] * min(max((left - right) / (2 * (left - 2 * centre + right) - 1e-300), -1), 1)
+    )
     whole = max(round(1 / frequency), 2)
     return float(whole) if abs(frequency - 1 / whole) < frequencies[0] / 2 else max(1 / frequency, 2.0)

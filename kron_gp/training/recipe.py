@@ -3,6 +3,7 @@
 Work is budgeted by the planner's costs, never by the clock, so the same data and seed give the same result.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -74,9 +75,15 @@ def _space_kernels(grid: Grid, values: Tensor, nugget: bool = False, name: str =
 
 
 _NAMED: dict[str, Callable[..., Kernel]] = {
-    "matern12": partial(MaternKernel, 0.5), "matern32": partial(MaternKernel, 1.5), "matern52": partial(MaternKernel, 2.5),
-    "rbf": RBFKernel, "rq": RQKernel, "periodic": PeriodicKernel, "compact": CompactKernel, "white": WhiteKernel,
-}  # fmt: skip
+    "matern12": partial(MaternKernel, 0.5),
+    "matern32": partial(MaternKernel, 1.5),
+    "matern52": partial(MaternKernel, 2.5),
+    "rbf": RBFKernel,
+    "rq": RQKernel,
+    "periodic": PeriodicKernel,
+    "compact": CompactKernel,
+    "white": WhiteKernel,
+}
 
 
 def named_kernel(text: str, grid: Grid, anomalies: Tensor) -> Kernel:
@@ -85,27 +92,37 @@ def named_kernel(text: str, grid: Grid, anomalies: Tensor) -> Kernel:
     for term in text.split("+"):
         names = [name.strip().lower() for name in term.split("*")]
         if len(names) != 2 or not set(names) <= set(_NAMED):
-            raise ValueError(f"kernel must be terms like matern32*matern12 joined by +, from {', '.join(_NAMED)}; not {term!r}.")
+            raise ValueError(
+                f"kernel must be terms like matern32*matern12 joined by +, from {', '.join(_NAMED)}; not {term!r}."
+            )
         terms.append(ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies, name=names[0]), _NAMED[names[1]]())))
     return sum(terms[1:], terms[0])
 
 
 def default_kernel(grid: Grid, anomalies: Tensor, independent_steps: bool = False) -> tuple[Kernel, str]:
     if independent_steps:
-        return ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies), WhiteKernel())), "kriging of each step alone"
+        return ScaleKernel(
+            KroneckerKernel(*_space_kernels(grid, anomalies), WhiteKernel())
+        ), "kriging of each step alone"
     change = anomalies[..., grid.times.argsort()].diff(dim=-1).square().nanmean() / (2 * anomalies.square().nanmean())
     smoothness = [1.5 if change < 0.1 else 0.5, 0.5]
     if anomalies[..., 0].numel() <= _THREE_TERMS_UP_TO:
         smoothness = [0.5, 1.5, 0.5]
     terms = [
-        ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies, nugget=number == len(smoothness) - 1), MaternKernel(nu)))
+        ScaleKernel(
+            KroneckerKernel(*_space_kernels(grid, anomalies, nugget=number == len(smoothness) - 1), MaternKernel(nu))
+        )
         for number, nu in enumerate(smoothness)
     ]
     spelled = ", ".join(f"{round(2 * nu)}/2" for nu in smoothness)
-    return sum(terms[1:], terms[0]), f"{len(terms)} terms, from broad and fast to local and slow: Matérn-3/2 in space x Matérn {spelled} in time"
+    return sum(
+        terms[1:], terms[0]
+    ), f"{len(terms)} terms, from broad and fast to local and slow: Matérn-3/2 in space x Matérn {spelled} in time"
 
 
-def _fit_on_part(build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds: float, timed: bool, steps: int) -> str:
+def _fit_on_part(
+    build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds: float, timed: bool, steps: int
+) -> str:
     """Fit `model`'s parameters on the largest part of it that costs `seconds` an evaluation.
 
     `build` makes the model on one index for each axis. If `timed`, the last axis is cut first, to windows.
@@ -122,7 +139,9 @@ def _fit_on_part(build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds
         elif len(index[axis]) > 16:  # the points nearest to where the data are
             weights = counts.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
             points = model.axes[axis]
-            centre = points[(points - weights @ points / weights.sum()).norm(dim=1).masked_fill(weights == 0, torch.inf).argmin()]
+            centre = points[
+                (points - weights @ points / weights.sum()).norm(dim=1).masked_fill(weights == 0, torch.inf).argmin()
+            ]
             index[axis] = (points - centre).norm(dim=1).argsort()[: int(len(index[axis]) * 0.75)].sort().values
         else:
             break
@@ -135,7 +154,10 @@ def _fit_on_part(build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds
         result = fit(part, max_iter=steps, tolerance=0.5, progress=False)
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    return f"maximum likelihood on {int((~part.y.isnan()).sum()):,} of {int(counts.sum()):,} observed cells ({result.status})"
+    return (
+        f"maximum likelihood on {int((~part.y.isnan()).sum()):,} of "
+        f"{int(counts.sum()):,} observed cells ({result.status})"
+    )
 
 
 def _take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
@@ -147,15 +169,28 @@ def _take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
 def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
     basis = harmonics(grid.times, grid.seasons)
     counts = (~y.isnan()).sum(-1)
-    own = site_regression(y, basis).movedim(-1, 0).masked_fill(counts < counts[counts > 0].double().median() / 4, torch.nan)
+    own = (
+        site_regression(y, basis)
+        .movedim(-1, 0)
+        .masked_fill(counts < counts[counts > 0].double().median() / 4, torch.nan)
+    )
     levels = own[0] - own[0].nanmean()
     levels = levels / levels.square().nanmean().sqrt().clamp_min(1e-12)
-    kernel, likelihood = ScaleKernel(KroneckerKernel(*_space_kernels(grid, levels))), ScaledNoise(noise_constraint=GreaterThan(1e-4))
+    kernel, likelihood = (
+        ScaleKernel(KroneckerKernel(*_space_kernels(grid, levels))),
+        ScaledNoise(noise_constraint=GreaterThan(1e-4)),
+    )
     spatial = GridGP(grid.axes, levels, kernel, likelihood)
     if levels.isfinite().sum() >= 8:
 
         def build(index: list[Tensor]) -> GridGP:
-            return GridGP([a[i] for a, i in zip(grid.axes, index, strict=True)], _take(levels, index), kernel, likelihood, spatial.mean)
+            return GridGP(
+                [a[i] for a, i in zip(grid.axes, index, strict=True)],
+                _take(levels, index),
+                kernel,
+                likelihood,
+                spatial.mean,
+            )
 
         _fit_on_part(build, spatial, 0.2 * effort, timed=False, steps=25)
     else:
@@ -175,11 +210,14 @@ class Recipe:
     log_spread: Tensor  # on the trend's first harmonics
     model: GridGP
     calibration: float = 1.0  # multiplies the standard deviations
+    calibrated_up_to: float = 0.0  # the largest predictive variance among the validation cells
     effort: float = 1.0
     notes: dict[str, str] = field(default_factory=dict)
 
     def spread(self, times: Tensor) -> Tensor:
-        return (harmonics(times, self.trend.seasons)[:, : self.log_spread.shape[-1]] @ self.log_spread[..., None])[..., 0].exp()
+        return (harmonics(times, self.trend.seasons)[:, : self.log_spread.shape[-1]] @ self.log_spread[..., None])[
+            ..., 0
+        ].exp()
 
     @torch.no_grad()
     def anomalies(self, axes: Sequence[Tensor | None] | None) -> FieldPosterior:
@@ -193,7 +231,9 @@ class Recipe:
         return posterior
 
     @torch.no_grad()
-    def moments(self, axes: Sequence[Tensor] | None, times: Tensor, posterior: FieldPosterior) -> tuple[Tensor, Tensor, Tensor]:
+    def moments(
+        self, axes: Sequence[Tensor] | None, times: Tensor, posterior: FieldPosterior
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The latent mean and variance, and the noise variance, given the anomalies' `posterior` there."""
         mean, variance = self.trend.at(axes, times)
         if not self.model._gaussian:
@@ -201,27 +241,42 @@ class Recipe:
         likelihood, spread = self.model.likelihood, self.spread(times)
         noise = likelihood.noise * (likelihood.weights if axes is None else likelihood.weights.mean()) * spread.square()
         variance = variance + spread.square() * posterior.variance
-        return mean + spread * posterior.mean, variance * self.calibration**2, noise * self.calibration**2
+        # Narrowing was shown to be right only among observations, so it fades where the variance is far larger.
+        reach = self.calibrated_up_to * spread.square() / (variance + noise)
+        factor = 1 + (self.calibration**2 - 1) * (reach.clamp_max(1) if self.calibration < 1 else 1)
+        return mean + spread * posterior.mean, variance * factor, noise * factor
 
     def calibrate(self, posterior: FieldPosterior, cells: Tensor) -> None:
         """Scale the intervals to hold 95% of the leave-one-out errors at `cells`, which no parameter has seen."""
-        if not self.model._gaussian or cells.sum() < 400 or posterior.variance_error.any():
+        count, times = int(cells.sum()), self.model.axes[-1][:, 0]
+        if not self.model._gaussian or count < 400 or posterior.variance_error.any():
             return
         noise = self.model.likelihood.noise * self.model.likelihood.weights
-        errors = (self.model.y - posterior.mean).abs() / (noise - posterior.variance).clamp_min(1e-6 * noise).sqrt()
-        self.calibration = float((errors[cells].quantile(0.95) / 1.96).clamp(0.5, 2))
-        self.notes["intervals"] = f"scaled by {self.calibration:.2f} to cover 95% of {int(cells.sum()):,} validation cells"
+        inflation = noise / (noise - posterior.variance).clamp_min(1e-9 * noise)
+        errors = ((self.model.y - posterior.mean).abs() * inflation)[cells]
+        variances = (noise * inflation + self.trend.at(None, times)[1] / self.spread(times).square())[cells]
+        found = math.log(min(max(float((errors / variances.sqrt()).quantile(0.95)) / 1.96, 0.01), 3))
+        doubt = min(abs(found) * 1000 / (count + 1000), 2 / math.sqrt(count))  # the quantile is itself uncertain
+        self.calibration, self.calibrated_up_to = (
+            math.exp(found - math.copysign(doubt, found)),
+            float(variances.quantile(0.995)),
+        )
+        self.notes["intervals"] = f"scaled by {self.calibration:.2f} towards covering 95% of {count:,} validation cells"
 
 
 def _log_spread(grid: Grid, residuals: Tensor) -> Tensor:
     """One seasonal curve of the anomalies' size; one for each category, since those may be different quantities."""
     keep = [size if kind == "category" else 1 for size, kind in zip(residuals.shape, grid.kinds, strict=False)]
-    counts, squares = (x.sum_to_size(*keep, len(grid.times)) for x in ((~residuals.isnan()).double(), residuals.nan_to_num(0).square()))
+    counts, squares = (
+        x.sum_to_size(*keep, len(grid.times)) for x in ((~residuals.isnan()).double(), residuals.nan_to_num(0).square())
+    )
     basis = harmonics(grid.times, grid.seasons)[:, :5]
     variance = (squares.sum(-1, keepdim=True) + 1e-10) / (counts.sum(-1, keepdim=True) + 1e-6)
     # One step of a gamma regression from the constant, with a ridge worth ten time steps.
     weights = counts / counts.amax(-1, keepdim=True).clamp_min(1)
-    normal = (basis.mT * weights[..., None, :]) @ basis + 10 * torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+    normal = (basis.mT * weights[..., None, :]) @ basis + 10 * torch.eye(
+        basis.shape[1], dtype=basis.dtype, device=basis.device
+    )
     slopes = torch.linalg.solve(normal, (weights * (squares / counts.clamp_min(1) / variance - 1)) @ basis)
     slopes[..., :1] = variance.log()
     return slopes / 2
@@ -229,7 +284,13 @@ def _log_spread(grid: Grid, residuals: Tensor) -> Tensor:
 
 @torch.no_grad()
 def fit_recipe(
-    grid: Grid, kernel: Kernel | str | None, counts: bool, effort: float, seed: int, progress: bool, independent_steps: bool = False
+    grid: Grid,
+    kernel: Kernel | str | None,
+    counts: bool,
+    effort: float,
+    seed: int,
+    progress: bool,
+    independent_steps: bool = False,
 ) -> tuple[Recipe, FieldPosterior]:
     """The fitted recipe, and the anomalies' posterior on the training grid."""
     seen, times = ~grid.y.isnan(), grid.times
@@ -264,7 +325,9 @@ def fit_recipe(
 
         def build(index: list[Tensor]) -> GridGP:
             own = likelihood.with_size(_take(likelihood.exposure, index)) if counts else likelihood
-            return GridGP([a[i] for a, i in zip(model.axes, index, strict=True)], _take(model.y, index), kernel, own, model.mean)
+            return GridGP(
+                [a[i] for a, i in zip(model.axes, index, strict=True)], _take(model.y, index), kernel, own, model.mean
+            )
 
         def refine_trend(hidden: Tensor | None, seconds: float) -> None:
             observe(hidden)
@@ -274,7 +337,13 @@ def fit_recipe(
             if steps >= 2:
                 y = latent.masked_fill(model.y.isnan(), torch.nan) - spread * model.mean.constant
                 local = float(model.y.nan_to_num(0).square().sum() and seen.sum() / own.weights.square().sum()) + 1e-8
-                trend.estimate(y, times, lambda x: solver.solve((x / spread)[None], rtol=1e-4)[0] / spread, local * float(spread.square().mean()), steps)
+                trend.estimate(
+                    y,
+                    times,
+                    lambda x: solver.solve((x / spread)[None], rtol=1e-4)[0] / spread,
+                    local * float(spread.square().mean()),
+                    steps,
+                )
             observe(hidden)
 
         stage("hyperparameters")
@@ -286,11 +355,19 @@ def fit_recipe(
             stage("hyperparameters")
             fitted = _fit_on_part(build, model, _PILOT * effort, timed=True, steps=15)
             steps = min(int(_SITES * effort / max(model.plan().seconds, 1e-3)), 40)
-            if learnable and grid.kinds[0] == "sites" and 1 < len(grid.axes[0]) <= _LEARNED_SITES_UP_TO and steps and held.sum() >= 100:
+            if (
+                learnable
+                and grid.kinds[0] == "sites"
+                and 1 < len(grid.axes[0]) <= _LEARNED_SITES_UP_TO
+                and steps
+                and held.sum() >= 100
+            ):
                 stage("covariance between sites")
                 validation = ((grid.y - trend.at(None, times)[0]) / spread).masked_fill(~held, torch.nan)
                 taken = learn_site_covariance(model, validation, steps, bar.update)
-                recipe.notes["sites"] = f"covariance and noise corrected from the records, by {taken} EM steps chosen on validation cells"
+                recipe.notes["sites"] = (
+                    f"covariance and noise corrected from the records, by {taken} EM steps chosen on validation cells"
+                )
             refine_trend(None, _TREND / 2)
         observe(None)
         recipe.notes = {"kernel": described, "hyperparameters": fitted, **recipe.notes, "solver": model.plan().solver}

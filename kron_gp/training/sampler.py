@@ -38,7 +38,9 @@ class HyperPrior:
             if given is not None and given.requires_grad:
                 used = list(torch.autograd.grad(given, parameters.tensors, allow_unused=True))  # type: ignore[arg-type]
         own = parameters.spread([slope is not None for slope in used]).bool()
-        self._warped = parameters.spread([limit is not None for limit in parameters.constraints]).bool() & ~parameters.logarithmic
+        self._warped = (
+            parameters.spread([limit is not None for limit in parameters.constraints]).bool() & ~parameters.logarithmic
+        )
         self._own_logarithmic = own & parameters.logarithmic
         self._default = ~own & ~self._warped  # a bounded parameter is uniform by default
         size = max(float((model.y - model.y.nanmean()).square().nanmean().sqrt()), 1.0)
@@ -112,7 +114,13 @@ class Sampler:
 
         def value() -> Tensor:
             noise = noise_variance(model.likelihood, gaps.shape, gaps.dim())
-            misfit = reduce(Tensor.add_, fields.each()).add_(mean_values(model.mean, model.axes)).sub_(model.y).square_().div_(noise)
+            misfit = (
+                reduce(Tensor.add_, fields.each())
+                .add_(mean_values(model.mean, model.axes))
+                .sub_(model.y)
+                .square_()
+                .div_(noise)
+            )
             return -0.5 * misfit.add_(noise.log()).masked_fill_(gaps, 0).sum()
 
         return value
@@ -128,7 +136,9 @@ class Sampler:
         weights = prior.route(system).solver.solve(system.restrict(misfit))
         del misfit
         roots = [term.root for term in system.terms]
-        return roots, [white.add_(root.transposed().apply(weights)) for root, white in zip(roots, whitened, strict=True)]
+        return roots, [
+            white.add_(root.transposed().apply(weights)) for root, white in zip(roots, whitened, strict=True)
+        ]
 
     def _update(
         self, likelihood: Callable[[], Tensor], vector: Tensor, directions: Tensor, source: torch.Generator
@@ -151,7 +161,9 @@ class Sampler:
 
         value, moves = log_density(vector), []
         if value == -math.inf:
-            raise ValueError("The hyperparameters start where the posterior has no density. Set them inside their priors.")
+            raise ValueError(
+                "The hyperparameters start where the posterior has no density. Set them inside their priors."
+            )
         for direction in directions:
             move, value = slice_step(log_density, vector, value, direction, uniform)
             vector = vector + move * direction

@@ -27,7 +27,9 @@ def harmonics(times: Tensor, seasons: Sequence[Season]) -> Tensor:
 
 def normal_matrices(seen: Tensor, basis: Tensor) -> Tensor:
     """Bᵀ B over each site's observed times, ``(*space, q, q)``."""
-    return (seen.to(basis.dtype) @ (basis[:, :, None] * basis[:, None, :]).flatten(1)).unflatten(-1, (basis.shape[1], -1))
+    return (seen.to(basis.dtype) @ (basis[:, :, None] * basis[:, None, :]).flatten(1)).unflatten(
+        -1, (basis.shape[1], -1)
+    )
 
 
 def site_regression(y: Tensor, basis: Tensor) -> Tensor:
@@ -36,7 +38,9 @@ def site_regression(y: Tensor, basis: Tensor) -> Tensor:
     normal, identity = normal_matrices(seen, basis), torch.eye(basis.shape[1], dtype=y.dtype, device=y.device)
     level = y.nanmean(-1, keepdim=True).nan_to_num(float(y.nanmean()))
     moment = (y - level).nan_to_num(0) @ basis
-    shared = torch.linalg.solve(normal.view(-1, *identity.shape).sum(0) + identity, moment.view(-1, len(identity)).sum(0))
+    shared = torch.linalg.solve(
+        normal.view(-1, *identity.shape).sum(0) + identity, moment.view(-1, len(identity)).sum(0)
+    )
     ridge = identity * torch.cat([basis.new_full((1,), 1e-3), basis.new_ones(len(identity) - 1)])
     return torch.linalg.solve(normal + ridge, moment + ridge @ shared) + level * identity[0]
 
@@ -81,8 +85,12 @@ class Trend:
         spectra = [factor.spectrum for factor in self.spatial._problem().priors[0].terms[0].factors]
         basis = Kron([vectors for _, vectors in spectra])
         cobasis, nugget = basis.transposed(), self._shaped(self.nugget)
-        inverse = 1 / (self._shaped(self.smooth) * outer([values for values, _ in spectra]).view(cobasis.shape) + nugget)
-        return lambda x: basis(cobasis(x) * (inverse - 1 / nugget)) + x / nugget, basis.squared()(inverse - 1 / nugget) + 1 / nugget
+        inverse = 1 / (
+            self._shaped(self.smooth) * outer([values for values, _ in spectra]).view(cobasis.shape) + nugget
+        )
+        return lambda x: basis(cobasis(x) * (inverse - 1 / nugget)) + x / nugget, basis.squared()(
+            inverse - 1 / nugget
+        ) + 1 / nugget
 
     def _unknown(self, axes: Sequence[Tensor] | None) -> Tensor:
         """Each coefficient's variance given only the other sites, ``(*space, q)``."""

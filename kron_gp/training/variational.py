@@ -44,7 +44,9 @@ class SignSteps:
         with torch.enable_grad():
             before = self._with_prior(evaluate()[0])
             signs = self.parameters.gradient(before).nan_to_num(0).sign()
-        self.sizes = (self.sizes * torch.where(signs * self.signs < 0, 0.5, 1 + 0.4 * signs * self.signs)).clamp(1e-4, 1)
+        self.sizes = (self.sizes * torch.where(signs * self.signs < 0, 0.5, 1 + 0.4 * signs * self.signs)).clamp(
+            1e-4, 1
+        )
         result = None
         try:
             self.parameters.set(self.parameters.get() + signs * self.sizes)
@@ -82,7 +84,9 @@ class _Half:
         if tuple(block) not in self._steps:
             parts = [self.side.components[number] for number in block]
             owner = _Owner([*parts, *(part.term for part in parts if part.term is not None)])
-            others = {id(p) for part in parts if part.term is not None for p in part.term.base_kernel.factors[-1].parameters()}
+            others = {
+                id(p) for part in parts if part.term is not None for p in part.term.base_kernel.factors[-1].parameters()
+            }
             self._steps[tuple(block)] = SignSteps(owner, Parameters(owner, excluded=others))
         return self._steps[tuple(block)]
 
@@ -97,7 +101,9 @@ class _Half:
             own = rows[:, :, block]
             linear = pull[:, block] - (rows * mean[:, None]).sum(2) + (own * mean[:, None, block]).sum(2)
 
-            def fresh(block: list[int] = block, own: Tensor = own, linear: Tensor = linear) -> tuple[Tensor, Regression]:
+            def fresh(
+                block: list[int] = block, own: Tensor = own, linear: Tensor = linear
+            ) -> tuple[Tensor, Regression]:
                 regression = Regression.of([side.components[n].line(self.points) for n in block], own, linear)
                 return regression.evidence, regression
 
@@ -217,13 +223,17 @@ class _Fit:
         precision = model._precision()
         weighted = precision * (model._residuals(loadings, factors) - self.rest).nan_to_num(0).flatten(0, -2)
         signal = ((precision @ factors.mean.square()) * loadings.mean.square()).sum(0)
-        total = ((precision @ (factors.mean.square() + factors.variance)) * (loadings.mean.square() + loadings.variance)).sum(0)
+        total = (
+            (precision @ (factors.mean.square() + factors.variance)) * (loadings.mean.square() + loadings.variance)
+        ).sum(0)
         gains = ((weighted @ factors.mean) * loadings.mean).sum(0) + signal - total / 2
         if model.updates == "joint":
             # Divergences do not split by component here, so only a component that has already faded may go.
             doomed = model.active & (total < 1e-6)
         else:
-            costs = [self.space.divergences.get((n,), 0) + self.time.divergences.get((n,), 0) for n in range(len(gains))]
+            costs = [
+                self.space.divergences.get((n,), 0) + self.time.divergences.get((n,), 0) for n in range(len(gains))
+            ]
             losses = torch.stack([cost - gain for cost, gain in zip(costs, gains, strict=True)]) * model.active
             doomed = model.active & ((signal < 1e-6) | ((losses > 0) & (losses == losses.max())))
         for number in doomed.nonzero()[:, 0].tolist():

@@ -101,7 +101,9 @@ class Iterative(Engine):
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
         squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square().repeat(2, 1)
         if not self.system.uniform and self._positive:
-            squares[1] = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x)).mul_(x).flatten(1).sum(1)
+            squares[1] = (
+                torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x)).mul_(x).flatten(1).sum(1)
+            )
         return self.system.total(squares).sqrt()
 
     @cached_property

@@ -74,7 +74,9 @@ class Eigen(Engine):
             raise not_definite()
         return self.response(-1)
 
-    def filter(self, x: Tensor, weights: Precisions, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+    def filter(
+        self, x: Tensor, weights: Precisions, out: Tensor | None = None, scratch: Scratch | None = None
+    ) -> Tensor:
         """Q diag(weights) Qᵀ x."""
         scratch = scratch or Scratch()
         modes = self._cobasis(x, scratch.take("modes", (len(x), *self._cobasis.shape), x), scratch)

@@ -77,7 +77,9 @@ class SiteKalman(Kalman):
             parts = []
             for term, timeline in zip(self.system.terms, self.timelines, strict=True):
                 space = space_matrix(term, self.axis)[self.site_order][:, self.site_order]
-                parts.append(((space + space.mT) / 2)[..., None] * (timeline.process.stationary @ timeline.process.readout))
+                parts.append(
+                    ((space + space.mT) / 2)[..., None] * (timeline.process.stationary @ timeline.process.readout)
+                )
             return torch.cat(parts, -1).flatten(1)
 
     @property
@@ -125,7 +127,9 @@ class SiteKalman(Kalman):
         transposed = change.mT.contiguous()
         sensitivity.index_add_(0, rows, self._repeated(transposed))
         count = len(self._outputs)
-        sensitivity.scatter_add_(1, rows.expand(len(change), -1), change if count == 1 else self._repeated(transposed).mT)
+        sensitivity.scatter_add_(
+            1, rows.expand(len(change), -1), change if count == 1 else self._repeated(transposed).mT
+        )
         return block.mul_(inverse).sum(0), transposed
 
     def _adjoint(self) -> tuple[Tensor, Gradients]:
@@ -161,7 +165,9 @@ class SiteKalman(Kalman):
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """`cross` has this system's times, and any sites."""
         system, axis = self.system, self.axis
-        pairs = [pair for a, b in zip(cross, system.terms, strict=True) for pair in zip(a.factors, b.factors, strict=True)]
+        pairs = [
+            pair for a, b in zip(cross, system.terms, strict=True) for pair in zip(a.factors, b.factors, strict=True)
+        ]
         if all(a is b for a, b in pairs):
             engine = self if self.whole else SiteKalman(system, axis, self.budget, whole=True)
             return engine.to_grid(engine._smoothed())[0]

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-quick
+
+demo: $(VENV)/.all
+	$(BIN)/kron-gp demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+BENCHMARKS := colorado gaps kalman chicago laplace gibbs gpfa fill speed distributed
+
+bench: $(VENV)/.benchmarks
+	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py $(FLAGS) || status=1; done; exit $$status
+
+bench-quick:
+	$(MAKE) bench FLAGS="--quick $(FLAGS)"
+
+# torch goes first, so that a build already chosen for this machine is the one the rest resolves against.
+$(VENV)/.%: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -c constraints.txt "$$(grep '^torch==' constraints.txt)"
+	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
+	touch $@
