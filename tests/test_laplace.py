@@ -99,6 +99,8 @@ def test_value_gradient_and_posterior(name, solver):
     assert model.diagnostics.solver == ("Cholesky" if solver is None else type(solver).__name__)
     assert not model.plan().exact
     close(value, reference.value)
+    with torch.no_grad():
+        close(kg.GridGP(axes, y, two_terms(), likelihood, mean, solver=solver).log_marginal_likelihood(), value, 1e-7)
     close(gradient(value, model), finite_differences(lambda: DenseLaplace(model, density).value, model), 1e-5)
     check_posterior(model.predict(), reference, rows_of(axes), 1e-5)
 

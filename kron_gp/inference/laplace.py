@@ -4,14 +4,16 @@ At the mode it is a Gaussian model with noise 1 / W, W being minus the likelihoo
 the determinant and the posterior all use the Gaussian engines.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..likelihoods.checks import refuse
 from ..linalg import autodiff, memory
+from ..linalg.cg import Stalled
 from ..linalg.engines.base import Engine, Gradients
+from ..linalg.engines.whitened import Whitened
 from ..linalg.errors import ConvergenceError
 from ..linalg.planner import Choice, Diagnostics, Route
 from ..linalg.system import System, apply_terms
@@ -21,7 +23,15 @@ from .problem import Problem, Warm
 _MAX_STEPS = 100
 _LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to about 1e-8
 _SAFE_STEP = 1e-2  # the quadratic model holds within this, and the objective's rounding may hide the gain
+_CONSISTENT = 1e-7
 _FLATTEST = 1e-12
+
+
+@dataclass
+class Point:
+    position: Tensor  # α, or the whitened coefficients c
+    f: Tensor
+    objective: Tensor
 
 
 def _damp(engine: Engine, v: Tensor, rtol: float | None = None) -> Tensor:
@@ -68,8 +78,8 @@ class Laplace:
             refuse(~(curvature >= -1e-9) & self.problem.mask, curvature, name, "the likelihood must be log-concave")
         return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST).reciprocal_()
 
-    def _objective(self, weights: Tensor, f: Tensor) -> Tensor:
-        penalty = (f - self.mean).mul_(weights).flatten(1).sum(1)
+    def _objective(self, position: Tensor, f: Tensor, whitened: bool = False) -> Tensor:
+        penalty = position.norm(dim=1).square() if whitened else (f - self.mean).mul_(position).flatten(1).sum(1)
         return (self.log_likelihoods(f).flatten(1).sum(1) - penalty / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     def _prior_product(self, weights: Tensor) -> Tensor:
@@ -95,51 +105,103 @@ class Laplace:
     def rough_routes(self) -> list[Route]:
         return self.routes(self._derivatives(self.first_guess())[1])
 
-    def _direction(self, weights: Tensor, f: Tensor, around: Tensor | None, rtol: float) -> Tensor:
-        """The Newton step in the weights, with the likelihood expanded `around` another point if given."""
+    def _linearised(self, f: Tensor, around: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The slope at f and 1 / W, with the likelihood expanded `around` another point if given."""
         slope, noise = self._derivatives(f if around is None else around)
-        if around is not None:
-            slope = self._masked(slope.addcdiv_(around - f, noise))
-        slope = slope.sub_(weights)
-        for number, route in enumerate(self.routes(noise)):
-            slope[number] = _damp(route.solver, slope[number : number + 1], rtol)[0]
-            self.cg_steps += route.solver.steps
-        return slope
+        return slope if around is None else self._masked(slope.addcdiv_(around - f, noise)), noise
 
-    def _start(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        weights, f = memory.empty(self.mean.shape, self.y).zero_(), memory.copy(self.mean)
-        previous, mode = self.warm.weights.get(0), self.warm.mode
+    def _start(self) -> tuple[Point, Tensor | None]:
+        """The better of zero and the last α; and where to expand the likelihood first, if not at that point."""
+        weights, f = self.y.new_zeros(()).expand(self.mean.shape), self.mean.detach()
+        zero, previous, mode = Point(weights, f, self._objective(weights, f)), self.warm.weights.get(0), self.warm.mode
         if previous is None or mode is None or (previous.shape, previous.device) != (f.shape, f.device):
-            return weights, f, self.first_guess()
+            return zero, self.first_guess()
         previous = self._masked(previous)
         moved = self._prior_product(previous).add_(self.mean)
-        better = (self._objective(previous, moved) > self._objective(weights, f)).view(-1, *[1] * (f.dim() - 1))
-        unchanged = bool((moved - mode).abs().max() < _SAFE_STEP)
-        return torch.where(better, previous, weights), torch.where(better, moved, f), None if unchanged else mode
+        objective = self._objective(previous, moved)
+        better = (objective > zero.objective).view(-1, *[1] * (f.dim() - 1))
+        point = Point(
+            torch.where(better, previous, weights), torch.where(better, moved, f), objective.maximum(zero.objective)
+        )
+        return point, None if (moved - mode).abs().max() < _SAFE_STEP else mode
+
+    def _line_search(self, point: Point, step: Tensor, change: Tensor, whitened: bool) -> tuple[Point, float]:
+        """Halve each member's step until it gains. Returns the new point, and the full step's largest change in f."""
+        sizes = torch.linalg.vector_norm(change.flatten(1), torch.inf, dim=1)
+        position, f = step.add_(point.position), change.add_(point.f)
+        for halvings in range(41):
+            objective = self._objective(position, f, whitened)
+            accepted = (objective >= point.objective) | (sizes * 0.5**halvings < _SAFE_STEP)
+            if accepted.all():
+                break
+            back = torch.where(accepted, 0, 0.5 if halvings < 39 else 1.0).to(f)
+            position.lerp_(point.position, back.view(-1, *[1] * (position.dim() - 1)))
+            f.lerp_(point.f, back.view(-1, *[1] * (f.dim() - 1)))
+        self.newton_steps += 1
+        return Point(position, f, objective), float(sizes.max())
+
+    def _whitened_mode(self, weights_needed: bool) -> tuple[Point, bool] | None:
+        """Newton's method on c, with f = Φ c + mean, where the planner chose that form; and whether it finished.
+
+        A rough solve gives a good step in c, while in α its error comes back multiplied by K. For the same reason
+        the slope is a usable α only many steps after f has settled.
+        """
+        point, around = self._start()
+        engine = self.routes(self._derivatives(point.f if around is None else around)[1])[0].solver.engine
+        if not isinstance(engine, Whitened):
+            return None
+        modes, largest, defect = engine.modes, torch.inf, torch.inf
+        point = Point(modes.project(point.position), point.f, point.objective)
+        try:
+            for _ in range(_MAX_STEPS):
+                slope, noise = self._linearised(point.f, around)
+                b = modes.project(slope).sub_(point.position)
+                del slope
+                if weights_needed and around is None and (largest < 1e-3 or largest == torch.inf):
+                    # Φ b is how far K α, with α the slope here, lies from f.
+                    before, defect = defect, float(torch.linalg.vector_norm(modes.expand(b), torch.inf))
+                    if defect < _CONSISTENT or (largest < 1e-8 and defect > before / 2):
+                        break
+                engine = engine.reweighted(self.routes(noise)[0].system, close=largest < 0.2)
+                del noise
+                step = engine.reduce(b, 3e-2 if largest > 0.1 else 1e-3)
+                del b
+                point, largest = self._line_search(point, step, modes.expand(step), whitened=True)
+                if not weights_needed and around is None and largest < _LAST_STEP:
+                    return point, True
+                around = None
+        except Stalled:
+            return point, False
+        finally:
+            self.cg_steps += engine.steps
+        return point, defect < _CONSISTENT
 
     @torch.no_grad()
-    def mode(self) -> tuple[Tensor, Tensor]:
-        """α and f = K α + mean at the posterior's maximum."""
-        weights, f, around = self._start()
-        objective, largest = self._objective(weights, f), 0.0 if around is None else torch.inf
-        for self.newton_steps in range(1, _MAX_STEPS + 1):
+    def mode(self, weights_needed: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        """At the posterior's maximum: α, f = K α + mean, and αᵀ K α / 2."""
+        point, finished = (self._whitened_mode(weights_needed) if len(self.mean) == 1 else None) or (None, False)
+        if point is not None and finished:
+            weights, f, penalty = self._derivatives(point.f)[0], point.f, point.position.norm(dim=1).square()
+        else:
+            start, around = self._start()
+            weights, f = self._dual_mode(start, around if point is None else point.f)
+            penalty = (f - self.mean).mul_(weights).flatten(1).sum(1)
+        self.warm.weights[0], self.warm.mode = weights, f
+        return weights, f, penalty / 2
+
+    def _dual_mode(self, point: Point, around: Tensor | None) -> tuple[Tensor, Tensor]:
+        largest = 0.0 if around is None else torch.inf
+        for _ in range(_MAX_STEPS):
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
-            step = self._direction(weights, f, around, rtol)
-            change = self._prior_product(step)
-            sizes = torch.linalg.vector_norm(change.flatten(1), torch.inf, dim=1)
-            for halvings in range(41):
-                trial = self._objective(weights + step, f + change)
-                accepted = (trial >= objective) | (sizes * 0.5**halvings < _SAFE_STEP)
-                if accepted.all():
-                    break
-                shrink = torch.where(accepted, 1, 0.5 * (halvings < 39)).view(-1, *[1] * (f.dim() - 1))
-                step, change = step.mul_(shrink), change.mul_(shrink)
-            weights, f, objective = weights.add_(step), f.add_(change), trial
-            largest, ordinary, around = float(sizes.max()), around is None, None
-            del step, change
-            if ordinary and largest < _LAST_STEP and rtol < 1e-2:
-                self.warm.weights[0], self.warm.mode = weights, f
-                return weights, f
+            step, noise = self._linearised(point.f, around)
+            step -= point.position
+            for number, route in enumerate(self.routes(noise)):
+                step[number] = _damp(route.solver, step[number : number + 1], rtol)[0]
+                self.cg_steps += route.solver.steps
+            point, largest = self._line_search(point, step, self._prior_product(step), whitened=False)
+            if around is None and largest < _LAST_STEP and rtol < 1e-2:
+                return point.position, point.f
+            around = None
         raise ConvergenceError(f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps.")
 
     def _fields(self, routes: list[Route], weights: Tensor) -> list[Field]:
@@ -147,7 +209,7 @@ class Laplace:
         return [Field(prior, route, [number], None, weights[number : number + 1]) for number, (prior, route) in pairs]
 
     def condition(self) -> list[Field]:
-        weights, f = self.mode()
+        weights, f, _ = self.mode()
         return self._fields(self.routes(self._derivatives(f)[1]), weights)
 
     def diagnostics(self, route: Route, with_logdet: bool) -> Diagnostics:
@@ -155,7 +217,7 @@ class Laplace:
         return replace(own, steps=own.steps + self.cg_steps, newton_steps=self.newton_steps)
 
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
-        weights, f = self.mode()
+        weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
         priors, routes = self.problem.priors, list[Route]()
         inputs = [tensor for prior in priors for term in prior.terms for tensor in term.inputs]
 
@@ -178,7 +240,6 @@ class Laplace:
             return [self._prior_product(u), u, *by_kernel(u)]
 
         # The objective is stationary at the mode, so only the determinant feels the mode move.
-        penalty = (f - self.mean.detach()).mul_(weights).flatten(1).sum(1) / 2
         value = self.log_likelihoods(f).flatten(1).sum(1) - autodiff.attach(
             penalty, [self.mean, *inputs], through_penalty
         )

@@ -1,5 +1,6 @@
 """Batched, preconditioned conjugate gradients, and the Lanczos quadrature that comes with them."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -149,6 +150,15 @@ class Krylov:
             if (size <= 1.5 * tolerance).all():
                 return x
             self.single = bool((size <= torch.maximum(3 * tolerance, 0.02 * before)).all())
+
+    def reduce(self, b: Tensor, gain: float) -> Tensor:
+        """Shrink the error by about `gain` in the matrix's own norm, for callers that refine by themselves."""
+        gains = b.new_full((len(b),), gain)
+        if self._tries_single(b):
+            with contextlib.suppress(Stalled):
+                return self._iterate(b, torch.float32, gains, min(_SINGLE_STEPS, self.max_iter), probing=True).x
+            self.single = False
+        return self._iterate(b, b.dtype, gains, self.max_iter, probing=True).x
 
     def probe(self, b: Tensor) -> Run:
         """One unbroken run, as quadrature needs, to an accuracy far inside the probes' own noise."""

@@ -10,8 +10,8 @@ from torch import Tensor
 from . import memory
 from .memory import Precisions, Scratch
 
-# Below this width a pass over the vector is bound by memory, so neighbouring axes share one.
-_MERGED_WIDTH = 40
+# A pass along a narrow axis costs as much as one of half this width, so neighbouring narrow axes share one.
+_MERGED_WIDTH = 100
 
 
 def kron(matrices: Sequence[Tensor]) -> Tensor:

@@ -27,7 +27,7 @@ from .posterior import Posterior, Where
 _JOINT_UP_TO = 1600  # weights in one joint update
 
 
-def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axes: int) -> list[Kernel]:
+def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axes: int) -> list[Any]:
     """One scaled Kronecker term for each component, none sharing a parameter with another."""
     if kernel is None:
         kernel, components = KroneckerKernel(*(MaternKernel(1.5) for _ in range(axes))), components or 10
@@ -102,7 +102,8 @@ class GPFA(OnAxes):
         check_broadcasts(weights, y.shape, "weights")
         refuse(~(weights.isfinite() & (weights > 0)) & ~y.isnan(), weights, "weights", "they must be positive")
 
-        self.kernel: Any = torch.nn.ModuleList(_terms(kernel, components, count))
+        terms = _terms(kernel, components, count)
+        self.kernel: Any = torch.nn.ModuleList(terms)
         self.mean, self.noise = ConstantMean(), noise
         shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
         floor = 1e-6 * (float((y - y.nanmean()).square().nanmean()) or 1.0)
@@ -113,7 +114,7 @@ class GPFA(OnAxes):
             for points, own in zip((sites, times), inducing, strict=True)
         ]
         space, time = [], []
-        for term in self.kernel:
+        for term in terms:
             *others, last = term.base_kernel.factors
             across = others[0] if len(others) == 1 else AxesProduct(others, [axis.shape[1] for axis in self.axes[:-1]])
             across = others[0] if all(type(other) is WhiteKernel for other in others) else across

@@ -72,7 +72,7 @@ def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tupl
     best, curvature = parameters.get(), None
     try:
         for progress in ascend(objective, tolerance):
-            best, curvature = progress.vector, progress.curvature
+            best, curvature = progress.vector, progress.information
             yield progress.value, progress.converged
     finally:
         parameters.set(best)

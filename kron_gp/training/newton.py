@@ -4,13 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
+from gpytorch.kernels import CosineKernel, PeriodicKernel, SpectralMixtureKernel
 from torch import Tensor
 
+from ..kernels.covariance import leaves
 from ..linalg.errors import ConvergenceError
 from .objective import Objective, Point
 
 _FRESH_UP_TO = 24  # with more parameters the information is recomputed only now and then
 _INFORMATION_UP_TO = 160  # and with more still, never
+_CRAWL = 4
 _LARGEST_RADIUS = 3.0
 
 
@@ -19,7 +22,7 @@ class Progress:
     vector: Tensor
     value: float
     expected_gain: float  # what one more step promises
-    curvature: Tensor
+    information: Tensor | None  # the latest average information, without secant updates
     converged: bool
 
 
@@ -44,6 +47,21 @@ def _secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
     return curvature - torch.outer(pushed, pushed) / expected + torch.outer(change, change) / (step @ change)
 
 
+def _phase_limits(objective: Objective) -> Tensor:
+    """One, or less for a log frequency: its likelihood has many peaks, each as narrow as the cycle is long-lived."""
+    model, limits = objective.model, {}
+    for leaf in leaves(model.kernel):
+        for factor, points in zip(leaf.factors, model.axes, strict=False):
+            resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
+            for part in factor.modules():
+                if isinstance(part, SpectralMixtureKernel):
+                    limits[id(part.raw_mixture_means)] = (part.mixture_scales + resolution) / part.mixture_means
+                elif isinstance(part, PeriodicKernel | CosineKernel):
+                    limits[id(part.raw_period_length)] = resolution * part.period_length
+    parts = [limits.get(id(tensor), torch.ones_like(tensor)) for tensor in objective.parameters.tensors]
+    return torch.cat([part.detach().flatten() for part in parts]).clamp_max(1)
+
+
 def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     """How far is far: one on the log scale, else the parameter's own size or, for a mean, many standard errors."""
     parameters = objective.parameters
@@ -53,7 +71,7 @@ def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     linear = parameters.spread([name.startswith("mean.") for name in parameters.names]).bool()
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()
     errors = curvature.diagonal().clamp_min(1e-300).rsqrt()
-    return torch.where(bounded, 1, torch.where(linear & (errors < 1e100), 30 * errors, sizes))
+    return torch.where(bounded, _phase_limits(objective), torch.where(linear & (errors < 1e100), 30 * errors, sizes))
 
 
 def _try(objective: Objective, point: Point, step: Tensor, expected: float) -> tuple[Point | None, float]:
@@ -78,16 +96,24 @@ def ascend(objective: Objective, tolerance: float) -> Iterator[Progress]:
     size, radius, age = objective.parameters.size, 1.5, 0
     gradient = objective.gradient(point)
     informed = size <= _INFORMATION_UP_TO
-    curvature = objective.curvature(point) if informed else torch.diag(gradient.abs() + gradient.abs().mean())
+    information = objective.curvature(point) if informed else None
+    curvature = torch.diag(gradient.abs() + gradient.abs().mean()) if information is None else information
     recent: list[tuple[Tensor, Tensor]] = []
+    gains: list[float] = []
     while True:
         point.fields = []
         units = _units(objective, point, curvature)
         slope, scaled = gradient * units, curvature * units * units[:, None]
+        # On the log scale a parameter that is fading out has only its slope left to gain, however long the step.
+        fading = objective.parameters.logarithmic & (slope.abs() > scaled.diagonal() / 2)
+        scaled = scaled + torch.diag(fading * slope.abs())
         promise = _step(slope, scaled, min(max(radius, 0.1), 1.0))[1]
         # Fixed probes leave the maximum itself uncertain by about 1/32 nat for each parameter.
-        converged = promise < max(tolerance, size / 64 if point.error else 0)
-        yield Progress(point.vector, point.value, promise, curvature, converged)
+        negligible = max(tolerance, size / 64 if point.error else 0)
+        # Among many parameters some always promise more than they keep, so there the gains themselves decide too.
+        crawling = size > _FRESH_UP_TO and len(gains) >= _CRAWL and sum(gains[-_CRAWL:]) < _CRAWL * negligible
+        converged = promise < negligible or crawling
+        yield Progress(point.vector, point.value, promise, information, converged)
         if converged:
             return
         trial = None
@@ -101,12 +127,13 @@ def ascend(objective: Objective, tolerance: float) -> Iterator[Progress]:
                 radius = length / 3
             elif ratio > 0.6 and length > 0.8 * radius:
                 radius = min(2 * radius, _LARGEST_RADIUS * max(1, size / 8) ** 0.5)
+        gains.append(ratio * expected)
         pair = (trial.vector - point.vector, gradient - objective.gradient(trial))
         point, gradient, age = trial, objective.gradient(trial), age + 1
         if informed and (size <= _FRESH_UP_TO or age % 3 == 0):
             # A misspecified model's information is biased; short steps show by how much.
             recent = [*recent[-2:], pair] if length < 0.7 else []
-            curvature = objective.curvature(point)
+            curvature = information = objective.curvature(point)
             for known in recent:
                 curvature = _secant(curvature, *known)
         else:

@@ -39,10 +39,14 @@ class Whitened(Iterative):
         crowding = float((1 - 1 / diagonal).sum()) / system.observed * (1 - system.observed / system.cells)
         easy = self._speckled and crowding < 0.5
         steps = math.log(float(diagonal.max()) / self.limits.rtol) / -math.log(max(crowding, 1e-4)) * 2 if easy else 100
-        step = 1e7 + self._columns * (self.modes.flops + 300 * system.cells)
+        step = 1e7 + self._columns * (0.6 * self.modes.flops + 300 * system.cells)
         lines = system.cells / max(system.shape)
         rank = min(strong, LARGEST_RANK)
-        while rank and 1.5 * rank**3 + rank**2 * (600 + 2 * lines) > (0.6 if rank == strong else 0.3) * steps * step:
+
+        def cost(size: int) -> float:
+            return 1.5 * size**3 + size**2 * (600 + 3 * lines) + 600 * size * lines * len(system.shape)
+
+        while rank and cost(rank) > (0.6 if rank == strong else 0.2) * steps * step:
             rank = 0 if easy else int(0.9 * rank)  # with speckle, a partial block saves nothing
         return rank
 
@@ -62,7 +66,9 @@ class Whitened(Iterative):
     def _block(self) -> tuple[Tensor, Precisions, Tensor] | None:
         """The strongest modes, the inverse of their block, and its log-determinant beyond the diagonal's."""
         diagonal = self._diagonal.value
-        strong = 0 if self.rank == 0 else int((diagonal > 1.05).count_nonzero())
+        # Weak modes are worth a place only where they would complete the block.
+        weakest = 1.05 if self._speckled or self.rank else 3
+        strong = 0 if self.rank == 0 else int((diagonal > weakest).count_nonzero())
         rank = self._worthwhile_rank(diagonal, strong) if self.rank is None else min(self.rank, strong)
         if not rank:
             return None
@@ -88,6 +94,22 @@ class Whitened(Iterative):
 
         # The true residual is Φ times the whitened one, so the diagonal is also the right weight for its norm.
         return self._krylov(apply, precondition, self._diagonal)
+
+    def reweighted(self, system: System, close: bool) -> "Whitened":
+        """The engine for other noise, in the same modes; if that is `close`, with the same preconditioner too."""
+        other = Whitened(system, self.limits, self.rank, self._columns, self._speckled)
+        shared = ("modes", "_diagonal", "_block") if close else ("modes",)
+        vars(other).update({name: getattr(self, name) for name in shared}, _single=self._single, steps=self.steps)
+        return other
+
+    def reduce(self, b: Tensor, gain: float) -> Tensor:
+        """Roughly (I + Φᵀ W Φ)⁻¹ b, in coefficients."""
+        krylov = self._problem()
+        try:
+            return krylov.reduce(b, gain)
+        finally:
+            self._record(krylov)
+            vars(self).pop("_precision", None)
 
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
         precision, krylov = self._precision.value, self._problem()

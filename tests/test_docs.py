@@ -1,0 +1,52 @@
+"""The code in the README, the manual, the notebooks and the examples runs."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import kron_gp as kg
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(path):
+    if path.suffix == ".md":
+        return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+    return ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+@pytest.mark.parametrize(
+    "path", [*filter(code, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda path: path.name
+)
+def test_code_runs(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.close("all")
+    names = {}
+    for block in code(path):
+        exec(compile(block, path.name, "exec"), names)
+    assert names["kg"] is kg
+    assert path.suffix == ".md" or plt.get_fignums()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    modules = (kg, kg.solvers, kg.operators, kg.kernels, kg.likelihoods, kg.plot, kg.datasets)
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+
+
+def test_the_training_script(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["train_gpu.py", "--side", "10", "--steps", "8"])
+    runpy.run_path(str(ROOT / "examples" / "train_gpu.py"))
+    assert float(capsys.readouterr().out.split()[-1]) < 0.25
