@@ -9,6 +9,7 @@ from gpytorch.kernels import MaternKernel, SpectralMixtureKernel
 from linear_operator import to_linear_operator
 
 import kron_gp as kg
+from kron_gp.kernels import evaluation
 from kron_gp.models.means import grid_rows
 from kron_gp.models.predictive import CountPredictive
 from kron_gp.training.initial import initialise
@@ -29,7 +30,12 @@ class Sparse(gpytorch.models.ApproximateGP):
         self.start = start
 
     def forward(self, rows):
-        parts = [factor(rows[:, [axis]]).to_dense() for axis, factor in enumerate(self.start.kernel.factors)]
+        # Kernels are evaluated on the distinct coordinates only, which spares the peer most of its work.
+        parts = []
+        for factor, column in zip(self.start.kernel.factors, rows.T, strict=True):
+            points, place = column.detach().unique(return_inverse=True)
+            points = points[:, None]
+            parts.append(evaluation.matrix(factor, points, points)[place][:, place])
         return gpytorch.distributions.MultivariateNormal(
             self.start.mean(rows), to_linear_operator(parts[0] * parts[1] * parts[2])
         )

@@ -96,7 +96,7 @@ def cressie_huang(bench):
     """500 scattered points, beside the exact dense GP"""
     count, source = 100 if bench.quick else 500, torch.Generator().manual_seed(0)
     figure, panels = pyplot().subplots(2, 3, figsize=(12, 6.5), layout="constrained")
-    for dimensions, side, order in ((1, 160, 4), (1, 160, 8), (2, 12, 4))[: 2 if bench.quick else 3]:
+    for dimensions, side, order in ((1, 160, 2), (1, 160, 4), (1, 160, 8), (2, 12, 4))[: 2 if bench.quick else 4]:
         kernel = ScaleKernel(kg.kernels.CressieHuangKernel(a=0.1, b=0.1)).double().to(bench.device)
         kernel.outputscale = 100.0
         points = bench.tensor(

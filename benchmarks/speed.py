@@ -21,7 +21,7 @@ def randn(bench, *shape, seed=0):
 
 
 def products(bench):
-    """float64; the limit is the slower of the GEMM rate and one read and write of the vector for each pass"""
+    """float64; the limit is the slower of the GEMM rate and one read and write of the vector, for each axis"""
     square, long = randn(bench, 1500, 1500), randn(bench, 20_000_000)
     other = long.clone()
     rate = 2 * 1500**3 / bench.timed(lambda: square @ square, 5)[1]
@@ -46,8 +46,7 @@ def products(bench):
         theirs, slower = bench.timed(lambda m=matrices, x=x: KroneckerProductLinearOperator(*m) @ x.view(-1, 1), 3)
         if not torch.allclose(out.flatten(), theirs[:, 0], atol=1e-6 * float(theirs.std())):
             bench.check(False, f"{shape} differs from linear_operator")
-        widths = [len(stage.value) for stage in product._stages]
-        limit = sum(max(2 * x.numel() * width / rate, 16 * x.numel() / bandwidth) for width in widths)
+        limit = sum(max(2 * x.numel() * size / rate, 16 * x.numel() / bandwidth) for size in shape)
         bench.target(
             limit >= 0.7 * seconds,
             f"{shape}: {limit / seconds:.0%} of the limit (target 70%), {slower / seconds:.1f} times linear_operator",

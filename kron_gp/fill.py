@@ -18,8 +18,9 @@ from .likelihoods.checks import refuse
 from .linalg import memory
 from .linalg.solvers import check_choice, check_count
 from .models.posterior import FieldPosterior
+from .training.defaults import Grid
 from .training.periodogram import clear_period
-from .training.recipe import Grid, Recipe, fit_recipe
+from .training.recipe import Recipe, fit_recipe
 
 _STACKED = "_variable"
 _DESCRIPTIVE = ("units", "long_name")

@@ -47,7 +47,7 @@ def test_a_long_table(read):
     np.testing.assert_array_equal(data["ozone"], [[35.25, np.nan, 49.5], [np.nan, 1200.75, np.nan]])
 
 
-@pytest.mark.filterwarnings("ignore:.*(Windows-1252|footnote|counted once)")
+@pytest.mark.filterwarnings("ignore:.*(Windows-1252|footnote|units|counted once)")
 @pytest.mark.parametrize(
     "content",
     [
@@ -65,6 +65,7 @@ def test_a_long_table(read):
         CLEAN.replace("station,lon,lat,date,ozone", "Station ID,LONGITUDE,Lat,DATE,Ozone"),
         CLEAN.replace("007", '="007"').replace("-91", "−91"),
         CLEAN + CLEAN,
+        CLEAN.replace("ozone\n", "ozone\n-,deg,deg,,ppb\n") + "Total,,,,1285.5\n",
         *(CLEAN.replace("03,\n", f"03,{marker}\n") for marker in ("NA", "n/a", "#N/A", "-", "NULL")),
         *map(
             dates,

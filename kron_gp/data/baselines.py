@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..linalg.decompose import generator, randn
-from ..training.recipe import Grid, fit_recipe
+from ..training.defaults import Grid
+from ..training.recipe import fit_recipe
 from ..training.trend import harmonics, site_regression
 
 

@@ -245,7 +245,7 @@ class Table:
             return [lowered[part] for part in ("year", "month", "day", "hour", "minute") if part in lowered]
         looks = (
             c
-            for c in self.columns[:30]
+            for c in [*named, *(other for other in self.columns[:30] if role(other) is None)]
             if self.frame[c].dtype.kind == "M" or self.text(c).str.match(r"\d+[-/.]\w+[-/.]\d|\d{4}-\d\d$").mean() > 0.9
         )
         found = next(looks, None) or next(iter(named), None)

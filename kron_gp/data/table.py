@@ -32,6 +32,8 @@ def _melted(table: Table) -> Table:
 def _site_labels(table: Table, column: str) -> Any:
     """Text, so that leading zeros stay. Spellings that differ only in letter case are one station."""
     labels = table.frame[column].astype(object).where(table.frame[column].notna(), "").map(str).str.strip()
+    if labels.str.fullmatch(r"\d+\.0|[1-9]\d{0,2}([,\s]\d{3})+").all():  # a spreadsheet took the ids for numbers
+        labels = labels.str.replace(r"\.0$|[,\s]", "", regex=True)
     table.refuse(labels == "", column, "but every row needs its station.")
     return labels.groupby(labels.str.casefold().to_numpy()).transform("first").to_numpy()
 

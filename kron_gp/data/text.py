@@ -98,6 +98,11 @@ def _header(rows: list[Row]) -> int:
     return 0
 
 
+def _is_footer(row: list[str]) -> bool:
+    lone_text = sum(map(bool, row)) == 1 and re.match(r"[^\d]{3}", max(row))
+    return bool(lone_text) or row[0].lower().rstrip(":") in ("total", "totals", "sum")
+
+
 def read_text(path: str | os.PathLike[str], encoding: str | None, delimiter: str | None) -> Any:
     """A frame of strings, indexed by line number. `attrs["delimiter"]` is the one that was used."""
     text = _decode(Path(path), encoding).translate(_INVISIBLE)
@@ -114,8 +119,10 @@ def read_text(path: str | os.PathLike[str], encoding: str | None, delimiter: str
     (first, names), body = rows[0], [entry for entry in rows[1:] if entry[1] != rows[0][1]]
     if all(_NUMBER.fullmatch(name) or re.match(r"\d+[-/.]\d+[-/.]\d", name) for name in names if name) and names[0]:
         raise ValueError(f"{path}, line {first}, holds data where the column names should be. Add a header row.")
-    while len(body) > 1 and sum(map(bool, body[-1][1])) == 1 and re.match(r"[^\d]{3}", max(body[-1][1])):
-        warnings.warn(f"{path}, line {body.pop()[0]}, was taken for a footnote and skipped.", stacklevel=2)
+    while len(body) > 1 and _is_footer(body[-1][1]):
+        warnings.warn(f"{path}, line {body.pop()[0]}, was taken for a footnote or a total and skipped.", stacklevel=2)
+    if len(body) > 1 and not any(re.match(r"[-+−.]?\d", cell) for cell in body[0][1]):
+        warnings.warn(f"{path}, line {body.pop(0)[0]}, was taken for a row of units and skipped.", stacklevel=2)
     needed = max(number for number, name in enumerate(names) if name) + 1
     for line, row in body:
         if any(row[len(names) :]) or (

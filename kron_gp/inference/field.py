@@ -54,9 +54,9 @@ class Field:
             train, here = target.draw(part.stop - part.start, source, joint=True)
             yield here - self.smoothed(target, train.add_(self.system.sample_noise(len(train), source)))
 
-    def smoothed(self, target: Target, observations: Tensor) -> Tensor:
+    def smoothed(self, target: Target, observations: Tensor, rtol: float | None = None) -> Tensor:
         """The posterior mean that other `observations` of the same cells would give. It overwrites their gaps."""
-        return target.project(self.route.solver.solve(self.system.restrict(observations)))
+        return target.project(self.route.solver.solve(self.system.restrict(observations), rtol=rtol))
 
     def exact_costs(self, target: Target) -> tuple[float, float]:
         """Of a direct engine's pass over the target's grid, and of one solve for each point."""
@@ -116,6 +116,10 @@ class Field:
         unknown = target.prior_variance
         if complete is not None and isinstance(target, OnGrid):
             unknown = torch.minimum(target.explained(complete), unknown)
+        # A solve's error in the field is at most its residual, which need only be well under the draws' own spread.
+        strength = sum(term.largest for term in system.terms)
+        quiet = float((system.noise.min() / (strength + system.noise.max())).sqrt())
+        rtol = None if system.sharding else max(self.route.choice.limits.rtol, min(quiet / math.sqrt(count), 1e-3))
         left, explained = torch.zeros_like(unknown), torch.zeros_like(unknown)
         for part in self._parts(target, count):
             size = part.stop - part.start
@@ -129,7 +133,7 @@ class Field:
                     train += (system.noise - complete.noise).clamp_min(0).sqrt() * randn(
                         tuple(train.shape), train, source
                     )
-            correction = self.smoothed(target, train)
+            correction = self.smoothed(target, train, rtol)
             left += (here - correction).square_().sum(0) / count
             explained += correction.square_().sum(0) / count
         share = left / (left + explained).clamp_min(1e-300)

@@ -63,10 +63,6 @@ class KroneckerKernel(Kernel):
     def is_stationary(self) -> bool:
         return all(factor.is_stationary for factor in self.factors)
 
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(*(factor.batch_shape for factor in self.factors))
-
     def __getitem__(self, index: Any) -> "KroneckerKernel":
         return KroneckerKernel(*(factor[index] for factor in self.factors))
 

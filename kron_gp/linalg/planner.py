@@ -1,5 +1,6 @@
 """The one place that chooses a method."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -267,7 +268,7 @@ def check_options(solver: object, logdet: object) -> None:
 def _beyond_memory(survey: Survey, solver: solvers.Solver | None) -> bool:
     if solver is not None or not (survey.simple and survey.positive and survey.decomposable) or survey.axes < 2:
         return False
-    least = _LEAST_VECTORS * 8 * survey.cells if survey.gaps else survey.eigen().memory
+    least = min(_LEAST_VECTORS * 8 * survey.cells, math.inf if survey.gaps else survey.eigen().memory)
     return not memory.fits(least, survey.system.device)
 
 

@@ -4,166 +4,35 @@ Work is budgeted by the planner's costs, never by the clock, so the same data an
 """
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import cast
 
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..inference import gaussian
-from ..kernels import CompactKernel, WhiteKernel
+from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
 from ..likelihoods import NegativeBinomial, ScaledNoise
 from ..linalg.costs import SECOND
 from ..linalg.decompose import generator
 from ..models.grid_gp import GridGP
 from ..models.posterior import FieldPosterior
-from .fit import fit
+from .defaults import Grid, default_kernel, named_kernel, space_kernels
 from .initial import initialise
-from .pilot import windows
+from .part import fit_on_part, take
 from .site_covariance import learn_site_covariance
-from .trend import Season, Trend, harmonics, site_regression
+from .trend import Trend, harmonics, site_regression
 
 # Planner seconds, at effort 1, for one pilot evaluation and for each of the later stages.
 _PILOT, _TREND, _SITES, _VARIANCE = 1.5, 12.0, 70.0, 60.0
 _LEARNED_SITES_UP_TO = 1000
-_THREE_TERMS_UP_TO = 160
+_FILTERED_UP_TO = 640
 _VALIDATION_SHARE, _VALIDATION_CELLS = 0.04, 6000
-
-
-@dataclass
-class Grid:
-    """Data ready to model: `y` is ``(*space, times)``. A "category" axis has no geometry; "sites" are scattered."""
-
-    axes: list[Tensor]
-    kinds: list[str]  # "sites", "line" or "category"
-    times: Tensor  # in steps
-    seasons: list[Season]
-    y: Tensor
-
-
-def _index_kernel(series: Tensor) -> IndexKernel:
-    """Started at the rows' own correlations, since its default is random and signs are hard to change later."""
-    rows = series.nan_to_num(0)
-    rows = rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    values, vectors = torch.linalg.eigh(rows @ rows.mT)
-    rank = min(len(rows) - 1, 2)
-    kernel = IndexKernel(len(rows), rank=rank).to(rows)
-    kernel.covar_factor.data = 0.95 * vectors[:, -rank:] * values[-rank:].clamp_min(1e-4).sqrt()
-    kernel.var = (1 - kernel.covar_factor.detach().square().sum(1)).clamp_min(0.05)
-    return kernel
-
-
-def _space_kernels(grid: Grid, values: Tensor, nugget: bool = False, name: str = "matern32") -> list[Kernel]:
-    kernels: list[Kernel] = []
-    for axis, (points, kind) in enumerate(zip(grid.axes, grid.kinds, strict=True)):
-        if len(points) == 1:
-            kernel = MaternKernel(1.5).requires_grad_(False)
-        elif kind == "category":
-            kernel = _index_kernel(values.movedim(axis, 0).reshape(len(points), -1))
-        else:
-            kernel = _NAMED[name](ard_num_dims=points.shape[1])
-            kernel = kernel + ScaleKernel(WhiteKernel()) if nugget and kind == "sites" else kernel
-        kernels.append(kernel)
-    return kernels
-
-
-_NAMED: dict[str, Callable[..., Kernel]] = {
-    "matern12": partial(MaternKernel, 0.5),
-    "matern32": partial(MaternKernel, 1.5),
-    "matern52": partial(MaternKernel, 2.5),
-    "rbf": RBFKernel,
-    "rq": RQKernel,
-    "periodic": PeriodicKernel,
-    "compact": CompactKernel,
-    "white": WhiteKernel,
-}
-
-
-def named_kernel(text: str, grid: Grid, anomalies: Tensor) -> Kernel:
-    """From terms of the form space*time, joined by +."""
-    terms = []
-    for term in text.split("+"):
-        names = [name.strip().lower() for name in term.split("*")]
-        if len(names) != 2 or not set(names) <= set(_NAMED):
-            raise ValueError(
-                f"kernel must be terms like matern32*matern12 joined by +, from {', '.join(_NAMED)}; not {term!r}."
-            )
-        terms.append(ScaleKernel(KroneckerKernel(*_space_kernels(grid, anomalies, name=names[0]), _NAMED[names[1]]())))
-    return sum(terms[1:], terms[0])
-
-
-def default_kernel(grid: Grid, anomalies: Tensor, independent_steps: bool = False) -> tuple[Kernel, str]:
-    if independent_steps:
-        return ScaleKernel(
-            KroneckerKernel(*_space_kernels(grid, anomalies), WhiteKernel())
-        ), "kriging of each step alone"
-    change = anomalies[..., grid.times.argsort()].diff(dim=-1).square().nanmean() / (2 * anomalies.square().nanmean())
-    smoothness = [1.5 if change < 0.1 else 0.5, 0.5]
-    if anomalies[..., 0].numel() <= _THREE_TERMS_UP_TO:
-        smoothness = [0.5, 1.5, 0.5]
-    terms = [
-        ScaleKernel(
-            KroneckerKernel(*_space_kernels(grid, anomalies, nugget=number == len(smoothness) - 1), MaternKernel(nu))
-        )
-        for number, nu in enumerate(smoothness)
-    ]
-    spelled = ", ".join(f"{round(2 * nu)}/2" for nu in smoothness)
-    return sum(
-        terms[1:], terms[0]
-    ), f"{len(terms)} terms, from broad and fast to local and slow: Matérn-3/2 in space x Matérn {spelled} in time"
-
-
-def _fit_on_part(
-    build: Callable[[list[Tensor]], GridGP], model: GridGP, seconds: float, timed: bool, steps: int
-) -> str:
-    """Fit `model`'s parameters on the largest part of it that costs `seconds` an evaluation.
-
-    `build` makes the model on one index for each axis. If `timed`, the last axis is cut first, to windows.
-    """
-    initialise(model)
-    part, index = model, [torch.arange(len(axis), device=axis.device) for axis in model.axes]
-    counts, share = (~model.y.isnan()).double(), 1.0
-    while (cost := part.plan().seconds) > seconds:
-        shrink = min(0.8, max(0.3, seconds / cost))
-        kept = windows(model.axes[-1][:, 0], counts.flatten(0, -2).sum(0), share * shrink) if timed else None
-        axis = max(range(len(index) - timed), key=lambda number: len(index[number]))
-        if kept is not None and len(kept) >= min(120, max(36, len(index[axis]) / 2)):
-            index[-1], share = kept, share * shrink
-        elif len(index[axis]) > 16:  # the points nearest to where the data are
-            weights = counts.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
-            points = model.axes[axis]
-            centre = points[
-                (points - weights @ points / weights.sum()).norm(dim=1).masked_fill(weights == 0, torch.inf).argmin()
-            ]
-            index[axis] = (points - centre).norm(dim=1).argsort()[: int(len(index[axis]) * 0.75)].sort().values
-        else:
-            break
-        try:
-            part = build(index)
-        except ValueError:  # nothing is observed in so small a part
-            break
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit stopped")  # the status goes into the description
-        result = fit(part, max_iter=steps, tolerance=0.5, progress=False)
-    if result.status == "interrupted":
-        raise KeyboardInterrupt
-    return (
-        f"maximum likelihood on {int((~part.y.isnan()).sum()):,} of "
-        f"{int(counts.sum()):,} observed cells ({result.status})"
-    )
-
-
-def _take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
-    for axis, kept in enumerate(index):
-        x = x.index_select(axis, kept)
-    return x
 
 
 def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
@@ -177,7 +46,7 @@ def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
     levels = own[0] - own[0].nanmean()
     levels = levels / levels.square().nanmean().sqrt().clamp_min(1e-12)
     kernel, likelihood = (
-        ScaleKernel(KroneckerKernel(*_space_kernels(grid, levels))),
+        ScaleKernel(KroneckerKernel(*space_kernels(grid, levels))),
         ScaledNoise(noise_constraint=GreaterThan(1e-4)),
     )
     spatial = GridGP(grid.axes, levels, kernel, likelihood)
@@ -186,13 +55,13 @@ def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
         def build(index: list[Tensor]) -> GridGP:
             return GridGP(
                 [a[i] for a, i in zip(grid.axes, index, strict=True)],
-                _take(levels, index),
+                take(levels, index),
                 kernel,
                 likelihood,
                 spatial.mean,
             )
 
-        _fit_on_part(build, spatial, 0.2 * effort, timed=False, steps=25)
+        fit_on_part(build, spatial, 0.2 * effort, timed=False, steps=25)
     else:
         initialise(spatial)
         likelihood.noise = 0.5
@@ -227,7 +96,11 @@ class Recipe:
         if min(own.exact_costs(target)) <= budget:
             posterior.exact_variance()
         else:
-            posterior.sampled_variance(int(min(max(budget / own.route.choice.solving[0].column, 12), 256)))
+            # The mean's solve shows how many steps a draw takes; draws stop at about half its accuracy.
+            method, _ = own.route.choice.solving[0], posterior.mean
+            cost = method.column * (0.5 * posterior.diagnostics.steps / method.steps if method.steps else 1)
+            affordable = budget / max(cost, 1)
+            posterior.sampled_variance(int(min(max(affordable, min(4 * affordable, 48), 12), 256)))
         return posterior
 
     @torch.no_grad()
@@ -312,7 +185,9 @@ def fit_recipe(
         elif isinstance(kernel, str):
             kernel, described = named_kernel(kernel, grid, residuals), kernel
         noise_shape = [size if kind == "category" else 1 for size, kind in zip(seen.shape, grid.kinds, strict=False)]
-        likelihood = NegativeBinomial() if counts else ScaledNoise(shape=(*noise_shape, 1))
+        # Nearly noise-free fields are within reach of a Kalman filter, but would stall CG.
+        floor = 1e-6 if seen[..., 0].numel() <= _FILTERED_UP_TO else 1e-3
+        likelihood = NegativeBinomial() if counts else ScaledNoise(1.0, (*noise_shape, 1), None, GreaterThan(floor))
         recipe = Recipe(trend, log_spread, GridGP([*grid.axes, times], grid.y, kernel, likelihood), effort=effort)
         model, spread = recipe.model, recipe.spread(times)
 
@@ -324,9 +199,9 @@ def fit_recipe(
                 likelihood.exposure = mean.exp()
 
         def build(index: list[Tensor]) -> GridGP:
-            own = likelihood.with_size(_take(likelihood.exposure, index)) if counts else likelihood
+            own = likelihood.with_size(take(likelihood.exposure, index)) if counts else likelihood
             return GridGP(
-                [a[i] for a, i in zip(model.axes, index, strict=True)], _take(model.y, index), kernel, own, model.mean
+                [a[i] for a, i in zip(model.axes, index, strict=True)], take(model.y, index), kernel, own, model.mean
             )
 
         def refine_trend(hidden: Tensor | None, seconds: float) -> None:
@@ -348,12 +223,15 @@ def fit_recipe(
 
         stage("hyperparameters")
         observe(held)
-        fitted = _fit_on_part(build, model, _PILOT * effort, timed=True, steps=12 if not counts else 25)
+        fitted = fit_on_part(build, model, _PILOT * effort, timed=True, steps=12 if not counts else 25)
         if not counts and not independent_steps:
             stage("trend, given the anomalies")
             refine_trend(held, _TREND)
             stage("hyperparameters")
-            fitted = _fit_on_part(build, model, _PILOT * effort, timed=True, steps=15)
+            # Large grids are often smooth analyses, and get no learned covariance to make up for a rough kernel.
+            gridded = [axis for axis, kind in enumerate(grid.kinds) if kind == "line" and len(grid.axes[axis]) > 1]
+            smoother = [leaf.factors[axis] for leaf in leaves(kernel) for axis in gridded] if learnable else []
+            fitted = fit_on_part(build, model, _PILOT * effort, timed=True, steps=15, smoother=smoother)
             steps = min(int(_SITES * effort / max(model.plan().seconds, 1e-3)), 40)
             if (
                 learnable
