@@ -119,14 +119,19 @@ def fitted(bench, kernel):
     return result, result.seconds + predicting, rmse(mean, test) * split.scale, coverage
 
 
-def one_term(bench):
-    """fit from defaults and predict, beside Adam in BoTorch, which starts at A and is cut off"""
+def from_defaults(bench):
+    """one term"""
     result, seconds, error, coverage = fitted(bench, unset_term())
     if not bench.quick:
-        bench.check(
-            result.history[-1] > EXACT["B"] - 20, f"ends at {result.history[-1]:,.2f}; the maximum is {EXACT['B']:,.2f}"
-        )
+        text = f"ends at {result.history[-1]:,.2f}; the maximum is {EXACT['B']:,.2f}"
+        bench.check(result.history[-1] > EXACT["B"] - 20, text)
     note(f"fit and predict {seconds:.1f} s, test RMSE {error:.3f} °C, coverage {coverage:.1%}")
+    return seconds, error
+
+
+def whole_job(bench):
+    """fit from defaults and predict, beside Adam in BoTorch, which starts at A and is cut off"""
+    seconds, error = from_defaults(bench)
     other = bench.apart(peer, float(os.environ.get("KRON_GP_PEER_SECONDS", 3 if bench.quick else 30 * seconds)))
     ratio = other["seconds"] / seconds
     text = (
@@ -143,4 +148,4 @@ def two_terms(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [accuracy, speed, one_term, two_terms], [ours, peer])
+    Bench(__doc__, [accuracy, speed, from_defaults, whole_job, two_terms], [ours, peer])

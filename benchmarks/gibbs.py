@@ -7,6 +7,7 @@ import numpy
 import scipy.linalg
 import scipy.sparse
 import torch
+from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import ScaleKernel
 
 import kron_gp as kg
@@ -14,6 +15,8 @@ from kron_gp.kernels import CompactKernel, SphereKernel
 
 from common import Bench, gaussian, rmse, term
 from seas import holdouts
+
+MONTHS = {"tao": 180, "kaplan": 36}
 
 
 @torch.no_grad()
@@ -91,15 +94,17 @@ def mixing(bench):
 def reconstruction(bench):
     """area-weighted RMSE in °C with compact kernels; TAO and Kaplan stand in for the paper's MOHSST5"""
     warnings.filterwarnings("ignore", "fit stopped")
-    for name in ("tao", "kaplan"):
-        for kind, axes, train, test, weights in holdouts(bench, name):
+    for name, months in MONTHS.items():
+        for kind, axes, train, test, weights in holdouts(bench, name, months):
             errors = []
             for count in (1, 2):
                 terms = [
                     ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel()))
                     for _ in range(count)
                 ]
-                model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), kg.likelihoods.ScaledNoise(1 / weights))
+                # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
+                noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
+                model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
                 kg.fit(
                     model, tolerance=2.0, max_iter=2 if bench.quick else 8, progress=False
                 )  # a start that spares most of the burn-in

@@ -17,6 +17,7 @@ from common import Bench, at, pyplot, rmse, term
 from seas import holdouts, records
 
 warnings.filterwarnings("ignore", "fit stopped")
+MONTHS = {"tao": 180, "kaplan": 180, "colorado": 48}
 
 
 @torch.no_grad()
@@ -83,10 +84,10 @@ def on_sphere(smoothness):
 
 
 def table(bench):
-    """area-weighted RMSE in °C on the last 15 years, as in Table 1 of the 2012 paper; 12 components"""
+    """area-weighted RMSE in °C on the last MONTHS, as in Table 1 of the 2012 paper; 12 components"""
     count, sweeps = (3, 5) if bench.quick else (12, 40)
-    for name in ("tao", "kaplan", "colorado"):
-        for kind, axes, train, test, weights in holdouts(bench, name):
+    for name, months in MONTHS.items():
+        for kind, axes, train, test, weights in holdouts(bench, name, months):
             noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
             models = {
                 "VBPCA": kg.GPFA(axes, train, kg.KroneckerKernel(WhiteKernel(), WhiteKernel()), count, **options),

@@ -34,9 +34,9 @@ def records(name, months):
     )
 
 
-def holdouts(bench, name):
+def holdouts(bench, name, months):
     """For each hold-out: its name, axes, training and test values, and area weights."""
-    sites, values, early = records(name, 24 if bench.quick else 180)
+    sites, values, early = records(name, 24 if bench.quick else months)
     if bench.quick:
         sites, values, early = sites[:40], values[:40], early[:40]
     window = values.shape[1] // 5

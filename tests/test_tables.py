@@ -136,6 +136,10 @@ def test_wide_tables_grids_and_frames(read):
     assert read("year,month,rain\n2001,2,4\n2001,1,3\n")["time"].dt.month.values.tolist() == [1, 2]
 
 
+def test_a_level_can_be_the_value(read):
+    assert read(CLEAN.replace("ozone", "Level"))["level"].sum() == 1285.5
+
+
 def test_written_text_is_never_a_formula(tmp_path):
     frame = pd.DataFrame({"station": ["=1+1", "@x", "-2+3"], "time": [1, 1, 1], "+v": [-1.5, 2, 3]})
     write_csv(frame, tmp_path / "out.csv")

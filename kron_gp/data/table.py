@@ -123,6 +123,8 @@ def read_table(
     if ("x" in columns) != ("y" in columns):  # a lone x or y is more likely a value
         columns = {kind: column for kind, column in columns.items() if kind not in ("x", "y")}
     free = [column for column in free if column not in columns.values()]
+    if "elev" in columns and not chosen and not any(role(c) is None and table.is_numeric(c) for c in free):
+        free.append(columns.pop("elev"))  # with nothing else to fill, a level or a depth is the value
     named = [column for column in free if role(column) == "site"]
     site = (
         table.find(site)
