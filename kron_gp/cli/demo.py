@@ -19,7 +19,7 @@ from . import options as shared
 def add_to(commands: Any) -> argparse.ArgumentParser:
     text = "Fill gaps in the bundled Colorado temperature records, beside kriging each month alone."
     parser = commands.add_parser("demo", help=text, description=text, epilog="example:\n  kron-gp demo --since 1895")
-    parser.add_argument("--since", type=int, default=1968, metavar="YEAR", help="first year, from 1895 (default 1968)")
+    parser.add_argument("--since", type=int, default=1980, metavar="YEAR", help="first year, from 1895 (default 1980)")
     parser.add_argument("-o", "--output", default="kron_gp_demo.png", help="the plot (default %(default)s)")
     shared.add_running(parser, "the held-out cells")
     return parser
