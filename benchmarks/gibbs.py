@@ -59,8 +59,9 @@ def one_draw(bench, side):
 def draws(bench):
     """time for one posterior draw, set-up included, beside one solve by sparse (banded) Cholesky"""
     sides = (32, 100) if bench.quick else (32, 100, 316, 1000, 3162, 10_000)
-    results = [bench.apart(one_draw, side) if side > 2000 else one_draw(bench, side) for side in sides]
-    for side, result in zip(sides, results, strict=True):
+    results = []
+    for side in sides:
+        results.append(result := bench.apart(one_draw, side) if side > 2000 else one_draw(bench, side))
         other = f", Cholesky {result['cholesky']:.3g} s" if "cholesky" in result else ""
         right = abs(result["misfit"] - 0.3) < 0.03 and result.get("difference", 0) < 1e-4
         bench.check(right, f"{side**2:.0e} cells: {result['solver']} {result['seconds']:.3g} s{other}")

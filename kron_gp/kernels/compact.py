@@ -1,6 +1,6 @@
 """Wendland's compactly supported kernel, and the search for the pairs of points within its reach."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel
@@ -25,7 +25,7 @@ class CompactKernel(Kernel):
 
     @property
     def cutoff(self) -> Tensor:
-        return torch.as_tensor(self.lengthscale)
+        return cast(Tensor, self.lengthscale)
 
     @cutoff.setter
     def cutoff(self, value: float | Tensor) -> None:

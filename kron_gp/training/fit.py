@@ -106,7 +106,8 @@ def fit(
     """Maximise the marginal likelihood (for a `GPFA`, its bound) plus the priors, in place.
 
     Hyperparameters left at GPyTorch's defaults start from the data, and frozen ones stay. It stops when a further
-    step promises under `tolerance` nats, and warns if it has to stop sooner. Ctrl-C keeps the best parameters so far.
+    step promises under `tolerance` nats or, with over 24 parameters, when four steps have each gained about that
+    little. It warns if it has to stop sooner. Ctrl-C keeps the best parameters so far.
     """
     check_count("max_iter", max_iter, 0)
     if not tolerance > 0 or (max_time is not None and not max_time > 0):
