@@ -1,11 +1,12 @@
 """The state-space engine (Särkkä and Hartikainen 2012)."""
 
+import itertools
 import os
 import warnings
 
 import numpy
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.solvers import IgnoreGaps, StateSpace
@@ -136,25 +137,19 @@ def cressie_huang(bench):
 
 
 def preconditioner(bench):
-    """the smoother as a preconditioner for time kernels that it does not match: one solve, Colorado at B"""
-    split = kg.datasets.colorado_anomalies(since=1994 if bench.quick else 1948)
-    for name, kernel in (("rational quadratic", at(RQKernel(), 6.0)), ("squared exponential", at(RBFKernel(), 1.0))):
-        cells = []
-        for option in ("kalman", "whitened", "slices", None):
-            model = colorado_at(
-                bench, "B", split, time=kernel, solver=option and IgnoreGaps(max_iter=600, preconditioner=option)
-            )
-            posterior = model.predict()
-            try:
-                seconds = bench.timed(lambda posterior=posterior: posterior.mean)[1]
-            except kg.ConvergenceError:
-                cells.append(f"{option} over 600 steps")
-                continue
-            cells.append(
-                f"{option or f'auto ({posterior.diagnostics.preconditioner})'} "
-                f"{seconds:.1f} s, {posterior.diagnostics.steps} steps"
-            )
-        bench.check(true_residual(model, posterior) <= 1e-6, f"{name}: {'; '.join(cells)}")
+    """the smoother as a preconditioner for time kernels that are not Markov: one solve, Colorado at B"""
+    kernels = {"smooth": at(RQKernel(), 6.0), "rough": at(MaternKernel(0.5), 189.06) * at(RQKernel(), 100.0)}
+    for (name, kernel), option in itertools.product(kernels.items(), ("kalman", "whitened")):
+        split = kg.datasets.colorado_anomalies(since=1997 if bench.quick else 1983 if name == "smooth" else 1895)
+        model = colorado_at(bench, "B", split, time=kernel, solver=IgnoreGaps(max_iter=1000, preconditioner=option))
+        posterior = model.predict()
+        try:
+            seconds = bench.timed(lambda posterior=posterior: posterior.mean)[1]
+        except kg.ConvergenceError:
+            note(f"{name}, {option}: over {solver.max_iter} steps")
+            continue
+        text = f"{name}, {option}: {seconds:.1f} s, {posterior.diagnostics.steps} steps"
+        bench.check(true_residual(model, posterior) <= 1e-6, text)
 
 
 if __name__ == "__main__":

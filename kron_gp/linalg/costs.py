@@ -206,7 +206,7 @@ class Survey:
         build = partial(Whitened, rank=rank, columns=columns, speckled=speckled)
         if rank is None:  # the engine will choose one like this, once it has the spectrum
             rank = 0 if speckled else min(LARGEST_RANK, int((20 * columns * step) ** (1 / 3)))
-        overlap = 1 + sum(self.strengths[1:]) ** 0.6
+        overlap = 1 + sum(self.strengths[1:]) ** 0.45
         uneven = 1 if self.system.uniform else min(4, 1 + self.strengths[0])
         return self._iterative(
             "IgnoreGaps", "whitened", build,
@@ -235,7 +235,7 @@ class Survey:
 
     def plain(self, label: str = "diagonal") -> Method:
         build = preconditioners.Diagonal if label == "diagonal" else preconditioners.Identity
-        condition = 1 + sum(self.strengths) * self.observed / self.cells
+        condition = 1 + 3 * sum(self.strengths) * self.observed / self.cells  # too many steps for float32, if large
         reason = "plain CG needs no decomposition, and one product a step"
         return self._ignore_gaps(label, build, reason, condition=condition, step=self.product)
 
@@ -262,7 +262,7 @@ class Survey:
         return self._ignore_gaps(
             f"slices across axis {axis}", partial(preconditioners.Slices, axis=axis),
             f"correlation along axis {axis} is short, so each slice across it is solved exactly",
-            condition=min(1 + sum(self.strengths), max(reach, 1) ** 2.5), step=self.product + 4 * entries,
+            condition=min(1 + 3 * sum(self.strengths), max(reach, 1) ** 3.5), step=self.product + 4 * entries,
             setup=2 * sum(count**3 for count in counts) + 800 * self.terms * self.axes * entries + 50 * _CALL,
             shared=20 * entries + 5 * _CALL, memory=14 * entries + self.dense_bytes,
         )  # fmt: skip
@@ -279,7 +279,7 @@ class Survey:
         return self._ignore_gaps(
             "kalman", partial(kalman_preconditioner, axis=axis),
             f"a Matérn stand-in along axis {axis} is solved exactly, whatever the gaps",
-            condition=20, step=1.6 * (self.product + smoother.column), setup=smoother.setup + 0.1 * SECOND,
+            condition=100, step=1.6 * (self.product + smoother.column), setup=smoother.setup + 0.1 * SECOND,
             shared=smoother.fixed, memory=smoother.memory,
         )  # fmt: skip
 

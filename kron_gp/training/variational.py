@@ -260,10 +260,11 @@ def fit_factors(model: GPFA, tolerance: float) -> Generator[tuple[float | None, 
     sizes = [len(points if part.inducing is None else part.inducing) ** 2 * len(points)
              for side, points in zip((model.space, model.time), model._points(), strict=True)
              for part in side.components if type(part.kernel) is not WhiteKernel]  # fmt: skip
-    every, history = 4 if sum(sizes) > _LARGE else 1, []
+    large, history = sum(sizes) > _LARGE, []
     # The bound of a large data set creeps on long after its reconstruction has settled.
     tolerance = max(tolerance, 2e-5 * int((~model.y.isnan()).sum()))
     for sweep in itertools.count():
+        every = 1 if not large else 4 if sweep < 40 else _WINDOW
         learn = (resumed or sweep >= _SETTLING) and sweep % every == 0
         with torch.no_grad():
             history.append(state.sweep(learn, sweep >= _PRUNING_FROM, first=not (sweep or resumed)))
