@@ -146,7 +146,7 @@ def preconditioner(bench):
         try:
             seconds = bench.timed(lambda posterior=posterior: posterior.mean)[1]
         except kg.ConvergenceError:
-            note(f"{name}, {option}: over {solver.max_iter} steps")
+            note(f"{name}, {option}: over {model.solver.max_iter} steps")
             continue
         text = f"{name}, {option}: {seconds:.1f} s, {posterior.diagnostics.steps} steps"
         bench.check(true_residual(model, posterior) <= 1e-6, text)
