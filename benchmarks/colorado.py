@@ -26,7 +26,9 @@ from common import (
 
 
 def split_of(bench):
-    return kg.datasets.colorado_anomalies(since=1994 if bench.quick else 1895)
+    split = kg.datasets.colorado_anomalies(since=1994 if bench.quick else 1895)
+    kept = slice(None, None, 4 if bench.quick else 1)
+    return kg.datasets.Split([split.axes[0][kept], split.axes[1]], split.train[kept], split.test[kept], split.scale)
 
 
 def ours(bench):

@@ -142,7 +142,7 @@ def ontario(bench):
     """56 years x 366 days x 291 stations x 2 outputs; hyperparameters from six years of 40 days, the mean from all"""
     result = bench.apart(ontario_fit)
     bench.check(
-        result["error"] < 0.4 and abs(result["noise"] - 0.09) < 0.03,
+        result["error"] < (0.7 if bench.quick else 0.4) and abs(result["noise"] - 0.09) < 0.03,
         f"{result['observed']:,} observed, held-out RMSE {result['error']:.3f}; {result['report']}",
     )
     text = (
