@@ -21,7 +21,7 @@ from .field import Field
 from .problem import Problem, Warm
 
 _MAX_STEPS = 100
-_LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to about 1e-8
+_LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to better than 1e-6
 _SAFE_STEP = 1e-2  # the quadratic model holds within this, and the objective's rounding may hide the gain
 _CONSISTENT = 1e-7
 _FLATTEST = 1e-12
@@ -43,6 +43,16 @@ def _damp(engine: Engine, v: Tensor, rtol: float | None = None) -> Tensor:
         return engine.solve(scaled, rtol=rtol)
     direct = v * flat
     return direct + engine.solve(system.restrict(scaled.masked_fill_(flat, 0).sub_(system.prior(direct))), rtol=rtol)
+
+
+def _forcing(largest: float, gain: float) -> float:
+    """How well to solve for a Newton step, after one of size `largest` that was solved to `gain`.
+
+    Any better would be lost in Newton's own quadratic error, or lie beyond what the stopping rule asks for.
+    """
+    expected = max(largest**2 / 4, gain * largest, 1e-300)
+    wanted = _LAST_STEP / (3 if expected > _LAST_STEP else 100)
+    return min(max(expected / 5, wanted / expected, 1e-3), 0.1)
 
 
 class Laplace:
@@ -150,7 +160,7 @@ class Laplace:
         engine = self.routes(self._derivatives(point.f if around is None else around)[1])[0].solver.engine
         if not isinstance(engine, Whitened):
             return None
-        modes, largest, defect = engine.modes, torch.inf, torch.inf
+        modes, largest, defect, gain = engine.modes, torch.inf, torch.inf, 0.1
         point = Point(modes.project(point.position), point.f, point.objective)
         try:
             for _ in range(_MAX_STEPS):
@@ -164,7 +174,8 @@ class Laplace:
                         break
                 engine = engine.reweighted(self.routes(noise)[0].system, close=largest < 0.2)
                 del noise
-                step = engine.reduce(b, 3e-2 if largest > 0.1 else 1e-3)
+                gain = 1e-3 if weights_needed and largest < 0.1 else _forcing(largest, gain)
+                step = engine.reduce(b, gain)
                 del b
                 point, largest = self._line_search(point, step, modes.expand(step), whitened=True)
                 if not weights_needed and around is None and largest < _LAST_STEP:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from . import memory
 from .memory import Precisions, Scratch
 
-# A pass along a narrow axis costs as much as one of half this width, so neighbouring narrow axes share one.
-_MERGED_WIDTH = 100
+_MERGED_WIDTH = 32  # neighbouring axes this narrow together are quicker in one pass than in two
+_NARROW = 48  # a pass along a narrower axis waits for memory, not for arithmetic
+_BLOCK = 2**18  # elements that stay in a core's cache from one pass to the next
 
 
 def kron(matrices: Sequence[Tensor]) -> Tensor:
@@ -44,16 +45,76 @@ def _merged(matrices: Sequence[Tensor]) -> list[Tensor]:
     return merged
 
 
-class Kron:
-    """x -> (A_1 ⊗ ... ⊗ A_k) x for constant, possibly rectangular, A_i. Costs 2 M Σ n_i a column.
+def _rotate(matrices: Sequence[Tensor], x: Tensor, out: Tensor, scratch: Scratch, name: str = "") -> None:
+    """Multiply every axis of ``(count, *axes)``. A GEMM reads the last axis and writes it first, so none permutes."""
+    count = len(x)
+    for left, matrix in reversed(list(enumerate(matrices))):
+        rows, cols = matrix.shape
+        source = x.view(count, -1, cols)
+        shape = (count, rows, source.shape[1])
+        x = scratch.take((name, left % 2) if name else left % 2, shape, x) if left else out.view(shape)
+        if source.shape[1] == 1:
+            torch.mm(source[:, 0], matrix.mT, out=x.view(count, rows))
+        elif count == 1:
+            torch.mm(matrix, source[0].mT, out=x[0])
+        else:
+            torch.bmm(matrix.expand(count, rows, cols), source.mT, out=x)
 
-    Each GEMM reads the last axis and writes it first, so no pass permutes and every GEMM is wide.
-    """
+
+def _along(matrix: Tensor, x: Tensor, out: Tensor) -> None:
+    """Multiply the middle axis of ``(left, cols, run)``. BLAS clears its result first, so that must fit in cache."""
+    size, block = len(matrix) * x.shape[2], _BLOCK * torch.get_num_threads()
+    if 2 * size <= block or x.device.type != "cpu":
+        torch.bmm(matrix.expand(len(x), -1, -1), x, out=out)
+        return
+    for source, target in zip(x, out, strict=True):
+        for part in memory.chunks(x.shape[2], min(len(matrix), _NARROW), block):
+            torch.mm(matrix, source[:, part], out=target[:, part])
+
+
+def _lead(matrices: Sequence[Tensor], x: Tensor, out: Tensor, scratch: Scratch) -> None:
+    """Multiply the middle axes of ``(count, *axes, run)``, each where it lies."""
+    left = len(x)
+    for number, matrix in enumerate(matrices):
+        source = x.view(left, matrix.shape[1], -1)
+        shape = (left, len(matrix), source.shape[2])
+        x = out.view(shape) if number == len(matrices) - 1 else scratch.take(number % 2, shape, x)
+        _along(matrix, source, x)
+        left *= len(matrix)
+
+
+def _width(matrices: Sequence[Tensor]) -> int:
+    return math.prod(max(matrix.shape) for matrix in matrices)
+
+
+def cache_split(matrices: Sequence[Tensor]) -> int:
+    """Where the trailing axes that fit in a core's cache together begin; at the last axis, if none do."""
+    return next((start for start in range(len(matrices)) if _width(matrices[start:]) <= _BLOCK), len(matrices) - 1)
+
+
+def row_blocks(rows: Tensor, matrices: Sequence[Tensor]) -> list[slice]:
+    """Runs of `rows` that give each thread as many as stay in its cache while `matrices` multiply them."""
+    if rows.device.type != "cpu":
+        return [slice(0, len(rows))]
+    return memory.chunks(len(rows), 1, max(_BLOCK // _width(matrices), 1) * torch.get_num_threads())
+
+
+def _in_blocks(leading: Sequence[Tensor], trailing: Sequence[Tensor], x: Tensor, out: Tensor, scratch: Scratch) -> None:
+    """One trip through memory for all the `trailing` axes, then one for each other."""
+    rows, run = x.view(-1, math.prod(m.shape[1] for m in trailing)), math.prod(map(len, trailing))
+    half = scratch.take(1, (len(rows), run), x) if leading else out.view(-1, run)
+    for part in row_blocks(rows, trailing):
+        _rotate(trailing, rows[part], half[part], scratch, "block")
+    _lead(leading, half.view(len(x), -1), out, scratch)
+
+
+class Kron:
+    """x -> (A_1 ⊗ ... ⊗ A_k) x for constant, possibly rectangular, A_i. Costs 2 M Σ n_i a column."""
 
     def __init__(self, matrices: Sequence[Tensor]) -> None:
         self.matrices = [matrix.detach() for matrix in matrices]
         self.shape = tuple(matrix.shape[0] for matrix in matrices)
-        self._stages = [Precisions(matrix.contiguous()) for matrix in reversed(_merged(self.matrices))]
+        self._stages = [Precisions(matrix.contiguous()) for matrix in _merged(self.matrices)]
 
     def _like(self, matrices: Sequence[Tensor]) -> "Kron":
         return Kron(matrices)
@@ -68,29 +129,34 @@ class Kron:
     @property
     def flops(self) -> float:
         size, total = math.prod(stage.value.shape[1] for stage in self._stages), 0.0
-        for stage in self._stages:
+        for stage in reversed(self._stages):
             rows, cols = stage.value.shape
             total += 2 * size * max(rows, 20)
             size = size // cols * rows
         return total
 
+    @cached_property
+    def _split(self) -> int | None:
+        """Where the trailing axes that fit in cache begin, if narrow ones among them make blocks worthwhile."""
+        matrices = [stage.value for stage in self._stages]
+        split = cache_split(matrices)
+        widths = [max(matrix.shape) for matrix in matrices[split:]]
+        return split if len(widths) > 1 and min(widths) < _NARROW else None
+
+    def leading(self, x: Tensor, out: Tensor, scratch: Scratch) -> None:
+        """The product with A_1 ⊗ ... ⊗ A_k ⊗ I, for an identity of any size."""
+        _lead([stage.like(x) for stage in self._stages], x, out, scratch)
+
     def __call__(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         count, scratch = len(x), scratch or Scratch()
         x = x.contiguous()
         out = memory.empty((count, *self.shape), x) if out is None else out
-        for number, stage in enumerate(self._stages):
-            matrix = stage.like(x)
-            rows, cols = matrix.shape
-            source = x.view(count, -1, cols)
-            shape = (count, rows, source.shape[1])
-            last = number == len(self._stages) - 1
-            x = out.view(shape) if last else scratch.take(number % 2, shape, x)
-            if source.shape[1] == 1:
-                torch.mm(source[:, 0], matrix.mT, out=x.view(count, rows))
-            elif count == 1:
-                torch.mm(matrix, source[0].mT, out=x[0])
-            else:
-                torch.bmm(matrix.expand(count, rows, cols), source.mT, out=x)
+        matrices = [stage.like(x) for stage in self._stages]
+        split = self._split if x.device.type == "cpu" and count * _width(matrices) > 4 * _BLOCK else None
+        if split is None:
+            _rotate(matrices, x, out, scratch)
+        else:
+            _in_blocks(matrices[:split], matrices[split:], x, out, scratch)
         return out.view(count, *self.shape)
 
 

@@ -1,20 +1,23 @@
 """A root K = Φ Φᵀ made of each term's Kronecker eigenmodes."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from . import memory
 from .decompose import spectrum
-from .engines.eigen import truncated
-from .kron import Kron, gram, unravel
+from .engines.eigen import NEGLIGIBLE, truncated
+from .kron import Kron, gram, outer, unravel
 from .memory import Scratch
+from .pruned import Columns, Pruned
 from .sharding import ShardedKron
-from .system import System
+from .system import System, Term
 
 _EVEN = 0.25  # marginal weights that vary less than this are not worth a decomposition of their own
+_PRUNED_FROM = 2**16
+_FEW = 0.3  # the share of modes below which gathering them saves more than it costs
 
 
 def marginal_scales(weights: Tensor) -> list[Tensor | None]:
@@ -29,6 +32,30 @@ def marginal_scales(weights: Tensor) -> list[Tensor | None]:
     return scales
 
 
+def _modes(term: Term, scales: Sequence[Tensor | None], largest_weight: Tensor) -> tuple[Columns, Columns]:
+    """One term's part of Φ, and the orthonormal eigenvectors behind it; both without the negligible modes."""
+    size, sharding = term.scale.detach(), term.sharding
+    spectra = [
+        factor.spectrum if scale is None else spectrum(scale[:, None] * factor.dense.detach() * scale)
+        for factor, scale in zip(term.factors, scales, strict=True)
+    ]
+    spectra = truncated(spectra, size * largest_weight) if sharding is None else spectra
+    roots = [
+        vectors * values.sqrt() / (1 if scale is None else scale[:, None])
+        for (values, vectors), scale in zip(spectra, scales, strict=True)
+    ]
+    roots[0], bases = roots[0] * size.sqrt(), [vectors for _, vectors in spectra]
+    if sharding is not None:
+        return Columns(ShardedKron(roots, sharding)), Columns(ShardedKron(bases, sharding))
+    if math.prod(term.shape) >= _PRUNED_FROM:
+        counts = outer([values for values, _ in spectra]) > NEGLIGIBLE / (size * largest_weight)
+        # Where whole eigenvectors could be dropped, the coefficients are few already.
+        if 0 < counts.count_nonzero() < _FEW * len(counts) and 10 * len(counts) > math.prod(term.shape):
+            kept = counts.nonzero()[:, 0]
+            return Pruned(Kron(roots), kept), Pruned(Kron(bases), kept)
+    return Columns(Kron(roots)), Columns(Kron(bases))
+
+
 class Modes:
     """Φ, rotated along each axis so that Φᵀ W Φ is diagonal for the separable part of the weights W.
 
@@ -37,67 +64,53 @@ class Modes:
 
     def __init__(self, system: System, weights: Tensor) -> None:
         self.system = system
-        sharding, largest = system.sharding, weights.max()
-        scales = marginal_scales(weights) if sharding is None else [None] * weights.dim()
-        product = Kron if sharding is None else partial(ShardedKron, sharding=sharding)
-        self._bases: list[Kron] = []
-        self._roots: list[Kron] = []
-        for term in system.terms:
-            spectra = [
-                factor.spectrum if scale is None else spectrum(scale[:, None] * factor.dense.detach() * scale)
-                for factor, scale in zip(term.factors, scales, strict=True)
-            ]
-            spectra = truncated(spectra, term.scale.detach() * largest) if sharding is None else spectra
-            roots = [
-                vectors * values.sqrt() / (1 if scale is None else scale[:, None])
-                for (values, vectors), scale in zip(spectra, scales, strict=True)
-            ]
-            roots[0] = roots[0] * term.scale.detach().sqrt()
-            self._bases.append(product([vectors.mT for _, vectors in spectra]))
-            self._roots.append(product(roots))
-        self._coroots = [root.transposed() for root in self._roots]
-        self._sizes = [math.prod(coroot.shape) for coroot in self._coroots]
+        scales = marginal_scales(weights) if system.sharding is None else [None] * weights.dim()
+        self._terms, self._bases = zip(*(_modes(term, scales, weights.max()) for term in system.terms), strict=True)
+        self._sizes = [term.size for term in self._terms]
         self.size = sum(self._sizes)
-        self.flops = sum(product.flops for product in self._roots + self._coroots)  # there and back
+        self.flops = sum(term.flops for term in self._terms)  # there and back
 
     def expand(self, c: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """Φ c."""
         scratch = scratch or Scratch()
         first, *others = c.split(self._sizes, 1)
-        out = self._roots[0](first, out, scratch)
-        for root, part in zip(self._roots[1:], others, strict=True):
-            out += root(part, scratch.take("term", out.shape, c), scratch)
+        out = self._terms[0].expand(first, out, scratch)
+        for term, part in zip(self._terms[1:], others, strict=True):
+            out += term.expand(part, scratch.take("term", out.shape, c), scratch)
         return out
 
     def project(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """Φᵀ x."""
         scratch = scratch or Scratch()
         out = memory.empty((len(x), self.size), x) if out is None else out
-        for coroot, part in zip(self._coroots, out.split(self._sizes, 1), strict=True):
-            if part.is_contiguous():
-                coroot(x, part, scratch)
-            else:
-                part.copy_(coroot(x, scratch.take("term", part.shape, x), scratch).flatten(1))
+        for term, part in zip(self._terms, out.split(self._sizes, 1), strict=True):
+            term.project(x, part, scratch)
         return out
 
     def white(self, count: int, source: torch.Generator) -> Tensor:
         """Standard normal coefficients, drawn on the grid so that they do not depend on eigenvector signs."""
-        parts = [basis(self.system.terms[0].white(count, source)).flatten(1) for basis in self._bases]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        out = memory.empty((count, self.size), self.system.noise)
+        for basis, part in zip(self._bases, out.split(self._sizes, 1), strict=True):
+            basis.project(self.system.terms[0].white(count, source), part, Scratch())
+        return out
 
     def strengths(self, weights: Tensor) -> Tensor:
         """diag(Φᵀ W Φ)."""
-        parts = [coroot.squared()(weights[None]).flatten() for coroot in self._coroots]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        out = memory.empty((1, self.size), weights)
+        for term, part in zip(self._terms, out.split(self._sizes, 1), strict=True):
+            term.squared().project(weights[None], part, Scratch())
+        return out[0]
 
     def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Φᵀ W Φ on the modes `chosen`."""
         axes = range(len(self.system.shape))
         index = [torch.zeros_like(chosen) for _ in axes]
         start, offsets = 0, [0 for _ in axes]
-        for coroot, size in zip(self._coroots, self._sizes, strict=True):
-            for axis, along in enumerate(unravel(chosen - start, coroot.shape)):
+        for term in self._terms:
+            ranks = [matrix.shape[1] for matrix in term.matrices]
+            for axis, along in enumerate(unravel(term.places((chosen - start).clamp(0, term.size - 1)), ranks)):
                 index[axis] = torch.where(chosen >= start, along + offsets[axis], index[axis])
-                offsets[axis] += coroot.shape[axis]
-            start += size
-        return gram([torch.cat([root.matrices[axis] for root in self._roots], 1) for axis in axes], index, weights)
+                offsets[axis] += ranks[axis]
+            start += term.size
+        vectors = [torch.cat([term.matrices[axis] for term in self._terms], 1) for axis in axes]
+        return gram(vectors, index, weights)

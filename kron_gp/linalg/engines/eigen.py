@@ -15,13 +15,13 @@ from ..system import System, Term
 from .base import Engine, Gradients, LogDet
 
 Spectrum = tuple[Tensor, Tensor]
-_NEGLIGIBLE = 1e-10  # a mode this far below the noise changes no result
+NEGLIGIBLE = 1e-10  # a mode this far below the noise changes no result
 
 
 def truncated(spectra: Sequence[Spectrum], signal_to_noise: Tensor) -> list[Spectrum]:
     """Drop each axis's eigenpairs that stay negligible even times the other axes' largest, if that saves work."""
     largest = signal_to_noise * math.prod(values[0] for values, _ in spectra)
-    floor = (_NEGLIGIBLE / largest).clamp_min(1e-16)
+    floor = (NEGLIGIBLE / largest).clamp_min(1e-16)
     kept = []
     for values, vectors in spectra:
         rank = max(1, int((values > floor * values[0]).sum()))
