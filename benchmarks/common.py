@@ -1,6 +1,7 @@
 """What the benchmarks share: options, timing, child processes, and the report with its exit code."""
 
 import argparse
+import contextlib
 import json
 import os
 import resource
@@ -72,6 +73,15 @@ class Bench:
             return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
+    def reset_peak(self):
+        """Start the peak afresh, where the system allows that, and return it."""
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats()
+        else:
+            with contextlib.suppress(OSError):
+                Path("/proc/self/clear_refs").write_text("5")
+        return self.peak()
+
     def apart(self, child, *arguments):
         """Run `child` in a process of its own, for a clean peak of memory and clean global settings."""
         command = [
@@ -117,6 +127,10 @@ def pyplot():
     import matplotlib.pyplot
 
     return matplotlib.pyplot
+
+
+def randn(bench, *shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator(bench.device).manual_seed(seed), device=bench.device).double()
 
 
 def at(kernel, lengthscale):

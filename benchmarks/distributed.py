@@ -28,7 +28,7 @@ def one_rank(bench, rank, ranks, port):
     model = kg.GridGP(
         [own, axis, axis], y, term(1.0, *(at(MaternKernel(1.5), 2.0) for _ in range(3))), gaussian(0.3), shard=0
     )
-    before, posterior = bench.peak(), model.predict()
+    before, posterior = bench.reset_peak(), model.predict()
     mean, seconds = bench.timed(lambda: posterior.mean)
     steps, total = posterior.diagnostics.steps, model._sharding.total(mean.square().sum()).item()
     dist.destroy_process_group()

@@ -1,32 +1,25 @@
 """Kronecker products against the machine's limits, and whole problems up to the paper's sizes."""
 
 import math
-import warnings
+from functools import partial
 
 import gpytorch
 import torch
-from gpytorch.kernels import IndexKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import IndexKernel, MaternKernel, ScaleKernel
 from linear_operator.operators import KroneckerProductLinearOperator, MaskedLinearOperator
 
 import kron_gp as kg
 from kron_gp.linalg.kron import Kron
 from kron_gp.linalg.memory import Scratch
 
-from common import Bench, at, gaussian, note, rmse, term, value_and_gradient
+from common import Bench, at, gaussian, randn, rmse, term, value_and_gradient
 from gaps import fit_complete, membrane
-
-
-def randn(bench, *shape, seed=0):
-    return torch.randn(shape, generator=torch.Generator(bench.device).manual_seed(seed), device=bench.device).double()
 
 
 def products(bench):
     """float64; the limit is the slower of the GEMM rate and one read and write of the vector, for each axis"""
     square, long = randn(bench, 1500, 1500), randn(bench, 20_000_000)
-    other = long.clone()
-    rate = 2 * 1500**3 / bench.timed(lambda: square @ square, 5)[1]
-    bandwidth = 16 * len(long) / bench.timed(lambda: other.copy_(long), 5)[1]
-    note(f"GEMM {rate / 1e9:.0f} GFLOP/s, memory {bandwidth / 1e9:.0f} GB/s")
+    squared, other = square.clone(), long.clone()
     shapes = [
         (376, 1236),
         (100,) * 3,
@@ -42,14 +35,22 @@ def products(bench):
     for shape in shapes[:3] if bench.quick else shapes:
         matrices, x = [randn(bench, size, size) for size in shape], randn(bench, 1, *shape)
         product, out, scratch = Kron(matrices), torch.empty_like(x), Scratch()
-        seconds = bench.timed(lambda p=product, x=x, o=out, s=scratch: p(x, o, s), 7)[1]
+        jobs = [
+            partial(product, x, out, scratch),
+            partial(torch.mm, square, square, out=squared),
+            partial(other.copy_, long),
+        ]
+        # In turns, so that a busy spell of the machine slows all three alike.
+        seconds, gemm, copy = map(min, zip(*([bench.timed(job, 2)[1] for job in jobs] for _ in range(5)), strict=True))
+        rate, bandwidth = 2 * len(square) ** 3 / gemm, 16 * len(long) / copy
         theirs, slower = bench.timed(lambda m=matrices, x=x: KroneckerProductLinearOperator(*m) @ x.view(-1, 1), 3)
         if not torch.allclose(out.flatten(), theirs[:, 0], atol=1e-6 * float(theirs.std())):
             bench.check(False, f"{shape} differs from linear_operator")
         limit = sum(max(2 * x.numel() * size / rate, 16 * x.numel() / bandwidth) for size in shape)
         bench.target(
             limit >= 0.7 * seconds,
-            f"{shape}: {limit / seconds:.0%} of the limit (target 70%), {slower / seconds:.1f} times linear_operator",
+            f"{shape}: {limit / seconds:.0%} of the limit (target 70%) at {rate / 1e9:.0f} GFLOP/s and "
+            f"{bandwidth / 1e9:.0f} GB/s; {slower / seconds:.1f} times linear_operator",
         )
 
 
@@ -99,9 +100,7 @@ def plain(bench):
         beside_gpytorch(bench, shape, gaps)
 
 
-def ontario_fit(bench):
-    warnings.filterwarnings("ignore", "fit stopped")
-    years, days, stations = (6, 20, 15) if bench.quick else (56, 366, 291)
+def ontario_model(bench, years, days, stations):
     axes = [torch.arange(years), torch.arange(days), randn(bench, stations, 2).erf(), torch.arange(2)]
     outputs = IndexKernel(2).double()
     outputs.covar_factor.data.fill_(0.8)
@@ -120,36 +119,38 @@ def ontario_fit(bench):
         y,
         ScaleKernel(kg.KroneckerKernel(MaternKernel(0.5), MaternKernel(0.5), MaternKernel(1.5), IndexKernel(2))),
     )
-    part = (slice(years // 2 - 3, years // 2 + 3), slice(40))
-    pilot = kg.GridGP(
-        [axes[0][part[0]], axes[1][part[1]], *axes[2:]], y[part], model.kernel, model.likelihood, model.mean
-    )
-    result = kg.fit(pilot, tolerance=1.0, progress=False)
+    return model, field, running & held
+
+
+def ontario_fit(bench):
+    model, field, held = ontario_model(bench, *((6, 20, 15) if bench.quick else (56, 366, 291)))
+    result = kg.fit(model, progress=False)
     posterior = model.predict()
     mean, seconds = bench.timed(lambda: posterior.mean)
     return {
         "fit": result.seconds,
         "predict": seconds,
-        "observed": int(y.isfinite().sum()),
-        "used": int(pilot.y.isfinite().sum()),
-        "error": rmse(mean, field, running & held),
+        "converged": result.converged,
+        "summary": str(result),
+        "observed": int(model.y.isfinite().sum()),
+        "error": rmse(mean, field, held),
         "noise": model.likelihood.noise.item(),
         "report": repr(posterior.diagnostics),
     }
 
 
 def ontario(bench):
-    """56 years x 366 days x 291 stations x 2 outputs; hyperparameters from six years of 40 days, the mean from all"""
+    """56 years x 366 days x 291 stations x 2 outputs: fit from defaults, and the mean on every cell"""
     result = bench.apart(ontario_fit)
+    bench.check(result["converged"] and abs(result["noise"] - 0.09) < 0.03, result["summary"])
     bench.check(
-        result["error"] < (0.7 if bench.quick else 0.4) and abs(result["noise"] - 0.09) < 0.03,
+        result["error"] < (0.7 if bench.quick else 0.4),
         f"{result['observed']:,} observed, held-out RMSE {result['error']:.3f}; {result['report']}",
     )
-    text = (
-        f"fit on {result['used']:,} cells {result['fit']:.0f} s, mean {result['predict']:.0f} "
-        f"s (target 1,200 for a fit on all), {result['peak']:.1f} GB"
+    bench.target(
+        result["fit"] + result["predict"] < 1200,
+        f"fit {result['fit']:.0f} s and mean {result['predict']:.0f} s (target 1,200 in all), {result['peak']:.1f} GB",
     )
-    bench.target(result["used"] == result["observed"] and result["fit"] + result["predict"] < 1200, text)
 
 
 def long_video(bench, share):
@@ -192,48 +193,5 @@ def billion(bench):
         )
 
 
-def sized(bench, name, factor):
-    rows, columns = (40, 50 * factor) if bench.quick else (200, 500 * factor)
-    axes = [randn(bench, rows, 2), torch.arange(columns)]
-    y = randn(bench, rows, columns).masked_fill(
-        randn(bench, rows, columns, seed=1) < (-9 if name == "complete" else -0.5), math.nan
-    )
-    kernel = term(1.0, at(MaternKernel(1.5), 0.3), at(MaternKernel(0.5), 2.0))
-    if name != "state space":  # long axes are the filter's; the others grow along a third
-        axes, y = [axes[0], torch.arange(columns // factor), torch.arange(factor)], y.view(rows, -1, factor)
-        parts = [
-            term(1.0, at(MaternKernel(1.5), 0.1), at(RBFKernel(), 1.0 + d), at(RBFKernel(), 1.0))
-            for d in range(1 + (name == "two terms"))
-        ]
-        kernel = sum(parts[1:], parts[0])
-    likelihood = kg.likelihoods.Poisson() if name == "counts" else gaussian(0.5)
-    model = kg.GridGP(
-        axes,
-        y.abs().round() if name == "counts" else y,
-        kernel,
-        likelihood,
-        solver=kg.solvers.StateSpace() if name == "state space" else None,
-    )
-    before, planned = bench.peak(), model.plan().memory / 1e9
-    seconds = bench.timed(lambda: value_and_gradient(model))[1]
-    return {"seconds": seconds, "used": bench.peak() - before, "planned": planned, "cells": y.numel()}
-
-
-def tenfold(bench):
-    """value and gradient at two sizes, and plan()'s memory over the measured growth of the peak"""
-    for name in ("complete", "gaps", "two terms", "state space", "counts")[: 2 if bench.quick else 5]:
-        small, large = bench.apart(sized, name, 2), bench.apart(sized, name, 20)
-        ratio = large["planned"] / max(large["used"], 1e-3)
-        text = (
-            f"{small['seconds']:.2f} s and {small['used']:.2f} GB to "
-            f"{large['seconds']:.2f} s and {large['used']:.2f} GB"
-        )
-        bench.target(
-            1 / 1.5 < ratio < 1.5,
-            f"{name}, {small['cells']:.0e} to {large['cells']:.0e} cells: "
-            f"{text}; plan / measured {ratio:.2f} (target within 1.5)",
-        )
-
-
 if __name__ == "__main__":
-    Bench(__doc__, [products, plain, tenfold, ontario, billion], [ontario_fit, long_video, sized])
+    Bench(__doc__, [products, plain, ontario, billion], [ontario_fit, long_video])

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..linalg import autodiff, memory
 from ..linalg.decompose import generator, randn
 from ..linalg.engines.eigen import Eigen
-from ..linalg.planner import EXACT_PREMIUM, Diagnostics, Route
+from ..linalg.planner import EXACT_PREMIUM, Route
+from ..linalg.reports import Diagnostics
 from ..linalg.system import System
 from .problem import Prior
 from .targets import OnGrid, Target

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import autodiff, memory
 from ..linalg.costs import STREAMED
-from ..linalg.planner import Diagnostics
+from ..linalg.reports import Diagnostics
 from ..linalg.system import System
 from .field import Field
 from .problem import Prior, Problem, Warm

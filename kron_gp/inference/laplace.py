@@ -15,7 +15,8 @@ from ..linalg.cg import Stalled
 from ..linalg.engines.base import Engine, Gradients
 from ..linalg.engines.whitened import Whitened
 from ..linalg.errors import ConvergenceError
-from ..linalg.planner import Choice, Diagnostics, Route
+from ..linalg.planner import Choice, Route
+from ..linalg.reports import Diagnostics
 from ..linalg.system import System, apply_terms
 from .field import Field
 from .problem import Problem, Warm

@@ -16,7 +16,8 @@ from ..linalg.costs import STREAMED
 from ..linalg.engines.eigen import truncated
 from ..linalg.kron import Kron, outer
 from ..linalg.memory import Precisions, Scratch
-from ..linalg.planner import Diagnostics, Route
+from ..linalg.planner import Route
+from ..linalg.reports import Diagnostics
 from .field import Field
 from .problem import Prior
 from .targets import OnGrid, Target

@@ -43,6 +43,10 @@ class Method:
     variance: float = math.inf  # exact, on the training grid, beyond set-up
     steps: float = 0  # expected; none for a direct method
 
+    @property
+    def label(self) -> str:
+        return self.name if self.preconditioner.startswith("none") else f"{self.name} ({self.preconditioner})"
+
     def solve(self, columns: int = 1) -> float:
         return self.setup + self.fixed + columns * self.column
 

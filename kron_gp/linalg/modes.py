@@ -9,7 +9,8 @@ from torch import Tensor
 from . import memory
 from .decompose import spectrum
 from .engines.eigen import NEGLIGIBLE, truncated
-from .kron import Kron, gram, outer, unravel
+from .gram import gram
+from .kron import Kron, outer, unravel
 from .memory import Scratch
 from .pruned import Columns, Pruned
 from .sharding import ShardedKron

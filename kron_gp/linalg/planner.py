@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
 
 from torch import Tensor
 
 from . import autodiff, bounds, memory, solvers
 from .costs import LONGEST_EIGEN, SECOND, Method, Survey
-from .engines.base import Engine, Limits, LogDet, probe_count
-from .errors import ConvergenceError
+from .engines.base import Engine, Limits, probe_count
+from .ladder import Ladder
+from .reports import Diagnostics, Plan
 from .system import System
-
-T = TypeVar("T")
 
 # An exact method is preferred to an estimate if it is this cheap outright, or within this factor of the estimate.
 EXACT_BUDGET = 1.0 * SECOND
@@ -23,99 +21,6 @@ VARIANCE_BUDGET = 10.0 * SECOND
 VARIANCE_SAMPLES = 64
 _LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
 _NEGLIGIBLE = 0.002 * SECOND
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What will run, and why."""
-
-    grid: str
-    solver: str
-    preconditioner: str
-    reason: str
-    fallbacks: tuple[str, ...]
-    logdet: str
-    exact: bool  # neither the likelihood nor the model is estimated or approximated
-    variance: str
-    memory: float  # bytes, roughly, for the likelihood and its gradient
-    seconds: float  # the same, very roughly, on two CPU cores
-    approximations: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        rows = [
-            ("grid", self.grid),
-            ("solver", f"{self.solver}: {self.reason}"),
-            ("preconditioner", self.preconditioner),
-            *([("if it stalls", ", then ".join(self.fallbacks))] if self.fallbacks else []),
-            ("log-determinant", self.logdet),
-            ("variance", self.variance),
-            *(("approximation", note) for note in self.approximations),
-            ("memory", f"about {memory.readable(self.memory)}"),
-        ]
-        return "\n".join(f"{name:<16} {text}" for name, text in rows)
-
-    __repr__ = __str__
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """What did run."""
-
-    solver: str
-    preconditioner: str
-    steps: int  # CG steps
-    residual: float  # the largest true relative residual of an iterative solve
-    logdet: str | None = None
-    standard_error: float = 0.0  # of the log marginal likelihood, in nats
-    newton_steps: int = 0
-
-
-def _label(method: Method) -> str:
-    return method.name if method.preconditioner.startswith("none") else f"{method.name} ({method.preconditioner})"
-
-
-class Ladder(Engine):
-    """Runs the first method, and moves to the next when progress shows that the next would be sooner."""
-
-    def __init__(self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str]) -> None:
-        super().__init__(system)
-        self._waiting = [m for m in methods if _label(m) not in stalled] or list(methods[-1:])
-        self._limits, self._stalled, self._spent = limits, stalled, 0
-        self._abandoned: list[Method] = []
-        self._climb()
-
-    def _climb(self) -> None:
-        self.method, limits = self._waiting.pop(0), self._limits
-        if self._waiting and self.method.steps:
-            step = (self.method.fixed + self.method.column) / self.method.steps
-            patience = max(self._waiting[0].solve() / step, 3 * self.method.steps, 200)
-            limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
-        self.engine = self.method.build(self.system, limits)
-        self.name, self.preconditioner, self.direct = self.engine.name, self.engine.preconditioner, self.engine.direct
-
-    def _attempt(self, work: Callable[[Engine], T]) -> T:
-        while True:
-            try:
-                return work(self.engine)
-            except ConvergenceError:
-                if not self._waiting and not self._abandoned:
-                    raise
-                if self._waiting:
-                    self._stalled.add(_label(self.method))
-                    self._abandoned.append(self.method)
-                else:  # nothing did better, so the favourite gets its full allowance
-                    self._waiting, self._abandoned = self._abandoned[:1], []
-                    self._stalled.clear()
-            finally:
-                self.steps, self.residual = self._spent + self.engine.steps, max(self.residual, self.engine.residual)
-            self._spent = self.steps
-            self._climb()
-
-    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
-        return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
-
-    def logdet(self) -> LogDet:
-        return self._attempt(lambda engine: engine.logdet())
 
 
 @dataclass
@@ -149,8 +54,7 @@ class Choice:
             return "approximate: Fiedler's upper bound"
         probes = probe_count(system.cells)
         return (
-            "estimated, with a standard error: an exact part plus Lanczos "
-            f"quadrature, {probes} probes on {_label(first)}"
+            f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes} probes on {first.label}"
         )
 
     def plan(self, system: System, approximations: Sequence[str] = (), vectors: int = 0) -> Plan:
@@ -166,7 +70,7 @@ class Choice:
         if self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system):
             variance = f"exact, by {self.exact.name}"
         return Plan(
-            grid, first.name, first.preconditioner, first.reason, tuple(map(_label, self.solving[1:])),
+            grid, first.name, first.preconditioner, first.reason, tuple(m.label for m in self.solving[1:]),
             self.describe_logdet(system), self.exact_logdet and not approximations, variance,
             max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells,
             self.determinant[0].likelihood / SECOND, tuple(approximations),

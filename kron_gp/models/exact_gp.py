@@ -28,7 +28,7 @@ from ..linalg.planner import VARIANCE_SAMPLES
 from ..operators.base import StructuredOperator, expand, pick
 from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from ..operators.selection import Pooled, SelectionMaskedLinearOperator
-from .grid_gp import frozen_copy
+from .on_axes import frozen_copy
 
 
 class PosteriorCovariance(LinearOperator):

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..linalg import memory
 from .factor_side import Moments, product_variance
 from .means import grid_rows
-from .posterior import Posterior, Where
+from .posterior import Posterior
+from .where import Where
 
 
 def site_rows(axes: Sequence[Tensor]) -> Tensor:

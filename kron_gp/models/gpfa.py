@@ -21,8 +21,10 @@ from ..linalg import memory
 from ..linalg.solvers import check_choice, check_count
 from .factor_posterior import FactorPosterior, PrincipalComponents, principal_components, site_rows
 from .factor_side import AxesProduct, Component, Moments, Side, product_variance
-from .grid_gp import GridGP, OnAxes
-from .posterior import Posterior, Where
+from .grid_gp import GridGP
+from .on_axes import OnAxes
+from .posterior import Posterior
+from .where import Where
 
 _JOINT_UP_TO = 1600  # weights in one joint update
 

@@ -1,10 +1,9 @@
 """The Gaussian process on a grid with gaps."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Sequence
+from typing import Any, Self
 
-import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
@@ -23,47 +22,16 @@ from ..likelihoods import LogConcave
 from ..likelihoods.checks import as_tensor, check_broadcasts
 from ..likelihoods.gaussian import GAUSSIAN, check_noise
 from ..linalg import memory
-from ..linalg.planner import Diagnostics, Plan, check_options
+from ..linalg.planner import check_options
+from ..linalg.reports import Diagnostics, Plan
 from ..linalg.sharding import Sharding
 from ..linalg.solvers import Solver
 from . import inputs
 from .means import mean_values
-from .posterior import FieldPosterior, Posterior, Where
+from .on_axes import OnAxes
+from .posterior import FieldPosterior, Posterior
 from .stream import Stream
-
-Module = TypeVar("Module", bound=torch.nn.Module)
-
-
-class OnAxes(gpytorch.Module):
-    """A model of `y` on `axes`. The axes follow the model's device, but stay float64."""
-
-    y: Tensor
-
-    def __init__(self, axes: Sequence[Any], y: Any, may_be_empty: bool = False) -> None:
-        super().__init__()
-        y = inputs.floating(y)
-        self.axes = inputs.check_axes(axes, y.device)
-        inputs.check_shape(y, self.axes)
-        if not may_be_empty:
-            inputs.check_not_empty(~y.isnan(), len(self.axes))
-        self.register_buffer("y", y, persistent=False)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        super()._apply(fn, *args, **kwargs)
-        self.axes = [axis.to(self.y.device) for axis in self.axes]
-        return self
-
-    def _snapshot(self) -> Self:
-        """A float64 copy that later training cannot change. It shares the data."""
-        return frozen_copy(self, self.y, *self.axes, vars(self).get("_warm"), vars(self).get("_sharding"))
-
-
-def frozen_copy(module: Module, *shared: object) -> Module:
-    """A copy with constant float64 parameters, which holds the `shared` objects themselves."""
-    other = copy.deepcopy(module, {id(item): item for item in shared}).requires_grad_(False)
-    for parameter in other.parameters():
-        parameter.data = parameter.data.double()
-    return other
+from .where import Where
 
 
 class GridGP(OnAxes):

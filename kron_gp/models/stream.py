@@ -13,7 +13,7 @@ from ..likelihoods.gaussian import noise_variance
 from ..linalg.engines.kalman import FilterState, Kalman
 from ..linalg.solvers import StateSpace
 from . import inputs
-from .posterior import Where
+from .where import Where
 
 
 @dataclass(frozen=True)

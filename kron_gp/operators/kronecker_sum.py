@@ -12,8 +12,9 @@ from torch import Tensor
 from ..linalg import autodiff
 from ..linalg.factors import DenseFactor
 from ..linalg.kron import kron, outer, unravel
-from ..linalg.planner import Plan, Route, check_options, choose
+from ..linalg.planner import Route, check_options, choose
 from ..linalg.process import Timeline
+from ..linalg.reports import Plan
 from ..linalg.solvers import Solver
 from ..linalg.system import System, Term
 from .base import Member, StructuredOperator, as_diagonal, expand, pick

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..linalg import autodiff
 from ..linalg.errors import ApproximationWarning
-from ..linalg.planner import Plan, Route
+from ..linalg.planner import Route
+from ..linalg.reports import Plan
 from .base import Cells, Member, StructuredOperator, as_diagonal, expand, pick
 from .kronecker_sum import KroneckerSumPlusDiagLinearOperator, measure
 

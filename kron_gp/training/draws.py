@@ -12,7 +12,8 @@ from ..extras import extra
 from ..linalg import memory
 from ..linalg.solvers import check_count
 from ..models.grid_gp import GridGP
-from ..models.posterior import Posterior, Where
+from ..models.posterior import Posterior
+from ..models.where import Where
 from .parameters import Parameters
 
 

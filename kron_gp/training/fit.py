@@ -26,6 +26,7 @@ from .pilot import cropped
 from .variational import fit_factors
 
 _PILOT_SHARE = 0.12
+_PILOT_FROM = 10.0  # planned seconds for an estimate; a cheaper one might crop to a dearer exact method
 
 
 @dataclass
@@ -85,18 +86,26 @@ def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tupl
             result.standard_errors = {name: error.view_as(value) for (name, value), error in parts}
 
 
+def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, None]:
+    """Fit on ever larger parts of the data, so that few steps are left for the whole."""
+    plan = model.plan()
+    # The cost of a filter or of CG falls with the length of the record; a decomposition's may not.
+    scales = plan.logdet.endswith("StateSpace") or plan.logdet.startswith("estimated")
+    worthwhile = plan.seconds > (1 if plan.logdet.startswith("exact") else _PILOT_FROM)
+    if scales and worthwhile and not model._sharding and (pilot := cropped(model, _PILOT_SHARE)):
+        yield from _pilot_steps(pilot, result)
+        with contextlib.closing(_climb(pilot, 1.0, result)) as steps:
+            for _ in itertools.islice(steps, 30):
+                yield None, False
+
+
 def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float | None, bool], None, None]:
     """Steps on a pilot yield None."""
     before = [parameter.detach().clone() for parameter in model.parameters()]
     initialise(model)
     model._agree()
-    fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
-    plan = model.plan()
-    # Only a Kalman filter's cost is sure to fall in step with the length of the record.
-    if fresh and plan.logdet.endswith("StateSpace") and plan.seconds > 1 and (pilot := cropped(model, _PILOT_SHARE)):
-        with contextlib.closing(_climb(pilot, 1.0, result)) as steps:
-            for _ in itertools.islice(steps, 30):
-                yield None, False
+    if any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True)):
+        yield from _pilot_steps(model, result)
     yield from _climb(model, tolerance, result)
 
 

@@ -26,8 +26,8 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
     axis = max(lines, key=lambda number: len(model.axes[number]))
     along = axis - len(model.axes)
     counts = (~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1).sum(1).double()
-    kept = windows(model.axes[axis][:, 0], counts, share)
-    if kept is None:
+    share = max(share, (_SHORTEST_WINDOW + 2) / len(counts))
+    if share > 0.5 or (kept := windows(model.axes[axis][:, 0], counts, share)) is None:
         return None
     axes = [points[kept] if number == axis else points for number, points in enumerate(model.axes)]
     y = model.y.index_select(along, kept).to(torch.float64)

@@ -12,7 +12,8 @@ from torch import Tensor
 from .. import memory
 from ..cg import Krylov, Map
 from ..decompose import randn, strict_cholesky
-from ..kron import gram, unravel
+from ..gram import gram
+from ..kron import unravel
 from ..memory import Precisions, Scratch
 from ..system import System, Term, accumulate, apply_terms
 from .base import Engine, Gradients, Iterative, Limits, LogDet, Probes

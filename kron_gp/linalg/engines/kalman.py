@@ -69,8 +69,13 @@ class Kalman(Engine):
         self._diagonal = False
         span = math.isqrt(self.length - 1) + 1
         self._segments = [range(start, min(start + span, self.length)) for start in range(0, self.length, span)]
+        self._arrange()
 
     # Layout
+
+    @abstractmethod
+    def _arrange(self) -> None:
+        """Set `states` and `active`, and call `_schedule`."""
 
     def by_time(self, x: Tensor) -> Tensor:
         """``(columns, *grid) -> (steps, sites, columns)``."""

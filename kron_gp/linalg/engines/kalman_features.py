@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..factors import Factor, LowRankFactor
 from ..kron import kron
-from ..system import System, Term
+from ..system import Term
 from .base import Gradients
 from .kalman import FilterState, Gain, Kalman
 
@@ -25,19 +25,11 @@ def _features(factor: Factor) -> Tensor:
 class FeatureKalman(Kalman):
     """A step with m observed sites and a state of size S costs m S² + S³: linear in the sites."""
 
-    def __init__(
-        self,
-        system: System,
-        axis: int,
-        budget: float | None = None,
-        whole: bool = False,
-        past: FilterState | None = None,
-    ) -> None:
-        super().__init__(system, axis, budget, whole, past)
+    def _arrange(self) -> None:
         self.states = max(timeline.process.size for timeline in self.timelines)
         self._ranks = [
-            math.prod(_features(factor).shape[1] for other, factor in enumerate(term.factors) if other != axis)
-            for term in system.terms
+            math.prod(_features(factor).shape[1] for other, factor in enumerate(term.factors) if other != self.axis)
+            for term in self.system.terms
         ]
         self.active = [sum(self._ranks)] * self.length
         self._schedule(self.observed_by_time())

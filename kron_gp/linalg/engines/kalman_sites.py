@@ -41,29 +41,21 @@ class SiteKalman(Kalman):
     direction empties the state sooner: backwards, for a network that grew.
     """
 
-    def __init__(
-        self,
-        system: System,
-        axis: int,
-        budget: float | None = None,
-        whole: bool = False,
-        past: FilterState | None = None,
-    ) -> None:
-        super().__init__(system, axis, budget, whole, past)
+    def _arrange(self) -> None:
         with torch.enable_grad():
             self.process = stacked([timeline.process for timeline in self.timelines])
         self.states, self._diagonal = self.process.size, self.process.diagonal
         observed = self.observed_by_time()
-        self.site_order = torch.arange(self.sites, device=system.device)
+        self.site_order = torch.arange(self.sites, device=self.system.device)
         self.active = [self.sites] * self.length
-        if not whole:
+        if not self.whole:
             forwards, backwards = ((o.sum(1) * sites_needed(o) ** 2).sum() for o in (observed, observed.flip(0)))
             if backwards < forwards:
                 self.order, observed = self.order.flip(0), observed.flip(0)
             self.site_order = torch.argsort(_last_seen(observed), descending=True, stable=True)
             self.active = ((sites_needed(observed) // _SHRINK_BY + 1) * _SHRINK_BY).clamp_max(self.sites).tolist()
         self._schedule(observed, self.site_order)
-        self._outputs = torch.tensor(self.process.outputs, device=system.device)
+        self._outputs = torch.tensor(self.process.outputs, device=self.system.device)
         self._rows = (torch.cat(self.seen)[:, None] * self.states + self._outputs).flatten()
         self.rows = self._rows.split([count * len(self._outputs) for count in self.counts])
 
