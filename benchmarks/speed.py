@@ -101,6 +101,7 @@ def plain(bench):
 
 
 def ontario_model(bench, years, days, stations):
+    torch.manual_seed(0)  # IndexKernel starts at random
     axes = [torch.arange(years), torch.arange(days), randn(bench, stations, 2).erf(), torch.arange(2)]
     outputs = IndexKernel(2).double()
     outputs.covar_factor.data.fill_(0.8)

@@ -8,8 +8,9 @@ import torch
 from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKernel, SpectralMixtureKernel
 
 import kron_gp as kg
+from kron_gp.training import fit as fitting
 from kron_gp.training import pilot
-from kron_gp.training.objective import Objective
+from kron_gp.training.objective import Objective, redundant
 
 from dense import Dense, close, gappy, rand, randn, seeded, stations
 
@@ -128,3 +129,33 @@ def test_a_pilot_shares_parameters_and_keeps_runs_of_steps():
     assert (part.axes[1][:, 0].diff() > 4).sum() == 3
     model.likelihood = kg.likelihoods.ScaledNoise(1 + rand(900))
     assert pilot.cropped(model, 0.2) is None
+
+
+def test_redundant_scales_do_not_slow_an_estimated_fit(iterative):
+    times = torch.arange(60.0)
+    y = gappy(torch.sin(times / 4 + randn(8, 1))[..., None] * torch.tensor([1, 0.6]) + 0.3 * randn(8, 60, 2), 0.3)
+    kernel = ScaleKernel(kg.KroneckerKernel(MaternKernel(0.5), MaternKernel(1.5), IndexKernel(2)))
+    model = kg.GridGP([torch.arange(8), times, [0, 1]], y, kernel)
+    objective = Objective(model)
+    information = objective.curvature(objective.evaluate(objective.parameters.get()))
+    level = redundant(information)
+    assert level.shape[1] == 2  # five parameters make the three entries of the outputs' covariance
+    slope = objective.parameters.gradient(Dense(model).evidence())
+    assert (slope @ level).abs().max() < 1e-3
+    result = kg.fit(model, progress=False)
+    assert model.diagnostics.logdet == "lanczos"
+    assert result.converged
+    assert len(result.history) < 15
+
+
+def test_an_estimated_fit_starts_on_pilots_and_borrows_their_information(iterative, monkeypatch):
+    times = torch.arange(240.0)
+    y = gappy(torch.sin(times / 5 + randn(3, 1)) + 0.3 * randn(3, 240), 0.3)
+    plain, piloted = (kg.GridGP([torch.arange(3), times], y, unset()) for _ in range(2))
+    kg.fit(plain, progress=False)
+    guides, ascend = [], fitting.ascend
+    monkeypatch.setattr(fitting, "_PILOT_FROM", 0)
+    monkeypatch.setattr(fitting, "ascend", lambda *arguments: guides.append(arguments[2]) or ascend(*arguments))
+    assert kg.fit(piloted, progress=False).converged
+    assert [guide is None for guide in guides] == [True, False]
+    assert abs(Dense(piloted).evidence() - Dense(plain).evidence()) < 0.5

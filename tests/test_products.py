@@ -19,6 +19,7 @@ SHAPES = st.lists(st.tuples(st.integers(1, 5), st.integers(1, 5)), min_size=1, m
 
 def tiny_cache(patch, block):
     patch.setattr(kron, "_BLOCK", block)
+    patch.setattr(kron, "_THIN", 2)
     patch.setattr(kron, "_MERGED_WIDTH", 4)
 
 
@@ -55,7 +56,7 @@ def test_pruned_columns_match_the_dense_matrix(shapes, count, block, stride):
     c, x, scratch = randn(count, len(kept)), randn(count, len(dense)), Scratch()
     with pytest.MonkeyPatch.context() as patch:
         tiny_cache(patch, block)
-        pruned = Pruned(kron.Kron(matrices), kept)
+        pruned = Pruned(kron.Kron(matrices), kept, stride % len(matrices))
         for columns, matrix in ((pruned, dense[:, kept]), (pruned.squared(), dense[:, kept] ** 2)):
             out = c.new_empty(count, len(kept) + 1)[:, 1:]
             columns.project(x, out, scratch)

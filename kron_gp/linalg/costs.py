@@ -98,16 +98,23 @@ class Survey:
     def scattered(self) -> bool:
         return self.patchiness < 0.25
 
-    def _counts(self, axis: int) -> tuple[list[int], list[list[int]]]:
-        """Observed cells in each slice across `axis`, and the sites a filter needs, in either direction."""
+    def _counts(self, axis: int) -> list[int]:
+        """Observed cells in each slice across `axis`."""
+        mask, length = self.system.mask, self.system.shape[axis]
+        if mask is None:
+            return [self.cells // length] * length
+        return mask.reshape(math.prod(mask.shape[:axis]), length, -1).count_nonzero((0, 2)).tolist()
+
+    def _schedules(self, axis: int) -> tuple[list[int], list[list[int]]]:
+        """In time order: observed cells in each slice, and the sites that a filter needs, in either direction."""
         system, length = self.system, self.system.shape[axis]
         if system.mask is None:
-            return [self.cells // length] * length, [[self.cells // length] * length]
+            return self._counts(axis), [self._counts(axis)]
         observed = system.mask.movedim(axis, 0).reshape(length, -1)
         if (times := system.terms[0].factors[axis].times) is not None:
             observed = observed[times.argsort()]
         needed = [sites_needed(observed).tolist(), sites_needed(observed.flip(0)).flip(0).tolist()]
-        return observed.sum(1).tolist(), needed
+        return observed.count_nonzero(1).tolist(), needed
 
     # Direct methods
 
@@ -145,7 +152,7 @@ class Survey:
         processes = [timeline.process for term in system.terms if (timeline := term.factors[axis].timeline)]
         states = assumed_states or sum(process.size for process in processes)
         moving = 60 if not assumed_states and all(process.diagonal for process in processes) else 400
-        counts, needed = self._counts(axis)
+        counts, needed = self._schedules(axis)
         sites = self.cells // length
         space = [[f for other, f in enumerate(term.factors) if other != axis] for term in system.terms]
         ranks = [math.prod(f.features.shape[1] for f in own if isinstance(f, LowRankFactor)) for own in space]
@@ -260,7 +267,7 @@ class Survey:
         )  # fmt: skip
 
     def slices(self, axis: int) -> Method:
-        counts, _ = self._counts(axis)
+        counts = self._counts(axis)
         entries = sum(count**2 for count in counts)
         reach = max(float(t.factors[axis].largest / t.factors[axis].diagonal().mean()) for t in self.system.terms)
         return self._ignore_gaps(

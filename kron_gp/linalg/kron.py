@@ -13,6 +13,7 @@ from .memory import Precisions, Scratch
 _MERGED_WIDTH = 32  # neighbouring axes this narrow together are quicker in one pass than in two
 _NARROW = 48  # a pass along a narrower axis waits for memory, not for arithmetic
 _BLOCK = 2**18  # elements that stay in a core's cache from one pass to the next
+_THIN = 256  # a GEMM on fewer columns spends its time packing the matrix
 
 
 def kron(matrices: Sequence[Tensor]) -> Tensor:
@@ -87,9 +88,12 @@ def _width(matrices: Sequence[Tensor]) -> int:
     return math.prod(max(matrix.shape) for matrix in matrices)
 
 
-def cache_split(matrices: Sequence[Tensor]) -> int:
-    """Where the trailing axes that fit in a core's cache together begin; at the last axis, if none do."""
-    return next((start for start in range(len(matrices)) if _width(matrices[start:]) <= _BLOCK), len(matrices) - 1)
+def cache_split(matrices: Sequence[Tensor]) -> int | None:
+    """Where the trailing axes that fit in a core's cache together begin; None if they make only thin GEMMs."""
+    for start in range(len(matrices)):
+        if (width := _width(matrices[start:])) <= _BLOCK:
+            return start if width >= _THIN * max(max(matrix.shape) for matrix in matrices[start:]) else None
+    return None
 
 
 def row_blocks(rows: Tensor, matrices: Sequence[Tensor]) -> list[slice]:
@@ -140,8 +144,7 @@ class Kron:
         """Where the trailing axes that fit in cache begin, if narrow ones among them make blocks worthwhile."""
         matrices = [stage.value for stage in self._stages]
         split = cache_split(matrices)
-        widths = [max(matrix.shape) for matrix in matrices[split:]]
-        return split if len(widths) > 1 and min(widths) < _NARROW else None
+        return split if any(max(matrix.shape) < _NARROW for matrix in matrices[split:]) else None
 
     def leading(self, x: Tensor, out: Tensor, scratch: Scratch) -> None:
         """The product with A_1 ⊗ ... ⊗ A_k ⊗ I, for an identity of any size."""

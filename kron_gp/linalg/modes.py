@@ -10,7 +10,7 @@ from . import memory
 from .decompose import spectrum
 from .engines.eigen import NEGLIGIBLE, truncated
 from .gram import gram
-from .kron import Kron, outer, unravel
+from .kron import Kron, cache_split, outer, unravel
 from .memory import Scratch
 from .pruned import Columns, Pruned
 from .sharding import ShardedKron
@@ -48,12 +48,12 @@ def _modes(term: Term, scales: Sequence[Tensor | None], largest_weight: Tensor) 
     roots[0], bases = roots[0] * size.sqrt(), [vectors for _, vectors in spectra]
     if sharding is not None:
         return Columns(ShardedKron(roots, sharding)), Columns(ShardedKron(bases, sharding))
-    if math.prod(term.shape) >= _PRUNED_FROM:
+    if math.prod(term.shape) >= _PRUNED_FROM and (split := cache_split(roots)) is not None:
         counts = outer([values for values, _ in spectra]) > NEGLIGIBLE / (size * largest_weight)
         # Where whole eigenvectors could be dropped, the coefficients are few already.
         if 0 < counts.count_nonzero() < _FEW * len(counts) and 10 * len(counts) > math.prod(term.shape):
             kept = counts.nonzero()[:, 0]
-            return Pruned(Kron(roots), kept), Pruned(Kron(bases), kept)
+            return Pruned(Kron(roots), kept, split), Pruned(Kron(bases), kept, split)
     return Columns(Kron(roots)), Columns(Kron(bases))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import memory
-from .kron import Kron, cache_split, row_blocks
+from .kron import Kron, row_blocks
 from .memory import Scratch
 
 
@@ -37,11 +37,10 @@ class Columns:
 
 
 class Pruned(Columns):
-    """The columns at the flat positions `kept`. Leading axes are multiplied only where a kept column needs it."""
+    """The columns at the flat positions `kept`. Axes before `split` are multiplied only where those need it."""
 
-    def __init__(self, product: Kron, kept: Tensor) -> None:
+    def __init__(self, product: Kron, kept: Tensor, split: int) -> None:
         super().__init__(product)
-        split = cache_split(self.matrices)
         self._head = Kron(self.matrices[:split] or [self.matrices[0].new_ones(1, 1)])
         self._tail = Kron(self.matrices[split:])
         self._cohead, self._cotail = self._head.transposed(), self._tail.transposed()

@@ -19,7 +19,7 @@ from ..linalg.solvers import check_count
 from ..models.gpfa import GPFA
 from ..models.grid_gp import GridGP
 from .initial import initialise
-from .newton import ascend
+from .newton import Progress, ascend
 from .objective import Objective
 from .parameters import widened
 from .pilot import cropped
@@ -60,21 +60,21 @@ class FitResult:
     __repr__ = __str__
 
 
-def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float, bool], None, None]:
-    """Yields each step's objective and whether it has converged. However it ends, the best point stays in place."""
+def _climb(model: GridGP, tolerance: float, result: FitResult, guide: Tensor | None) -> Generator[Progress, None, None]:
+    """Yields each step. However it ends, the best point stays in place."""
     objective = Objective(model)
     parameters = objective.parameters
     if not parameters.size:
-        yield float(model.log_marginal_likelihood().sum()), True
+        yield Progress(parameters.get(), float(model.log_marginal_likelihood().sum()), 0.0, None, True)
         return
     memory.require(
         48 * parameters.size**2, model.y.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser."
     )
     best, curvature = parameters.get(), None
     try:
-        for progress in ascend(objective, tolerance):
+        for progress in ascend(objective, tolerance, guide):
             best, curvature = progress.vector, progress.information
-            yield progress.value, progress.converged
+            yield progress
     finally:
         parameters.set(best)
         result.parameters = {name: value.detach().clone() for name, value in parameters.values().items()}
@@ -86,17 +86,20 @@ def _climb(model: GridGP, tolerance: float, result: FitResult) -> Generator[tupl
             result.standard_errors = {name: error.view_as(value) for (name, value), error in parts}
 
 
-def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, None]:
-    """Fit on ever larger parts of the data, so that few steps are left for the whole."""
-    plan = model.plan()
+def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
+    """Fit on ever larger parts of the data, so that few steps are left for the whole. Returns a guide for those."""
+    plan, guide = model.plan(), None
     # The cost of a filter or of CG falls with the length of the record; a decomposition's may not.
     scales = plan.logdet.endswith("StateSpace") or plan.logdet.startswith("estimated")
     worthwhile = plan.seconds > (1 if plan.logdet.startswith("exact") else _PILOT_FROM)
     if scales and worthwhile and not model._sharding and (pilot := cropped(model, _PILOT_SHARE)):
-        yield from _pilot_steps(pilot, result)
-        with contextlib.closing(_climb(pilot, 1.0, result)) as steps:
-            for _ in itertools.islice(steps, 30):
+        guide = yield from _pilot_steps(pilot, result)
+        growth = model._observed().sum() / pilot._observed().sum()
+        with contextlib.closing(_climb(pilot, 1.0, result, guide)) as steps:
+            for step in itertools.islice(steps, 30):
+                guide = None if step.information is None else growth * step.information
                 yield None, False
+    return guide
 
 
 def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float | None, bool], None, None]:
@@ -104,9 +107,11 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[t
     before = [parameter.detach().clone() for parameter in model.parameters()]
     initialise(model)
     model._agree()
-    if any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True)):
-        yield from _pilot_steps(model, result)
-    yield from _climb(model, tolerance, result)
+    fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
+    guide = (yield from _pilot_steps(model, result)) if fresh else None
+    with contextlib.closing(_climb(model, tolerance, result, guide)) as steps:
+        for step in steps:
+            yield step.value, step.converged
 
 
 def fit(

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..kernels.covariance import leaves
 from ..linalg.errors import ConvergenceError
-from .objective import Objective, Point
+from .objective import Objective, Point, redundant
 
 _FRESH_UP_TO = 24  # with more parameters the information is recomputed only now and then
 _INFORMATION_UP_TO = 160  # and with more still, never
 _CRAWL = 4
+_SHORT = 0.3  # the information hardly changes over a step like this
 _LARGEST_RADIUS = 3.0
 
 
@@ -90,13 +91,17 @@ def _try(objective: Objective, point: Point, step: Tensor, expected: float) -> t
     return trial, gain / expected
 
 
-def ascend(objective: Objective, tolerance: float) -> Iterator[Progress]:
-    """Yields the start and each better point. It ends at convergence, or when no step helps."""
+def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) -> Iterator[Progress]:
+    """Yields the start and each better point. It ends at convergence, or when no step helps.
+
+    `guide` is a guess at the information. It is used where the likelihood is estimated, since the information then
+    costs as much as the likelihood does.
+    """
     point = objective.evaluate(objective.parameters.get())
     size, radius, age = objective.parameters.size, 1.5, 0
     gradient = objective.gradient(point)
     informed = size <= _INFORMATION_UP_TO
-    information = objective.curvature(point) if informed else None
+    information = guide if guide is not None and point.error else objective.curvature(point) if informed else None
     curvature = torch.diag(gradient.abs() + gradient.abs().mean()) if information is None else information
     recent: list[tuple[Tensor, Tensor]] = []
     gains: list[float] = []
@@ -107,6 +112,10 @@ def ascend(objective: Objective, tolerance: float) -> Iterator[Progress]:
         # On the log scale a parameter that is fading out has only its slope left to gain, however long the step.
         fading = objective.parameters.logarithmic & (slope.abs() > scaled.diagonal() / 2)
         scaled = scaled + torch.diag(fading * slope.abs())
+        if information is not None:
+            # Redundant parameters make a curved valley with a level floor, so a long straight step along it only loses.
+            level = torch.linalg.qr(redundant(information) / units[:, None]).Q
+            scaled = scaled + slope.norm() * level @ level.mT
         promise = _step(slope, scaled, min(max(radius, 0.1), 1.0))[1]
         # Fixed probes leave the maximum itself uncertain by about 1/32 nat for each parameter.
         negligible = max(tolerance, size / 64 if point.error else 0)
@@ -130,7 +139,8 @@ def ascend(objective: Objective, tolerance: float) -> Iterator[Progress]:
         gains.append(ratio * expected)
         pair = (trial.vector - point.vector, gradient - objective.gradient(trial))
         point, gradient, age = trial, objective.gradient(trial), age + 1
-        if informed and (size <= _FRESH_UP_TO or age % 3 == 0):
+        still_good = point.error and length < _SHORT and abs(ratio - 1) < 0.25
+        if informed and not still_good and (size <= _FRESH_UP_TO or age % 3 == 0):
             # A misspecified model's information is biased; short steps show by how much.
             recent = [*recent[-2:], pair] if length < 0.7 else []
             curvature = information = objective.curvature(point)

@@ -16,6 +16,7 @@ from .parameters import Parameters, log_prior
 
 _NUDGE = 1e-6
 _CURVATURE_RTOL = 1e-2
+_REDUNDANT = 1e-10  # about the square of the error in the sensitivities
 
 
 @dataclass
@@ -105,13 +106,26 @@ class Objective:
     def curvature(self, point: Point) -> Tensor:
         """½ (dC_i α)ᵀ C⁻¹ (dC_j α): the mean of the observed and expected information, for one batched solve."""
         all_columns, own = self._sensitivities(point)
-        total = torch.diag(own + self._prior_curvature(point.vector))
+        total, overlaps = own.new_zeros(2, len(own), len(own))
         with torch.no_grad():
             for field, columns in zip(point.fields, all_columns, strict=True):
                 engine, size = field.route.likelihood_solver, columns[0].numel()
                 for part in memory.chunks(len(columns), len(field.members) * field.system.block):
-                    solved = engine.solve(torch.cat(columns[part]).double(), rtol=_CURVATURE_RTOL).view(-1, size)
-                    total[:, part] += field.system.total(
-                        torch.stack([solved @ column.flatten().double() for column in columns])
-                    )
-        return (total + total.mT) / 2
+                    rhs = torch.cat(columns[part]).double()
+                    solved = engine.solve(rhs, rtol=_CURVATURE_RTOL)
+                    for matrix, side in ((total, solved), (overlaps, rhs)):
+                        products = [side.view(-1, size) @ column.flatten().double() for column in columns]
+                        matrix[:, part] += field.system.total(torch.stack(products))
+        # Rough solves blur the directions in which the model does not change at all, so those are put back.
+        weights = overlaps.diagonal()
+        flat = redundant(overlaps)
+        keep = torch.eye(len(own), dtype=own.dtype, device=own.device) - flat @ (flat.mT * weights)
+        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(own + self._prior_curvature(point.vector))
+
+
+def redundant(gram: Tensor) -> Tensor:
+    """Mixtures of parameters whose effects cancel, such as two scales of one product; orthonormal under diag(gram)."""
+    diagonal = gram.diagonal()
+    scale = torch.where(diagonal > 1e-200, diagonal, torch.inf).rsqrt()
+    values, vectors = torch.linalg.eigh((gram * scale * scale[:, None]).fill_diagonal_(1))
+    return scale[:, None] * vectors[:, values.abs() < _REDUNDANT]

@@ -24,14 +24,14 @@ def space_matrix(term: Term, axis: int) -> Tensor:
 
 
 def _last_seen(observed: Tensor) -> Tensor:
-    steps = torch.arange(1, len(observed) + 1, device=observed.device)
+    steps = torch.arange(1, len(observed) + 1, dtype=torch.int32, device=observed.device)
     return (observed * steps[:, None]).amax(0)
 
 
 def sites_needed(observed: Tensor) -> Tensor:
     """How many sites are still to be observed, at each step of ``(steps, sites)``."""
-    last = _last_seen(observed).sort().values
-    return len(last) - torch.searchsorted(last, torch.arange(1, len(observed) + 1, device=last.device))
+    leaving = torch.bincount(_last_seen(observed), minlength=len(observed) + 1)
+    return observed.shape[1] - leaving.cumsum(0)[:-1]
 
 
 class SiteKalman(Kalman):
