@@ -1,7 +1,8 @@
-"""Every model at about the size of the Colorado records, and at ten times that: time, memory, and the plan's."""
+"""Every model on 400,000 cells, about the Colorado records, and on ten times as many: time and added memory."""
 
 import itertools
 import math
+from functools import partial, update_wrapper
 
 import gpytorch
 import torch
@@ -34,23 +35,28 @@ def likelihood_of(model):
 
 
 def complete(bench, factor):
+    """value and gradient on a complete grid"""
     return likelihood_of(kg.GridGP(*records(bench, factor, gaps=False), local(), gaussian(0.5)))
 
 
 def gaps(bench, factor):
+    """value and gradient with 31% gaps"""
     return likelihood_of(kg.GridGP(*records(bench, factor), local(), gaussian(0.5)))
 
 
 def two_terms(bench, factor):
+    """the same for a sum of two terms"""
     return likelihood_of(kg.GridGP(*records(bench, factor), local() + local(2.0), gaussian(0.5)))
 
 
 def state_space(bench, factor):
+    """value and gradient for 200 sites on one long time axis"""
     kernel = term(1.0, at(MaternKernel(1.5), 0.3), at(MaternKernel(0.5), 2.0))
     return likelihood_of(kg.GridGP(*as_series(bench, factor), kernel, gaussian(0.5), solver=kg.solvers.StateSpace()))
 
 
 def counts(bench, factor):
+    """value and gradient for Poisson counts with gaps"""
     axes, y = records(bench, factor)
     return likelihood_of(kg.GridGP(axes, y.abs().round(), local(), kg.likelihoods.Poisson()))
 
@@ -66,6 +72,7 @@ class Plain(gpytorch.models.ExactGP):
 
 
 def drop_in(bench, factor):
+    """value and gradient of a plain ExactGP on the observed rows"""
     axes, y = records(bench, factor)
     seen = y.isfinite()
     x = torch.column_stack([axis[index] for axis, index in zip(axes, seen.nonzero().mT, strict=True)])
@@ -75,11 +82,13 @@ def drop_in(bench, factor):
 
 
 def gibbs(bench, factor):
+    """one sweep, hyperparameters included"""
     model = kg.GridGP(*records(bench, factor), local(), gaussian(0.5))
     return lambda: kg.gibbs(model, 1, warmup=0, chains=1, method="whitened", progress=False), None
 
 
 def gpfa(bench, factor):
+    """four sweeps with 8 components, on one long time axis"""
     model = kg.GPFA(*as_series(bench, factor), kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5)), 8)
     return lambda: list(itertools.islice(fit_factors(model, 1.0), 4)), None
 
@@ -93,19 +102,17 @@ def measure(bench, name, factor):
     return {"seconds": bench.timed(work)[1], "used": bench.peak() - before, "planned": planned}
 
 
-def sizes(bench):
-    """400,000 and 4,000,000 cells: value and gradient, one Gibbs sweep, or four GPFA sweeps"""
-    for name in MODELS:
-        # A process of its own takes longer to start than a quick job does to run.
-        small, large = (measure(bench, name, n) if bench.quick else bench.apart(measure, name, n) for n in (1, 10))
-        text = f"{name}: " + " to ".join(f"{run['seconds']:.2f} s and {run['used']:.2f} GB" for run in (small, large))
-        if large["planned"] is None:
-            note(text)
-        else:
-            ratios = [run["planned"] / max(run["used"], 1e-3) for run in (small, large)]
-            text += f"; plan / measured {ratios[0]:.2f} and {ratios[1]:.2f} (target within 1.5)"
-            bench.target(all(1 / 1.5 < ratio < 1.5 for ratio in ratios), text)
+def sizes(bench, name):
+    # A process of its own takes longer to start than a quick job does to run.
+    small, large = (measure(bench, name, n) if bench.quick else bench.apart(measure, name, n) for n in (1, 10))
+    text = " to ".join(f"{run['seconds']:.2f} s and {run['used']:.2f} GB" for run in (small, large))
+    if large["planned"] is None:
+        note(text)
+    else:
+        ratios = [run["planned"] / max(run["used"], 1e-3) for run in (small, large)]
+        text += f"; plan / measured {ratios[0]:.2f} and {ratios[1]:.2f} (target within 1.5)"
+        bench.target(all(1 / 1.5 < ratio < 1.5 for ratio in ratios), text)
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [sizes], [measure])
+    Bench(__doc__, [update_wrapper(partial(sizes, name=name), job) for name, job in MODELS.items()], [measure])

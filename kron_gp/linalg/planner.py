@@ -20,6 +20,7 @@ EXACT_PREMIUM = 3.0
 VARIANCE_BUDGET = 10.0 * SECOND
 VARIANCE_SAMPLES = 64
 _LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
+_WORKSPACE = 3e7  # bytes that BLAS and autograd take on first use
 _NEGLIGIBLE = 0.002 * SECOND
 
 
@@ -72,7 +73,7 @@ class Choice:
         return Plan(
             grid, first.name, first.preconditioner, first.reason, tuple(m.label for m in self.solving[1:]),
             self.describe_logdet(system), self.exact_logdet and not approximations, variance,
-            max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells,
+            max(self.likelihood[0].memory, self.determinant[0].memory) + 8 * vectors * system.cells + _WORKSPACE,
             self.determinant[0].likelihood / SECOND, tuple(approximations),
         )  # fmt: skip
 

@@ -115,7 +115,11 @@ class FieldPosterior(Posterior):
 
     @cached_property
     def mean(self) -> Tensor:
-        return self._assemble(self._each(lambda field, target: field.mean(target))).add_(self._offset).to(self._y.dtype)
+        mean = self._assemble(self._each(lambda field, target: field.mean(target)))
+        # In slabs, since adding float64 to a streamed float32 mean makes float64 copies of both.
+        for slab in memory.chunks(len(mean), math.prod(self.shape[1:])):
+            mean[slab] += self._offset.expand(self.shape)[slab]
+        return mean.to(self._y.dtype)
 
     @cached_property
     def term_means(self) -> Tensor:

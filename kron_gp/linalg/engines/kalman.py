@@ -284,9 +284,7 @@ class Kalman(Engine):
         size, a = len(sensitivity), self._transitions[step]
         previous = previous[:size, :size]
         target = self._by_transition[self._steps[1][step]]
-        if self.states == 1 and self._diagonal:
-            target.addcmul_(a, sensitivity.flatten() @ previous.flatten(), value=-2)
-        elif self._diagonal:
+        if self._diagonal:
             rows = (sensitivity * previous) @ a[0].diagonal().repeat(size // self.states)
             target[0].diagonal().sub_(rows.view(-1, self.states).sum(0), alpha=2)
         else:

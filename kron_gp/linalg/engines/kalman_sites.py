@@ -16,6 +16,7 @@ from .base import Gradients
 from .kalman import FilterState, Gain, Kalman
 
 _SHRINK_BY = 8  # sites leave the state in groups, since each departure copies the covariance
+_VANISHED = 1e-9  # a smaller transition has no slope above the rounding of the trace
 
 
 def space_matrix(term: Term, axis: int) -> Tensor:
@@ -124,7 +125,34 @@ class SiteKalman(Kalman):
         )
         return block.mul_(inverse).sum(0), transposed
 
+    def _scalar_adjoint(self) -> tuple[Tensor, Gradients]:
+        """With one state for each site, ∂log|C| / ∂a = -2 tr(N known) / a needs no replay of `known`.
+
+        Scaling the noise, the prior and `known` together scales the covariance of all that is still to be observed,
+        so the three slopes add up to the number of those observations, and the other two are at hand.
+        """
+        cross = self._cross.detach()
+        by_cross, sensitivity = torch.zeros_like(cross), cross.new_zeros(0, 0)
+        diagonals, slopes = [], cross.new_zeros(self.length)
+        for step, gain in self._gains(backwards=True):
+            if missing := self.active[step] - len(sensitivity):
+                sensitivity = torch.nn.functional.pad(sensitivity, (0, missing, 0, missing))
+            if gain is not None:
+                diagonal, mixed = self._retreat(step, gain, sensitivity)
+                by_cross[:, : mixed.shape[1]].index_add_(0, self.seen[step], mixed, alpha=2)
+                by_prior = mixed.mul_(cross[:, : mixed.shape[1]].index_select(0, self.seen[step])).sum()
+                slopes[step] = 2 * by_prior + diagonal @ self.noises[step] - self.counts[step]
+                diagonals.append(diagonal)
+            sensitivity.mul_(self._transitions[step][0].square())
+        table, which = self._steps[0].detach(), torch.tensor(self._steps[1], device=cross.device)
+        traces = table.new_zeros(len(table)).index_add_(0, which, slopes.flip(0).cumsum(0).flip(0)).view_as(table)
+        assert self._by_transition is not None
+        self._by_transition += torch.where(table.abs() > _VANISHED, -2 * traces / table, 0)
+        return torch.cat(diagonals[::-1]), [by_cross]
+
     def _adjoint(self) -> tuple[Tensor, Gradients]:
+        if self.states == 1:
+            return self._scalar_adjoint()
         by_cross, diagonals = torch.zeros_like(self._cross), []
         for step, gain, _, sensitivity in self._backward():
             if gain is not None:
