@@ -154,8 +154,9 @@ def test_an_estimated_fit_starts_on_pilots_and_borrows_their_information(iterati
     plain, piloted = (kg.GridGP([torch.arange(3), times], y, unset()) for _ in range(2))
     kg.fit(plain, progress=False)
     guides, ascend = [], fitting.ascend
-    monkeypatch.setattr(fitting, "_PILOT_FROM", 0)
+    monkeypatch.setattr(pilot, "_ESTIMATE_FROM", 0)
     monkeypatch.setattr(fitting, "ascend", lambda *arguments: guides.append(arguments[2]) or ascend(*arguments))
     assert kg.fit(piloted, progress=False).converged
     assert [guide is None for guide in guides] == [True, False]
     assert abs(Dense(piloted).evidence() - Dense(plain).evidence()) < 0.5
+    assert pilot.pilot_for(kg.GridGP(plain.axes, y, kg.KroneckerKernel(MaternKernel(), PeriodicKernel()))) is None

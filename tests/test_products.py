@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from test_devices import Watch
 
 import kron_gp as kg
 from kron_gp.linalg import kron, modes
@@ -72,10 +73,28 @@ def test_a_smooth_kernel_on_many_axes_is_solved_in_few_modes(rank, terms, monkey
     parts = [term(1.0, *(rbf(12.0 + axis + number) for axis in range(5))) for number in range(terms)]
     solver = kg.solvers.IgnoreGaps(preconditioner="whitened", rank=rank)
     model = kg.GridGP(axes, y, sum(parts[1:], parts[0]), gaussian(0.1), solver=solver, logdet="lanczos")
-    posterior = model.predict()
-    close(posterior.mean, Dense(model).posterior(rows_of(axes))[0], 1e-5)
+    with torch.device("meta"), Watch():
+        posterior, value = model.predict(), model.log_marginal_likelihood()
+        mean = posterior.mean
+    close(mean, Dense(model).posterior(rows_of(axes))[0], 1e-5)
     used = posterior._fields[0].route.solver.engine.modes
     assert all(isinstance(part, Pruned) for part in used._terms)
     assert used.size < 0.3 * terms * y.numel()
-    value = model.log_marginal_likelihood()
     assert abs(value - Dense(model).evidence()) < 4 * model.diagnostics.standard_error + 1e-3
+
+
+def test_counts_in_few_modes_match_all_modes(iterative, monkeypatch):
+    axes, y = [torch.arange(4.0)] * 5, gappy((2 + randn(*[4] * 5)).abs().round(), 0.2)
+    solver, results = kg.solvers.IgnoreGaps(preconditioner="whitened"), []
+    for pruned_from in (0, 2**30):
+        monkeypatch.setattr(modes, "_PRUNED_FROM", pruned_from)
+        kernel = term(1.0, *(rbf(12.0 + axis) for axis in range(5)))
+        model = kg.GridGP(axes, y, kernel, kg.likelihoods.Poisson(), solver=solver)
+        with torch.no_grad():
+            quick = model.log_marginal_likelihood()
+        value, posterior = model.log_marginal_likelihood(), model.predict()
+        close(quick, value, 1e-8)
+        assert isinstance(posterior._fields[0].route.solver.engine.modes._terms[0], Pruned) == (not pruned_from)
+        results.append((value, posterior.mean, *torch.autograd.grad(value, list(model.parameters()))))
+    for few, every in zip(*results, strict=True):
+        close(few, every, 1e-4)

@@ -77,6 +77,7 @@ def test_a_grid_too_large_for_vectors_is_streamed(dtype, monkeypatch):
     expected = Dense(model).posterior(rows_of(axes))[0]
     posterior = model.to(dtype).predict()
     close(posterior.mean, expected, 1e-4)
+    assert posterior.mean.dtype == dtype
     assert posterior.diagnostics.preconditioner == model.plan().preconditioner == "whitened, in slabs"
     assert 0 < posterior.diagnostics.residual <= 1e-6
     with pytest.raises(MemoryError, match="slab by slab"):

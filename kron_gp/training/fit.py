@@ -22,11 +22,8 @@ from .initial import initialise
 from .newton import Progress, ascend
 from .objective import Objective
 from .parameters import widened
-from .pilot import cropped
+from .pilot import pilot_for
 from .variational import fit_factors
-
-_PILOT_SHARE = 0.12
-_PILOT_FROM = 10.0  # planned seconds for an estimate; a cheaper one might crop to a dearer exact method
 
 
 @dataclass
@@ -88,11 +85,8 @@ def _climb(model: GridGP, tolerance: float, result: FitResult, guide: Tensor | N
 
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
     """Fit on ever larger parts of the data, so that few steps are left for the whole. Returns a guide for those."""
-    plan, guide = model.plan(), None
-    # The cost of a filter or of CG falls with the length of the record; a decomposition's may not.
-    scales = plan.logdet.endswith("StateSpace") or plan.logdet.startswith("estimated")
-    worthwhile = plan.seconds > (1 if plan.logdet.startswith("exact") else _PILOT_FROM)
-    if scales and worthwhile and not model._sharding and (pilot := cropped(model, _PILOT_SHARE)):
+    guide = None
+    if (pilot := pilot_for(model)) is not None:
         guide = yield from _pilot_steps(pilot, result)
         growth = model._observed().sum() / pilot._observed().sum()
         with contextlib.closing(_climb(pilot, 1.0, result, guide)) as steps:

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from ..models.grid_gp import GridGP
 
+_SHARE = 0.12
+_EXACT_FROM = 1.0  # planned seconds for one evaluation
+_ESTIMATE_FROM = 10.0  # part of a cheaper estimate might go to a dearer exact method
 _WINDOWS = 4
 _SHORTEST_WINDOW = 24
 
@@ -37,3 +40,18 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
     except ValueError:  # the noise, the exposure or the covariates vary along this axis
         return None
     return pilot
+
+
+def pilot_for(model: GridGP) -> GridGP | None:
+    """A pilot, if the model is dear and its cost falls with the length of the record: a filter's does, and CG's."""
+    if model._sharding is not None:
+        return None
+    plan = model.plan()
+    if plan.logdet.endswith("StateSpace"):
+        worthwhile = plan.seconds > _EXACT_FROM
+    else:
+        # Windows alias a frequency, and would undo the start that the whole record's periodogram gave it.
+        free = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+        cyclic = any(name.endswith(("raw_period_length", "raw_mixture_means")) for name in free)
+        worthwhile = plan.logdet.startswith("estimated") and plan.seconds > _ESTIMATE_FROM and not cyclic
+    return cropped(model, _SHARE) if worthwhile else None
