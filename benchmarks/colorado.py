@@ -75,7 +75,7 @@ def peer(bench, fit_seconds):
         while time.perf_counter() - started < fit_seconds:
             steps, _ = steps + 1, step()
             optimiser.step()
-        with torch.no_grad():
+        with torch.no_grad(), gpytorch.settings.skip_posterior_variances():  # its variances would be dense
             mean = model.eval().posterior(x).mean.view(y.shape)
     return {
         "steps": steps,
