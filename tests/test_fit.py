@@ -160,3 +160,13 @@ def test_an_estimated_fit_starts_on_pilots_and_borrows_their_information(iterati
     assert [guide is None for guide in guides] == [True, False]
     assert abs(Dense(piloted).evidence() - Dense(plain).evidence()) < 0.5
     assert pilot.pilot_for(kg.GridGP(plain.axes, y, kg.KroneckerKernel(MaternKernel(), PeriodicKernel()))) is None
+
+
+def test_a_wrong_guide_does_not_end_a_fit(iterative):
+    model = kg.GridGP(*stations(6, 40), unset()).double()
+    objective = Objective(model)
+    guide = 1e12 * torch.eye(objective.parameters.size, dtype=torch.float64)
+    first, *_, last = fitting.ascend(objective, 0.01, guide)
+    assert not first.converged
+    assert last.converged
+    assert last.value > first.value + 1

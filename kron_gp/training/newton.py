@@ -94,19 +94,19 @@ def _try(objective: Objective, point: Point, step: Tensor, expected: float) -> t
 def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) -> Iterator[Progress]:
     """Yields the start and each better point. It ends at convergence, or when no step helps.
 
-    `guide` is a guess at the information. It is used where the likelihood is estimated, since the information then
-    costs as much as the likelihood does.
+    `guide` is a guess at the information. It steers where the likelihood is estimated, since the information then
+    costs as much as the likelihood does, but it never decides convergence.
     """
     point = objective.evaluate(objective.parameters.get())
     size, radius, age = objective.parameters.size, 1.5, 0
     gradient = objective.gradient(point)
     informed = size <= _INFORMATION_UP_TO
-    information = guide if guide is not None and point.error else objective.curvature(point) if informed else None
+    guide = guide if point.error else None
+    information = objective.curvature(point) if informed and guide is None else guide
     curvature = torch.diag(gradient.abs() + gradient.abs().mean()) if information is None else information
     recent: list[tuple[Tensor, Tensor]] = []
     gains: list[float] = []
     while True:
-        point.fields = []
         units = _units(objective, point, curvature)
         slope, scaled = gradient * units, curvature * units * units[:, None]
         # On the log scale a parameter that is fading out has only its slope left to gain, however long the step.
@@ -122,6 +122,10 @@ def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) 
         # Among many parameters some always promise more than they keep, so there the gains themselves decide too.
         crawling = size > _FRESH_UP_TO and len(gains) >= _CRAWL and sum(gains[-_CRAWL:]) < _CRAWL * negligible
         converged = promise < negligible or crawling
+        if converged and guide is not None and information is guide:
+            curvature = information = objective.curvature(point)
+            continue
+        point.fields = []
         yield Progress(point.vector, point.value, promise, information, converged)
         if converged:
             return
