@@ -103,8 +103,10 @@ def measure(bench, name, factor):
 
 
 def sizes(bench, name):
-    # A process of its own takes longer to start than a quick job does to run.
-    small, large = (measure(bench, name, n) if bench.quick else bench.apart(measure, name, n) for n in (1, 10))
+    if bench.quick:  # in this process, since one of its own would take longer to start; so memory is not measured
+        note(" to ".join(f"{measure(bench, name, factor)['seconds']:.2f} s" for factor in (1, 10)))
+        return
+    small, large = (bench.apart(measure, name, factor) for factor in (1, 10))
     text = " to ".join(f"{run['seconds']:.2f} s and {run['used']:.2f} GB" for run in (small, large))
     if large["planned"] is None:
         note(text)
