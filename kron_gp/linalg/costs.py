@@ -109,7 +109,8 @@ class Survey:
         """In time order: observed cells in each slice, and the sites that a filter needs, in either direction."""
         system, length = self.system, self.system.shape[axis]
         if system.mask is None:
-            return self._counts(axis), [self._counts(axis)]
+            counts = self._counts(axis)
+            return counts, [counts]
         observed = system.mask.movedim(axis, 0).reshape(length, -1)
         if (times := system.terms[0].factors[axis].times) is not None:
             observed = observed[times.argsort()]

@@ -144,7 +144,9 @@ class Kron:
         """Where the trailing axes that fit in cache begin, if narrow ones among them make blocks worthwhile."""
         matrices = [stage.value for stage in self._stages]
         split = cache_split(matrices)
-        return split if any(max(matrix.shape) < _NARROW for matrix in matrices[split:]) else None
+        if split is None or all(max(matrix.shape) >= _NARROW for matrix in matrices[split:]):
+            return None
+        return split
 
     def leading(self, x: Tensor, out: Tensor, scratch: Scratch) -> None:
         """The product with A_1 ⊗ ... ⊗ A_k ⊗ I, for an identity of any size."""

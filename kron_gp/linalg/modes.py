@@ -66,7 +66,8 @@ class Modes:
     def __init__(self, system: System, weights: Tensor) -> None:
         self.system = system
         scales = marginal_scales(weights) if system.sharding is None else [None] * weights.dim()
-        self._terms, self._bases = zip(*(_modes(term, scales, weights.max()) for term in system.terms), strict=True)
+        largest = weights.max()
+        self._terms, self._bases = zip(*(_modes(term, scales, largest) for term in system.terms), strict=True)
         self._sizes = [term.size for term in self._terms]
         self.size = sum(self._sizes)
         self.flops = sum(term.flops for term in self._terms)  # there and back
