@@ -6,31 +6,16 @@ CPU data run while the default device is "meta", so any tensor made without rega
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel, ScaleKernel, SpectralMixtureKernel
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import kron_gp as kg
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
 
 from dense import close, gaussian, one_term, rand, randn, rbf, scaled, stations, term, two_terms
+from plain import Plain, build, station_rows
 from samples import records
-from test_drop_in import Plain, build, station_rows
+from watch import Watch
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
-
-
-class Watch(TorchDispatchMode):
-    syncs = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        tensors = [x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)]
-        assert len({x.device for x in tensors}) <= 1, f"{function} mixes devices"
-        name = function.overloadpacket.__name__
-        masked = name.startswith("index") and any(
-            x.dtype == torch.bool for x in tree_leaves(arguments[1:2]) if torch.is_tensor(x)
-        )
-        self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal")
-        return function(*arguments, **(options or {}))
 
 
 def unset():

@@ -6,7 +6,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from test_devices import Watch
 
 import kron_gp as kg
 from kron_gp.linalg import kron, modes
@@ -14,6 +13,7 @@ from kron_gp.linalg.memory import Scratch
 from kron_gp.linalg.pruned import Pruned
 
 from dense import Dense, close, gappy, gaussian, randn, rbf, rows_of, term
+from watch import Watch
 
 SHAPES = st.lists(st.tuples(st.integers(1, 5), st.integers(1, 5)), min_size=1, max_size=5)
 

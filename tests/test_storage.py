@@ -1,6 +1,7 @@
 """Saved models come back whole, and files stored by released versions keep opening."""
 
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from gpytorch import kernels, priors
 import kron_gp as kg
 
 from dense import close, one_term, rand, randn, rbf, stations, term, two_terms, with_lengthscale
+from plain import Plain, build, station_rows
 from samples import records
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
@@ -64,7 +66,19 @@ MODELS = {
 }
 
 
+def drop_in():
+    model = Plain(*station_rows(), build(kg.KroneckerKernel, "sum of scaled"))
+    model.loss()  # the kernel now remembers its grid
+    return model
+
+
+MODULES = {name: MODELS[name] for name in ("elaborate", "counts", "fic", "gpfa")} | {"drop_in": drop_in}
+
+
 def summary(model):
+    if isinstance(model, Plain):
+        prediction = model.eval()(3 * rand(30, 3))
+        return torch.stack([prediction.mean, prediction.variance])
     if isinstance(model, kg.Filler):
         return torch.tensor(xr.concat([model.fill(), model.forecast(2)], "time").to_dataarray().values).nan_to_num()
     posterior = model.predict()
@@ -89,6 +103,37 @@ def test_round_trip(name, tmp_path):
 def test_files_of_format_1_open(name):
     expected = json.loads((STORED / "format1.json").read_text())[name]
     close(summary(kg.load(STORED / f"format1_{name}.kgp")).flatten()[::17], expected, 1e-5)
+
+
+def expected_of(name):
+    return json.loads((STORED / "format1_torch.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", MODELS | MODULES)
+def test_pickles_of_format_1_open(name):
+    model = torch.load(STORED / f"format1_{name}.pickle.pt", weights_only=False)
+    close(summary(model).flatten()[::17], expected_of(name), 1e-5)
+    if isinstance(model, kg.GridGP | kg.GPFA):
+        assert kg.fit(model, max_iter=1, progress=False).history
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_state_dicts_of_format_1_load(name):
+    model, state = MODULES[name](), torch.load(STORED / f"format1_{name}.state.pt")
+    assert list(model.state_dict()) == list(state)
+    model.load_state_dict(state)
+    close(summary(model).flatten()[::17], expected_of(name), 1e-5)
+
+
+def checkpointed(path, draws):
+    """Every parameter is set, so the checkpoint's fingerprint does not depend on this machine's arithmetic."""
+    model = kg.load(STORED / "format1_checkpoint_model.kgp")
+    return kg.gibbs(model, draws, warmup=2, checkpoint=path, progress=False)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    resumed = checkpointed(shutil.copy(STORED / "format1_checkpoint.kgp", tmp_path), 4)
+    close(resumed.samples["kernel.outputscale"], expected_of("checkpoint"), 1e-5)
 
 
 def test_a_learned_site_covariance_is_stored(tmp_path):
