@@ -177,7 +177,7 @@ def true_residual(model, posterior):
     """‖y - (K + σ² I) α‖ / ‖y‖ on the observed cells, for the α behind `posterior`, by plain dense factors."""
     from kron_gp.kernels.covariance import leaves
 
-    weights = posterior._fields[0].weights[0]
+    weights = posterior.fields[0].weights[0]
     total = model.likelihood.noise * weights
     for leaf in leaves(model.kernel):
         part = weights

@@ -30,11 +30,11 @@ def one_rank(bench, rank, ranks, port):
     )
     before, posterior = bench.reset_peak(), model.predict()
     mean, seconds = bench.timed(lambda: posterior.mean)
-    steps, total = posterior.diagnostics.steps, model._sharding.total(mean.square().sum()).item()
+    steps, total = posterior.diagnostics.steps, model.sharding.total(mean.square().sum()).item()
     dist.destroy_process_group()
     return {
         "used": bench.peak() - before,
-        "sent": model._sharding.bytes_sent / steps,
+        "sent": model.sharding.bytes_sent / steps,
         "seconds": seconds,
         "steps": steps,
         "total": total,

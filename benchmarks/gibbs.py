@@ -31,7 +31,7 @@ def lattice(bench, side):
         gpytorch.means.ZeroMean(),
     )
     source = torch.Generator(bench.device).manual_seed(0)
-    model.y = model._problem().priors[0].terms[0].sample(1, source)[0]
+    model.y = model.as_problem().priors[0].terms[0].sample(1, source)[0]
     model.y += 0.3 * torch.randn(side, side, generator=source, device=bench.device)
     return model
 
@@ -65,7 +65,8 @@ def draws(bench):
         other = f", Cholesky {result['cholesky']:.3g} s" if "cholesky" in result else ""
         right = abs(result["misfit"] - 0.3) < 0.03 and result.get("difference", 0) < 1e-4
         bench.check(right, f"{side**2:.0e} cells: {result['solver']} {result['seconds']:.3g} s{other}")
-    slope = numpy.polyfit(2 * numpy.log(sides), numpy.log([result["seconds"] for result in results]), 1)[0]
+    first = 0 if bench.quick else 2  # below 10^5 cells, fixed overhead would flatter the exponent
+    slope = numpy.polyfit(2 * numpy.log(sides[first:]), numpy.log([r["seconds"] for r in results[first:]]), 1)[0]
     bench.target(slope <= 1.1, f"time grows with exponent {slope:.2f} (target 1.1)")
     if not bench.quick:
         bench.target(results[3]["seconds"] < 3, f"10^6 cells take {results[3]['seconds']:.2f} s (target 3)")

@@ -10,8 +10,8 @@ import torch
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
 import kron_gp as kg
+from kron_gp.gpfa import fit_factors
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
-from kron_gp.training.variational import fit_factors
 
 from common import Bench, at, pyplot, rmse, term
 from seas import holdouts, records
@@ -59,7 +59,7 @@ def artificial(bench):
     )
     model.mean.requires_grad_(False)
     result = kg.fit(model, max_iter=25 if bench.quick else 200, progress=False)
-    factors = model._moments()[1]
+    factors = model.moments()[1]
     found, spread = factors.mean.T.cpu(), factors.variance.T.sqrt().cpu()
     correlations = torch.corrcoef(torch.cat([signals, found]))[:4, 4:].diagonal().nan_to_num()
     error = rmse(model.predict().mean.cpu(), truth)

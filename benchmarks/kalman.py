@@ -114,7 +114,7 @@ def cressie_huang(bench):
         ours = model.predict([space, t]).mean
         centre = [torch.tensor([30], device=bench.device), torch.tensor([25], device=bench.device)]
         covariance = sum(
-            term.rows(centre)[0] for term in model._problem().priors[0].covariance.terms([space, t[:, None]])
+            term.rows(centre)[0] for term in model.as_problem().priors[0].covariance.terms([space, t[:, None]])
         )
         true = kernel(rows[30 * 51 + 25][None], rows).to_dense().view(61, 51)
         error, off = rmse(ours, exact) / float(exact.std()), float((covariance - true).abs().max()) / 100

@@ -109,7 +109,7 @@ def ontario_model(bench, years, days, stations):
     truth = term(1.0, at(MaternKernel(0.5), 0.5), at(MaternKernel(0.5), 2.0), at(MaternKernel(1.5), 0.8), outputs)
     source = kg.GridGP(axes, randn(bench, 1).expand(years, days, stations, 2), truth)
     with torch.no_grad():
-        field = source._problem().priors[0].terms[0].sample(1, torch.Generator(bench.device).manual_seed(0))[0]
+        field = source.as_problem().priors[0].terms[0].sample(1, torch.Generator(bench.device).manual_seed(0))[0]
     # Each station runs for one stretch of years, and 30% of its values are held out.
     opened, year = (years * (0.5 + 0.72 * randn(bench, stations, seed=2).div(2**0.5).erf())), source.axes[0]
     running = ((year - opened).abs() < 0.33 * years)[:, None, :, None]

@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 
 import kron_gp as kg
-from kron_gp.training.variational import fit_factors
+from kron_gp.gpfa import fit_factors
 
 from common import Bench, at, gaussian, note, randn, term, value_and_gradient
 

@@ -29,6 +29,6 @@ def shared():
 @pytest.fixture
 def iterative(monkeypatch):
     """Make the planner treat small problems as it treats large ones."""
-    from kron_gp.linalg import planner
+    from kron_gp.linalg.planning import planner
 
     monkeypatch.setattr(planner, "_direct", lambda survey, markov: [])

@@ -11,6 +11,7 @@ from ..data import files
 from ..data.calendar import Calendar
 from ..data.events import Cells, EventGrid, bin_events
 from ..extras import extra
+from ..filling.trend import harmonics
 from ..kernels.kronecker import KroneckerKernel
 from ..likelihoods import NegativeBinomial
 from ..linalg.decompose import generator
@@ -18,7 +19,6 @@ from ..models.grid_gp import GridGP
 from ..models.means import CovariateMean
 from ..models.posterior import FieldPosterior
 from ..training.fit import fit
-from ..training.trend import harmonics
 from . import options as shared
 
 _EXAMPLES = """examples:
@@ -63,7 +63,7 @@ def _expected(grid: EventGrid, cells: Cells, options: argparse.Namespace) -> tup
     model = GridGP(grid.axes, y, ScaleKernel(KroneckerKernel(*factors)), NegativeBinomial(grid.exposure), mean)
     print(fit(model, tolerance=0.5, progress=not options.quiet))
     posterior = model.predict(cells.axes, covariates=covariates)
-    if isinstance(posterior, FieldPosterior) and not posterior._fields[0].affords_exact(posterior._targets[0]):
+    if isinstance(posterior, FieldPosterior) and not posterior.fields[0].affords_exact(posterior.targets[0]):
         posterior.sampled_variance(generator=generator(y.device, options.seed))
     expected = numpy.where(cells.exposure > 0, cells.exposure * posterior.rate.cpu().numpy(), numpy.nan)
     return expected, expected * posterior.variance.expm1().sqrt().cpu().numpy()
@@ -117,7 +117,7 @@ def run(options: argparse.Namespace) -> None:
         {"expected": (list(coords), expected), "expected_std": (list(coords), deviation)}, coords
     )
     if options.refine == 1:
-        padding = [(0, size - own) for size, own in zip(expected.shape, grid.counts.shape, strict=True)]
+        padding = [(0, size - trained) for size, trained in zip(expected.shape, grid.counts.shape, strict=True)]
         result["count"] = list(coords), numpy.pad(grid.counts, padding, constant_values=numpy.nan)
     if options.output:
         files.write(result, options.output)

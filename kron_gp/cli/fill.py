@@ -8,8 +8,8 @@ from ..data import files
 from ..data.cells import Table
 from ..data.names import role
 from ..data.table import read_table
-from ..fill import Filler
-from ..holdout import holdout
+from ..filling.filler import Filler
+from ..filling.holdout import holdout
 from ..storage import save
 from . import options as shared
 

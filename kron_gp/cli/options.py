@@ -35,7 +35,7 @@ def add_running(parser: argparse.ArgumentParser, seeded: str) -> None:
     parser.add_argument("--quiet", action="store_true", help="no progress bars")
 
 
-def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+def add_reading(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading tables (an error names the one it needs)")
     group.add_argument("--encoding", help="such as cp1250 or shift_jis")
     group.add_argument("--delimiter")

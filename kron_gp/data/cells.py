@@ -168,10 +168,10 @@ class Table:
 
     def _ordered_dates(self, column: str, cells: Any) -> Any:
         """Rewrite day-month-year and month-day-year as ISO dates."""
-        parts = cells.str.extract(_THREE_NUMBERS).dropna()
-        if parts.empty:
+        numbers = cells.str.extract(_THREE_NUMBERS).dropna()
+        if numbers.empty:
             return cells
-        first, second = parts[0].astype(int), parts[1].astype(int)
+        first, second = numbers[0].astype(int), numbers[1].astype(int)
         dayfirst = self.dayfirst
         if dayfirst is None:
             dayfirst = bool((first > 12).any())
@@ -180,21 +180,21 @@ class Table:
                     "but the file does not settle whether days or months come first. "
                     "Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
                 )
-                self.refuse(cells.index.isin(parts.index[first != second]), column, problem)
-        years = parts[2].astype(int)
+                self.refuse(cells.index.isin(numbers.index[first != second]), column, problem)
+        years = numbers[2].astype(int)
         if (years < 100).any():
             warnings.warn(f"{column} has two-digit years, which were read as 1969 to 2068.", stacklevel=2)
             years = years.where(years >= 100, (years + 31) % 100 + 1969)
-        day, month = (parts[0], parts[1]) if dayfirst else (parts[1], parts[0])
+        day, month = (numbers[0], numbers[1]) if dayfirst else (numbers[1], numbers[0])
         iso = (
             years.astype(str)
             + "-"
             + month.str.zfill(2)
             + "-"
             + day.str.zfill(2)
-            + parts[3].str.replace("^,", "", regex=True)
+            + numbers[3].str.replace("^,", "", regex=True)
         )
-        return cells.where(~cells.index.isin(parts.index), iso.reindex(cells.index))
+        return cells.where(~cells.index.isin(numbers.index), iso.reindex(cells.index))
 
     def times(self, column: str) -> NDArray[Any]:
         """datetime64 (UTC if zones are given), or plain numbers. Gaps are NaT or NaN."""
@@ -242,7 +242,7 @@ class Table:
             return [lowered["date"], lowered["time"]]
         named = [column for column in self.columns if role(column) == "time"]
         if {"year", "month"} <= set(lowered) and "date" not in lowered:
-            return [lowered[part] for part in ("year", "month", "day", "hour", "minute") if part in lowered]
+            return [lowered[unit] for unit in ("year", "month", "day", "hour", "minute") if unit in lowered]
         looks = (
             c
             for c in [*named, *(other for other in self.columns[:30] if role(other) is None)]
@@ -259,7 +259,7 @@ class Table:
         if columns[0].lower() == "date":
             joined = (self.text(columns[0]) + " " + self.text(columns[1])).str.strip().to_frame(columns[0])
             return replace(self, frame=joined).times(columns[0])
-        parts = {"day": 1} | {column.lower(): self.numbers(column) for column in columns}
-        result = pandas.to_datetime(pandas.DataFrame(parts), errors="coerce")
+        units = {"day": 1} | {column.lower(): self.numbers(column) for column in columns}
+        result = pandas.to_datetime(pandas.DataFrame(units), errors="coerce")
         self.refuse(result.isna(), columns[1], "which with the other columns makes no date.")
         return result.to_numpy()

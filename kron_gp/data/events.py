@@ -14,9 +14,9 @@ import numpy
 import torch
 from numpy.typing import NDArray
 
+from ..checks import check_count
 from ..extras import extra
 from ..linalg import memory
-from ..linalg.solvers import check_count
 from .cells import Table
 from .names import role
 
@@ -82,11 +82,11 @@ def _window(window: Any) -> Any:
         window = getattr(window, "__geo_interface__", window)
         if isinstance(window, Mapping):
             features = window.get("features", [window])
-            parts = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
+            polygons = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
         else:
             rings = [window] if numpy.ndim(window[0]) == 1 else window
-            parts = [shapely.Polygon(rings[0], list(rings[1:]))]
-        union = shapely.union_all(shapely.make_valid(parts))
+            polygons = [shapely.Polygon(rings[0], list(rings[1:]))]
+        union = shapely.union_all(shapely.make_valid(polygons))
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"window must be GeoJSON polygons or a list of (x, y) vertices: {error}") from None
     if not union.area > 0:

@@ -101,32 +101,32 @@ def _placing(data: Any, dims: tuple[Any, ...]) -> dict[str, Any]:
 
 def _axis(data: Any, dims: tuple[Any, ...], coordinates: dict[str, Any], kind: str) -> Axis:
     sizes, known = {dim: data.sizes[dim] for dim in dims}, {}
-    for own, name in list(coordinates.items()):
+    for meaning, name in list(coordinates.items()):
         values = data[name].variable.set_dims(sizes).transpose(*dims).values.astype(float).ravel()
         missing = ~numpy.isfinite(values)
         if (
-            own == "elev"
+            meaning == "elev"
             and len(coordinates) > 1
             and (missing.mean() > 0.5 or numpy.nanmin(values) == numpy.nanmax(values))
         ):
-            del coordinates[own]
-        elif missing.any() and own != "elev":
+            del coordinates[meaning]
+        elif missing.any() and meaning != "elev":
             raise ValueError(
                 f"The coordinate {name} is missing at position {int(missing.argmax())}. Mend it or drop that site."
             )
         else:
-            known[own] = numpy.where(missing, numpy.nanmedian(values), values)
+            known[meaning] = numpy.where(missing, numpy.nanmedian(values), values)
     return Axis(dims, kind, coordinates, known, math.prod(sizes.values()))
 
 
 def _lone_axis(data: Any, dim: Any) -> Axis:
-    coordinates, own = _placing(data, (dim,)), data.coords.get(dim) if dim in data.coords else None
+    coordinates, labels = _placing(data, (dim,)), data.coords.get(dim) if dim in data.coords else None
     if set(coordinates) - {"elev"} or (coordinates and dim in coordinates.values()):
         return _axis(data, (dim,), coordinates, "sites" if len(coordinates) > 1 else "line")
-    labelled = role(dim) == "site" or (own is not None and not _numeric(own))
+    labelled = role(dim) == "site" or (labels is not None and not _numeric(labels))
     if labelled:
         return _axis(data, (dim,), {}, "category" if data.sizes[dim] <= _CATEGORIES_UP_TO else "sites")
-    return _axis(data, (dim,), {} if own is None else {"x": dim}, "line")
+    return _axis(data, (dim,), {} if labels is None else {"x": dim}, "line")
 
 
 def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
@@ -138,12 +138,12 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
         return along[time].dims[0] if time in along else time, along.get(time)
 
     def evidence(name: Any) -> tuple[bool, bool, bool, int]:
-        own = along[name]
-        dated, named = is_dated(own.values) or own.dtype.kind == "m", role(name, own.attrs) == "time"
+        candidate = along[name]
+        dated, named = is_dated(candidate.values) or candidate.dtype.kind == "m", role(name, candidate.attrs) == "time"
         usable = (dated or named) and (
-            name in data.dims or (own.dims[0] not in data.coords and not _placing(data, own.dims))
+            name in data.dims or (candidate.dims[0] not in data.coords and not _placing(data, candidate.dims))
         )
-        return usable, dated, name in data.dims, own.size
+        return usable, dated, name in data.dims, candidate.size
 
     if along and evidence(best := max(along, key=evidence))[0]:
         return along[best].dims[0], along[best]
@@ -153,7 +153,7 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
         for dim in data.dims
         if dim not in placed and role(dim) in (None, "time") and (dim not in along or _numeric(along[dim]))
     ]
-    dim = max(plain or data.dims, key=lambda own: (role(own) == "time", data.sizes[own]))
+    dim = max(plain or data.dims, key=lambda candidate: (role(candidate) == "time", data.sizes[candidate]))
     return dim, along.get(dim)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy
 
+from ..checks import check_choice
 from ..extras import extra
-from ..linalg.solvers import check_choice
 from .cells import Table, refuse_sentinels
 from .names import role
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import autodiff, memory
-from ..linalg.costs import STREAMED
-from ..linalg.reports import Diagnostics
+from ..linalg.engines.iterative.whitened import STREAMED
+from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System
 from .field import Field
-from .problem import Prior, Problem, Warm
+from .problem import Prior, Problem, WarmStart
 from .streamed import StreamedField
 
 
@@ -22,11 +22,14 @@ def systems(problem: Problem) -> list[tuple[Prior, System, list[int]]]:
     noise = noise.reshape(*[1] * (axes - noise.dim()), *noise.shape)
     if priors[0] is priors[-1] and noise.shape[:-axes].numel() == 1 and (len(masks) == 1 or (masks == masks[0]).all()):
         return [(priors[0], priors[0].system(noise.reshape(noise.shape[-axes:]), masks[0]), list(range(len(masks))))]
-    parts = enumerate(zip(priors, problem.members, masks, strict=True))
-    return [(prior, prior.system(member.pick(noise, axes), mask), [number]) for number, (prior, member, mask) in parts]
+    members = enumerate(zip(priors, problem.members, masks, strict=True))
+    return [
+        (prior, prior.system(member.pick(noise, axes), mask), [number]) for number, (prior, member, mask) in members
+    ]
 
 
 def residuals(problem: Problem, system: System, members: list[int]) -> Tensor:
+    """y minus the prior mean, ``(members, *grid)``, zero on the gaps."""
     y, mean = (problem.flat(x)[members[0] : members[-1] + 1] for x in (problem.y, problem.mean))
     return system.restrict(memory.copy(y, torch.float64).sub_(mean))
 
@@ -34,24 +37,24 @@ def residuals(problem: Problem, system: System, members: list[int]) -> Tensor:
 def condition(problem: Problem) -> list[Field]:
     fields: list[Field] = []
     for prior, system, members in systems(problem):
-        route = prior.route(system)
-        if route.choice.solving[0].preconditioner == STREAMED and not problem.batch:
-            return [StreamedField(prior, route, problem.y, problem.mean)]
-        fields.append(Field(prior, route, members, residuals(problem, system, members)))
+        planned = prior.planned(system)
+        if planned.choice.solving[0].preconditioner == STREAMED and not problem.batch:
+            return [StreamedField(prior, planned, problem.y, problem.mean)]
+        fields.append(Field(prior, planned, members, residuals(problem, system, members)))
     return fields
 
 
-def evidence(problem: Problem, warm: Warm | None) -> tuple[Tensor, list[Field], list[Diagnostics]]:
-    """The log marginal likelihood of each batch member."""
+def evidence(problem: Problem, warm: WarmStart | None) -> tuple[Tensor, list[Field], list[Diagnostics]]:
+    """-(rᵀ C⁻¹ r + log|C| + N log 2π) / 2 for each batch member, with r its residuals."""
     values, fields = [], []
     for prior, system, members in systems(problem):
-        route = prior.route(system, warm)
-        engine, centred = route.likelihood_solver, residuals(problem, system, members)
+        planned = prior.planned(system, warm)
+        engine, centred = planned.likelihood_solver, residuals(problem, system, members)
         with torch.no_grad():
             weights = engine.solve(centred.detach(), None if warm is None else warm.weights.get(members[0]))
         if warm is not None:
             warm.weights[members[0]] = weights
         fit = autodiff.quadratic_form(engine, centred, weights)
-        values.append(-0.5 * (fit + route.logdet() + system.observed * math.log(2 * math.pi)))
-        fields.append(Field(prior, route, members, None, weights))
-    return torch.cat(values), fields, [field.route.diagnostics(with_logdet=True) for field in fields]
+        values.append(-0.5 * (fit + planned.logdet() + system.observed * math.log(2 * math.pi)))
+        fields.append(Field(prior, planned, members, None, weights))
+    return torch.cat(values), fields, [field.planned.diagnostics(with_logdet=True) for field in fields]

@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..likelihoods.checks import refuse
+from ..checks import refuse
 from ..linalg import autodiff, memory
 from ..linalg.cg import Stalled
-from ..linalg.engines.base import Engine, Gradients
-from ..linalg.engines.whitened import Whitened
+from ..linalg.engines.iterative.whitened import Whitened
 from ..linalg.errors import ConvergenceError
-from ..linalg.planner import Choice, Route
-from ..linalg.reports import Diagnostics
+from ..linalg.interface import Engine, Gradients
+from ..linalg.planning.planned import PlannedSystem
+from ..linalg.planning.planner import Choice
+from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System, apply_terms
 from .field import Field
-from .problem import Problem, Warm
+from .problem import Problem, WarmStart
 
 _MAX_STEPS = 100
 _LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to better than 1e-6
@@ -59,7 +60,7 @@ def _forcing(largest: float, gain: float) -> float:
 class Laplace:
     """Tensors are ``(members, *grid)``: Newton's method and its line search run on the whole batch at once."""
 
-    def __init__(self, problem: Problem, warm: Warm) -> None:
+    def __init__(self, problem: Problem, warm: WarmStart) -> None:
         self.problem, self.warm, self.likelihood = problem, warm, problem.likelihood
         if any(prior.covariance.exact is not None for prior in problem.priors):
             raise ValueError("StateSpace(inducing_points=...) needs a Gaussian likelihood.")
@@ -90,6 +91,7 @@ class Laplace:
         return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST).reciprocal_()
 
     def _objective(self, position: Tensor, f: Tensor, whitened: bool = False) -> Tensor:
+        """Ψ = log p(y | f) - αᵀ K α / 2 for each member; the penalty is |c|² / 2 in whitened coordinates."""
         penalty = position.norm(dim=1).square() if whitened else (f - self.mean).mul_(position).flatten(1).sum(1)
         return (self.log_likelihoods(f).flatten(1).sum(1) - penalty / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
@@ -99,22 +101,22 @@ class Laplace:
             apply_terms(prior.terms, weights[number : number + 1], out[number : number + 1])
         return out
 
-    def routes(self, noise: Tensor) -> list[Route]:
-        routes = []
+    def planned_systems(self, noise: Tensor) -> list[PlannedSystem]:
+        systems = []
         for number, prior in enumerate(self.problem.priors):
             mask = None if self.gaps is None else self.mask[number]
             system = System(prior.terms, noise[number] if mask is None else noise[number].masked_fill(~mask, 1), mask)
             if number not in self._choices:
-                self._choices[number] = prior.route(system, self.warm).choice
-            routes.append(Route(system, self._choices[number]))
-        return routes
+                self._choices[number] = prior.planned(system, self.warm).choice
+            systems.append(PlannedSystem(system, self._choices[number]))
+        return systems
 
     def first_guess(self) -> Tensor:
         guess = self.likelihood.guess(self.y)
         return self.mean if guess is None else self.problem.flat(guess)
 
-    def rough_routes(self) -> list[Route]:
-        return self.routes(self._derivatives(self.first_guess())[1])
+    def rough_systems(self) -> list[PlannedSystem]:
+        return self.planned_systems(self._derivatives(self.first_guess())[1])
 
     def _linearised(self, f: Tensor, around: Tensor | None) -> tuple[Tensor, Tensor]:
         """The slope at f and 1 / W, with the likelihood expanded `around` another point if given."""
@@ -158,7 +160,7 @@ class Laplace:
         the slope is a usable α only many steps after f has settled.
         """
         point, around = self._start()
-        engine = self.routes(self._derivatives(point.f if around is None else around)[1])[0].solver.engine
+        engine = self.planned_systems(self._derivatives(point.f if around is None else around)[1])[0].solver.engine
         if not isinstance(engine, Whitened):
             return None
         modes, largest, defect, gain = engine.modes, torch.inf, torch.inf, 0.1
@@ -173,7 +175,7 @@ class Laplace:
                     before, defect = defect, float(torch.linalg.vector_norm(modes.expand(b), torch.inf))
                     if defect < _CONSISTENT or (largest < 1e-8 and defect > before / 2):
                         break
-                engine = engine.reweighted(self.routes(noise)[0].system, close=largest < 0.2)
+                engine = engine.reweighted(self.planned_systems(noise)[0].system, close=largest < 0.2)
                 del noise
                 gain = 1e-3 if weights_needed and largest < 0.1 else _forcing(largest, gain)
                 step = engine.reduce(b, gain)
@@ -202,35 +204,39 @@ class Laplace:
         return weights, f, penalty / 2
 
     def _dual_mode(self, point: Point, around: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Newton's method on α, whose step is (I + W K)⁻¹ (slope - α). Returns α and f."""
         largest = 0.0 if around is None else torch.inf
         for _ in range(_MAX_STEPS):
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
             step, noise = self._linearised(point.f, around)
             step -= point.position
-            for number, route in enumerate(self.routes(noise)):
-                step[number] = _damp(route.solver, step[number : number + 1], rtol)[0]
-                self.cg_steps += route.solver.steps
+            for number, planned in enumerate(self.planned_systems(noise)):
+                step[number] = _damp(planned.solver, step[number : number + 1], rtol)[0]
+                self.cg_steps += planned.solver.steps
             point, largest = self._line_search(point, step, self._prior_product(step), whitened=False)
             if around is None and largest < _LAST_STEP and rtol < 1e-2:
                 return point.position, point.f
             around = None
         raise ConvergenceError(f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps.")
 
-    def _fields(self, routes: list[Route], weights: Tensor) -> list[Field]:
-        pairs = enumerate(zip(self.problem.priors, routes, strict=True))
-        return [Field(prior, route, [number], None, weights[number : number + 1]) for number, (prior, route) in pairs]
+    def _fields(self, systems: list[PlannedSystem], weights: Tensor) -> list[Field]:
+        pairs = enumerate(zip(self.problem.priors, systems, strict=True))
+        return [
+            Field(prior, planned, [number], None, weights[number : number + 1]) for number, (prior, planned) in pairs
+        ]
 
     def condition(self) -> list[Field]:
         weights, f, _ = self.mode()
-        return self._fields(self.routes(self._derivatives(f)[1]), weights)
+        return self._fields(self.planned_systems(self._derivatives(f)[1]), weights)
 
-    def diagnostics(self, route: Route, with_logdet: bool) -> Diagnostics:
-        own = route.diagnostics(with_logdet)
-        return replace(own, steps=own.steps + self.cg_steps, newton_steps=self.newton_steps)
+    def diagnostics(self, planned: PlannedSystem, with_logdet: bool) -> Diagnostics:
+        last = planned.diagnostics(with_logdet)
+        return replace(last, steps=last.steps + self.cg_steps, newton_steps=self.newton_steps)
 
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
+        """Ψ - log|I + W K| / 2 at the mode, for each member."""
         weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
-        priors, routes = self.problem.priors, list[Route]()
+        priors, systems = self.problem.priors, list[PlannedSystem]()
         inputs = [tensor for prior in priors for term in prior.terms for tensor in term.inputs]
 
         def by_kernel(u: Tensor) -> Gradients:
@@ -248,15 +254,18 @@ class Laplace:
         def through_mode(upstream: Tensor) -> Gradients:
             # From f = K slope + mean: df = (I + K W)⁻¹ (dK α + K d slope + d mean).
             columns = self._masked(upstream).split(1)
-            u = torch.cat([_damp(route.likelihood_solver, v) for route, v in zip(routes, columns, strict=True)])
+            u = torch.cat([_damp(planned.likelihood_solver, v) for planned, v in zip(systems, columns, strict=True)])
             return [self._prior_product(u), u, *by_kernel(u)]
 
         # The objective is stationary at the mode, so only the determinant feels the mode move.
-        value = self.log_likelihoods(f).flatten(1).sum(1) - autodiff.attach(
-            penalty, [self.mean, *inputs], through_penalty
-        )
+        penalty = autodiff.attach(penalty, [self.mean, *inputs], through_penalty)
+        value = self.log_likelihoods(f).flatten(1).sum(1) - penalty
         if torch.is_grad_enabled():
             f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
-        routes += self.routes(self._derivatives(f)[1])
-        logdets = torch.stack([route.logdet() - route.system.noise_logdet() for route in routes])
-        return value - logdets / 2, self._fields(routes, weights), [self.diagnostics(route, True) for route in routes]
+        systems += self.planned_systems(self._derivatives(f)[1])
+        logdets = torch.stack([planned.logdet() - planned.system.noise_logdet() for planned in systems])
+        return (
+            value - logdets / 2,
+            self._fields(systems, weights),
+            [self.diagnostics(planned, True) for planned in systems],
+        )

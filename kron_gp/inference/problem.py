@@ -13,14 +13,16 @@ from torch import Tensor
 from ..kernels.axis import BatchMember
 from ..kernels.covariance import Covariance
 from ..kernels.state_space import state_space_covariance
-from ..linalg.planner import Route, choose
-from ..linalg.sharding import ShardedFactor, Sharding
-from ..linalg.solvers import Solver, StateSpace
+from ..linalg.factors.sharded import ShardedFactor
+from ..linalg.planning.planned import PlannedSystem
+from ..linalg.planning.planner import choose
+from ..linalg.planning.solvers import Solver, StateSpace
+from ..linalg.sharding import Sharding
 from ..linalg.system import System, Term
 
 
 @dataclass
-class Warm:
+class WarmStart:
     """What one evaluation leaves for the next, at nearby hyperparameters."""
 
     weights: dict[int, Tensor] = field(default_factory=dict)
@@ -45,13 +47,11 @@ class Prior:
             self.terms = self.covariance.terms(self.axes)
             return
         whole = [sharding.points if axis == sharding.axis else points for axis, points in enumerate(self.axes)]
-        self.terms = [
-            Term(
-                term.scale,
-                [ShardedFactor(f, sharding) if axis == sharding.axis else f for axis, f in enumerate(term.factors)],
-            )
-            for term in self.covariance.terms(whole)
-        ]
+        self.terms = []
+        for term in self.covariance.terms(whole):
+            factors = list(term.factors)
+            factors[sharding.axis] = ShardedFactor(factors[sharding.axis], sharding)
+            self.terms.append(Term(term.scale, factors))
 
     @staticmethod
     def of(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember) -> "Prior":
@@ -69,11 +69,11 @@ class Prior:
             return System(self.terms, noise if remainder is None else noise + remainder, mask)
         return System(self.terms, noise.reshape(()), mask)
 
-    def route(self, system: System, warm: Warm | None = None) -> Route:
+    def planned(self, system: System, warm: WarmStart | None = None) -> PlannedSystem:
         choice = choose(system, self.solver, self.logdet)
         if warm is not None:
             choice.stalled = warm.stalled
-        return Route(system, choice)
+        return PlannedSystem(system, choice)
 
 
 @dataclass
@@ -112,6 +112,6 @@ class Problem:
         if self.sharding is not None:
             covariance = Covariance.of(self.kernel, BatchMember(), self.axes[0], square_roots=True)
             return [Prior(covariance, self.axes, self.solver, self.logdet, self.sharding)]
-        if not any(getattr(part, "batch_shape", ()) for part in self.kernel.modules()):
+        if not any(getattr(module, "batch_shape", ()) for module in self.kernel.modules()):
             return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, BatchMember())] * math.prod(self.batch)
         return [Prior.of(self.kernel, self.axes, self.solver, self.logdet, member) for member in self.members]

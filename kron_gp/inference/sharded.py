@@ -8,7 +8,7 @@ import torch.distributed as dist
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from ..kernels.evaluation import substituted
+from ..kernels.substitution import substituted
 from ..linalg.sharding import Sharding
 
 T = TypeVar("T")
@@ -25,7 +25,8 @@ class _Summed(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
         total = Sharding.total(torch.cat([gradient.flatten() for gradient in gradients]))
         return tuple(
-            part.view_as(own) for part, own in zip(total.split([g.numel() for g in gradients]), gradients, strict=True)
+            summed.view_as(local)
+            for summed, local in zip(total.split([g.numel() for g in gradients]), gradients, strict=True)
         )
 
 
@@ -40,6 +41,6 @@ def agree(module: torch.nn.Module, sharding: Sharding, observed: Tensor) -> None
     counts = observed.new_zeros(sharding.ranks)
     counts[sharding.rank] = observed
     leader = int(sharding.total(counts).argmax())
-    bounds = [bound for part in module.modules() if isinstance(part, Interval) for bound in part.buffers()]
+    bounds = [bound for child in module.modules() if isinstance(child, Interval) for bound in child.buffers()]
     for tensor in (*module.parameters(), *bounds):
         dist.broadcast(tensor.data, leader)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ..linalg import memory
 from ..linalg.cg import Krylov, Stalled
-from ..linalg.costs import STREAMED
-from ..linalg.engines.eigen import truncated
+from ..linalg.engines.direct.eigen import truncated
+from ..linalg.engines.iterative.whitened import STREAMED
 from ..linalg.kron import Kron, outer
 from ..linalg.memory import Precisions, Scratch
-from ..linalg.planner import Route
-from ..linalg.reports import Diagnostics
+from ..linalg.planning.planned import PlannedSystem
+from ..linalg.planning.reports import Diagnostics
 from .field import Field
 from .problem import Prior
 from .targets import OnGrid, Target
@@ -27,8 +27,8 @@ _REFINEMENTS = 5
 
 
 class StreamedField(Field):
-    def __init__(self, prior: Prior, route: Route, y: Tensor, offset: Tensor) -> None:
-        super().__init__(prior, route, [0], None)
+    def __init__(self, prior: Prior, planned: PlannedSystem, y: Tensor, offset: Tensor) -> None:
+        super().__init__(prior, planned, [0], None)
         (term,), system = self.system.terms, self.system
         self._y, self._offset, self._precision = y, offset.expand(y.shape), 1 / system.noise
         spectra = truncated([factor.spectrum for factor in term.factors], term.scale * self._precision)
@@ -42,11 +42,11 @@ class StreamedField(Field):
         self._report = Diagnostics("IgnoreGaps", STREAMED, 0, 0.0)
 
     def _round_trip(
-        self, parts: list[Tensor], combine: Callable[[slice, list[Tensor]], Tensor], like: Tensor
+        self, coefficients: list[Tensor], combine: Callable[[slice, list[Tensor]], Tensor], like: Tensor
     ) -> Tensor:
-        """Φᵀ W combine(Φ c for each of `parts`), slab by slab."""
+        """Φᵀ W combine(Φ c for each of `coefficients`), slab by slab."""
         first, scratch, mask = self._first.like(like), Scratch(), self.system.mask
-        lines = [first @ part.view(first.shape[1], -1) for part in parts]
+        lines = [first @ c.view(first.shape[1], -1) for c in coefficients]
         result = like.new_empty(len(first), len(self._eigenvalues) // first.shape[1])
         for slab in self._slabs:
             shape = (slab.stop - slab.start, *self._rest.shape)
@@ -65,7 +65,7 @@ class StreamedField(Field):
 
     @cached_property
     def _coefficients(self) -> Tensor:
-        system, limits = self.system, self.route.choice.limits
+        system, limits = self.system, self.planned.choice.limits
         diagonal = Precisions(1 + self._eigenvalues * self._precision * system.observed / system.cells)
         krylov = Krylov(
             lambda c, out: torch.add(c, self._round_trip([c], lambda _, fields: fields[0], c), out=out),
@@ -75,14 +75,16 @@ class StreamedField(Field):
         )
         size = torch.stack([self._misfit(slab, []).norm() for slab in self._slabs]).norm().clamp_min(1e-300)
         # Corrections are kept apart: their sum would round away what they gain.
-        parts: list[Tensor] = []
+        corrections: list[Tensor] = []
         for _ in range(_REFINEMENTS):
-            defect = self._round_trip(parts, self._misfit, size) - sum(parts, size.new_zeros(()))
+            defect = self._round_trip(corrections, self._misfit, size) - sum(corrections, size.new_zeros(()))
             residual = float(krylov.norm(defect) / size)
             if residual <= limits.rtol:
                 self._report = replace(self._report, steps=krylov.steps, residual=residual)
-                return sum(parts, torch.zeros_like(defect))
-            parts.append(krylov.solve(defect, torch.maximum(0.5 * limits.rtol * size, 1e-10 * krylov.norm(defect))))
+                return sum(corrections, torch.zeros_like(defect))
+            corrections.append(
+                krylov.solve(defect, torch.maximum(0.5 * limits.rtol * size, 1e-10 * krylov.norm(defect)))
+            )
         raise Stalled(f"The streamed solve stopped at a true residual of {residual:.2g}. Try a larger noise variance.")
 
     @property

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..kernels.rows import distinct, extended, flat_index
 from ..linalg import memory
 from ..linalg.decompose import cholesky, randn
-from ..linalg.engines.base import Engine
-from ..linalg.engines.kalman import Kalman
+from ..linalg.engines.kalman.recursions import Kalman
+from ..linalg.interface import Engine
 from ..linalg.kron import Kron, outer, unravel
 from ..linalg.system import System, Term, apply_terms
 from .problem import Prior
@@ -27,10 +27,10 @@ class Target(ABC):
 
     @abstractmethod
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
-        """K* weights, for all terms or for one of the user's."""
+        """K* weights, ``(columns, *grid) -> (columns, size)``, for all terms or for one of the user's."""
 
     @abstractmethod
-    def rows(self, part: slice) -> Tensor:
+    def rows(self, chunk: slice) -> Tensor:
         """Rows of K*, grid-shaped."""
 
     @property
@@ -67,7 +67,7 @@ class OnGrid(Target):
             shape = [len(axis) for axis in self.work]
             if places is not None:
                 self._cells = flat_index([pick[at] for pick, at in zip(picks, places, strict=True)], shape)
-            elif any(not torch.equal(new, own) for new, own in zip(axes, self.work, strict=True)):
+            elif any(not torch.equal(new, used) for new, used in zip(axes, self.work, strict=True)):
                 self._cells = flat_index(torch.meshgrid(*picks, indexing="ij"), shape).flatten()
         self.work_cells = math.prod(map(len, self.work))
         self.size = self.work_cells if self._cells is None else len(self._cells)
@@ -88,11 +88,11 @@ class OnGrid(Target):
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
         return self._finish(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
 
-    def rows(self, part: slice) -> Tensor:
+    def rows(self, chunk: slice) -> Tensor:
         cells = (
-            torch.arange(part.start, part.stop, device=self.work[0].device)
+            torch.arange(chunk.start, chunk.stop, device=self.work[0].device)
             if self._cells is None
-            else self._cells[part]
+            else self._cells[chunk]
         )
         return torch.stack([term.rows(unravel(cells, term.shape)) for term in self.cross]).sum(0)
 
@@ -112,13 +112,13 @@ class OnGrid(Target):
             return self._finish(engine.explained(self.cross)[None])
         # New times join the filter as empty steps.
         prior, system, time = self.prior, engine.system, engine.axis
-        axes = [self.union[time] if axis == time else own for axis, own in enumerate(prior.axes)]
+        axes = [self.union[time] if axis == time else points for axis, points in enumerate(prior.axes)]
         terms = prior.covariance.reusing(prior.terms, prior.axes, axes, cross=False)
         padding = (0, 0) * (len(axes) - 1 - time) + (0, len(axes[time]) - system.shape[time])
         mask = torch.ones(system.shape, dtype=torch.bool, device=system.device) if system.mask is None else system.mask
         noise = system.noise if system.uniform else torch.nn.functional.pad(system.noise, padding, value=1)
         longer = System(terms, noise, torch.nn.functional.pad(mask, padding))
-        wanted = [axes[time] if axis == time else own for axis, own in enumerate(self.work)]
+        wanted = [axes[time] if axis == time else points for axis, points in enumerate(self.work)]
         cross = prior.covariance.reusing(terms, axes, wanted, cross=True)
         explained = type(engine)(longer, time, engine.budget, whole=True).explained(cross)
         return self._finish(self._from_union(explained[None], [time]))
@@ -147,24 +147,24 @@ class AtPoints(Target):
         self.size = len(points[0])
         self.footprint = max(self.size, math.prod(map(len, prior.axes)))
 
-    def _lines(self, number: int, part: slice) -> list[Tensor]:
+    def _lines(self, number: int, chunk: slice) -> list[Tensor]:
         """Each axis's cross-covariance of some points, for one term, unscaled."""
-        parts = zip(self.prior.covariance.products[number].axes, self.points, self.prior.axes, strict=True)
-        return [own.cross(new[part], old).dense.detach() for own, new, old in parts]
+        axes = zip(self.prior.covariance.products[number].axes, self.points, self.prior.axes, strict=True)
+        return [kernel.cross(new[chunk], old).dense.detach() for kernel, new, old in axes]
 
-    def _parts(self, columns: int) -> list[slice]:
+    def _chunks(self, columns: int) -> list[slice]:
         shape = [len(axis) for axis in self.prior.axes]
         return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + 8 * sum(shape), 2**23)
 
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
         result = weights.new_zeros(len(weights), self.size)
         for number in self._chosen(leaf):
-            for part in self._parts(len(weights)):
-                result[:, part] += self.prior.terms[number].scale * contract(self._lines(number, part), weights)
+            for chunk in self._chunks(len(weights)):
+                result[:, chunk] += self.prior.terms[number].scale * contract(self._lines(number, chunk), weights)
         return result
 
-    def rows(self, part: slice) -> Tensor:
-        rows = [term.scale * outer(self._lines(number, part)) for number, term in enumerate(self.prior.terms)]
+    def rows(self, chunk: slice) -> Tensor:
+        rows = [term.scale * outer(self._lines(number, chunk)) for number, term in enumerate(self.prior.terms)]
         return torch.stack(rows).sum(0).view(-1, *self.prior.terms[0].shape)
 
     @cached_property
@@ -174,8 +174,8 @@ class AtPoints(Target):
     @cached_property
     def _roots(self) -> list[tuple[Kron, list[Tensor]]]:
         """For each term, a root on the training grid, and the points' loadings on the same white noise."""
-        memory.require(8 * self.size * sum(map(len, self.prior.axes)) * len(self.prior.terms), self.points[0].device,
-                       f"Sampling at {self.size:,} scattered points")  # fmt: skip
+        entries = self.size * sum(map(len, self.prior.axes)) * len(self.prior.terms)
+        memory.require(8 * entries, self.points[0].device, f"Sampling at {self.size:,} scattered points")
         result = []
         for number, term in enumerate(self.prior.terms):
             roots, loadings = [], []
@@ -200,8 +200,8 @@ class AtPoints(Target):
         memory.require(40 * self.size**2, self.points[0].device, f"Joint samples at {self.size:,} scattered points")
         total = self.points[0].new_zeros(self.size, self.size)
         for product, (_, loadings) in zip(self.prior.covariance.products, self._roots, strict=True):
-            own = math.prod(axis.factor(x).dense for axis, x in zip(product.axes, self.points, strict=True))
-            total += product.scale * own - math.prod(line @ line.mT for line in loadings)
+            correlation = math.prod(axis.factor(x).dense for axis, x in zip(product.axes, self.points, strict=True))
+            total += product.scale * correlation - math.prod(line @ line.mT for line in loadings)
         total.diagonal().copy_(self._unexplained)
         return cholesky(total, 1e3 * self.prior_variance[0])
 
@@ -212,8 +212,8 @@ class AtPoints(Target):
         for root, loadings in self._roots:
             white = randn((count, *(line.shape[1] for line in loadings)), here, source)
             train += root(white)
-            for part in self._parts(count):
-                here[:, part] += contract([line[part] for line in loadings], white)
+            for chunk in self._chunks(count):
+                here[:, chunk] += contract([line[chunk] for line in loadings], white)
         return train, here
 
 

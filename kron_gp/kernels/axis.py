@@ -10,8 +10,13 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from ..linalg.blocked import BandedFactor, MarkovFactor, SparseFactor
-from ..linalg.factors import BlockOfFactor, DenseFactor, Factor, LowRankFactor, ToeplitzFactor
+from ..linalg.factors.banded import BandedFactor
+from ..linalg.factors.base import DenseFactor, Factor
+from ..linalg.factors.block_of import BlockOfFactor
+from ..linalg.factors.low_rank import LowRankFactor
+from ..linalg.factors.markov import MarkovFactor
+from ..linalg.factors.sparse import SparseFactor
+from ..linalg.factors.toeplitz import ToeplitzFactor
 from ..linalg.process import Process, Timeline
 from . import evaluation, sde
 from .compact import CompactKernel, neighbours

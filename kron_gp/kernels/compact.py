@@ -55,11 +55,11 @@ def neighbours(x: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor] | None
     if width > size / 4:
         return None
     rows, cols = [], []
-    for part in memory.chunks(size, width * x.shape[1], 2**22):
-        candidates = position[part, None] - position[:width]
-        close = ((scaled[part, None] - scaled[candidates]).square_().sum(-1) < 1) & (candidates >= 0)
+    for chunk in memory.chunks(size, width * x.shape[1], 2**22):
+        candidates = position[chunk, None] - position[:width]
+        close = ((scaled[chunk, None] - scaled[candidates]).square_().sum(-1) < 1) & (candidates >= 0)
         row, offset = close.nonzero().unbind(1)
-        rows.append(row + part.start)
+        rows.append(row + chunk.start)
         cols.append(rows[-1] - offset)
-        memory.require(200 * len(row) * (size - part.start) / len(close), x.device, "A compact kernel's factor")
+        memory.require(200 * len(row) * (size - chunk.start) / len(close), x.device, "A compact kernel's factor")
     return order, torch.cat(rows), torch.cat(cols)

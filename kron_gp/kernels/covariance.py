@@ -37,7 +37,7 @@ def leaves(kernel: kernels.Kernel, scalings: tuple[kernels.ScaleKernel, ...] = (
     if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
         return leaves(kernel.base_kernel, (*scalings, kernel))
     if type(kernel) is kernels.AdditiveKernel:
-        return [leaf for part in children(kernel) for leaf in leaves(part, scalings)]
+        return [leaf for child in children(kernel) for leaf in leaves(child, scalings)]
     return [Leaf(kernel, scalings)]
 
 
@@ -85,20 +85,20 @@ class Covariance:
         return Covariance(products)
 
     def terms(self, axes: Sequence[Tensor]) -> list[Term]:
-        return [Term(p.scale, [own.factor(x) for own, x in zip(p.axes, axes, strict=True)]) for p in self.products]
+        return [
+            Term(p.scale, [kernel.factor(x) for kernel, x in zip(p.axes, axes, strict=True)]) for p in self.products
+        ]
 
     def reusing(self, terms: Sequence[Term], old: Sequence[Tensor], new: Sequence[Tensor], cross: bool) -> list[Term]:
         """The terms on `new`, or between `new` and `old`, keeping the factors of `terms` along unchanged axes."""
-        return [
-            Term(
-                product.scale,
-                [
-                    factor if x is was else own.cross(x, was) if cross else own.factor(x)
-                    for own, factor, was, x in zip(product.axes, term.factors, old, new, strict=True)
-                ],
-            )
-            for product, term in zip(self.products, terms, strict=True)
-        ]
+        result = []
+        for product, term in zip(self.products, terms, strict=True):
+            factors = list(term.factors)
+            for axis, kernel in enumerate(product.axes):
+                if new[axis] is not old[axis]:
+                    factors[axis] = kernel.cross(new[axis], old[axis]) if cross else kernel.factor(new[axis])
+            result.append(Term(product.scale, factors))
+        return result
 
     def variance(self, axes: Sequence[Tensor], scattered: bool = False) -> Tensor:
         """The prior variance on a grid or, if `scattered`, at the points whose i-th coordinates are `axes[i]`."""
@@ -106,7 +106,7 @@ class Covariance:
             return self.exact.variance(axes, scattered)
         total = axes[0].new_zeros(())
         for product in self.products:
-            diagonals = [own.diagonal(x) for own, x in zip(product.axes, axes, strict=True)]
+            diagonals = [kernel.diagonal(x) for kernel, x in zip(product.axes, axes, strict=True)]
             diagonals[0] = diagonals[0] * product.scale
             total = total + (torch.stack(diagonals).prod(0) if scattered else outer(diagonals).view(*map(len, axes)))
         return total

@@ -1,7 +1,6 @@
 """Evaluating one GPyTorch kernel on one axis, accurately and in float64."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import gpytorch
 import torch
@@ -14,38 +13,12 @@ from .compact import CompactKernel
 from .sphere import SphereKernel
 from .white import WhiteKernel
 
-T = TypeVar("T")
-
 # Exact types, since a subclass may compute anything.
 _STATIONARY = {
     kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PeriodicKernel, kernels.CosineKernel,
     kernels.SpectralMixtureKernel, kernels.PiecewisePolynomialKernel, CompactKernel,
 }  # fmt: skip
 _PAIRWISE_LIMIT = 2**24
-
-
-class _Caller(torch.nn.Module):
-    def __init__(self, inner: torch.nn.Module) -> None:
-        super().__init__()
-        self.inner = inner
-
-    def forward(self, work: Callable[[], T]) -> T:
-        return work()
-
-
-def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
-    """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
-    wider = {name: value.double() for name, value in module.named_parameters() if value.dtype != torch.float64}
-    return substituted(module, wider, work)
-
-
-def substituted(module: torch.nn.Module, values: dict[str, Tensor], work: Callable[[], T]) -> T:
-    """Run `work` while the named parameters read as `values`."""
-    if not values:
-        return work()
-    return torch.func.functional_call(
-        _Caller(module), {f"inner.{name}": value for name, value in values.items()}, (work,)
-    )
 
 
 def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
@@ -56,21 +29,23 @@ def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
 
 
 def is_stationary(kernel: kernels.Kernel) -> bool:
-    parts = children(kernel)
-    return all(map(is_stationary, parts)) if parts else type(kernel) in _STATIONARY
+    operands = children(kernel)
+    return all(map(is_stationary, operands)) if operands else type(kernel) in _STATIONARY
 
 
 def _by_differences(kernel: kernels.Kernel) -> bool:
-    parts = [kernel.base_kernel] if type(kernel) is SphereKernel else children(kernel)
-    return all(map(_by_differences, parts)) if parts else type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
+    operands = [kernel.base_kernel] if type(kernel) is SphereKernel else children(kernel)
+    return (
+        all(map(_by_differences, operands)) if operands else type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
+    )
 
 
 def columns_read(kernel: kernels.Kernel) -> list[int] | None:
     """The input columns that the kernel names, itself or through all its parts."""
     if kernel.active_dims is not None:
         return sorted(set(kernel.active_dims.reshape(-1).tolist()))
-    parts = [columns_read(part) for part in children(kernel)]
-    return sorted({column for part in parts for column in part or []}) if parts and all(parts) else None
+    read = [columns_read(child) for child in children(kernel)]
+    return sorted({column for columns in read for column in columns or []}) if read and all(read) else None
 
 
 def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from ..operators.selection import SelectionMaskedLinearOperator
 from . import evaluation
 from .axis import BatchMember, ExactAxis
 from .rows import RowGrid, find_grid
+from .substitution import in_float64
 
 _REMEMBERED = 3  # the training rows, the test rows, and one more
 
@@ -79,9 +80,8 @@ class KroneckerKernel(Kernel):
 
     def grid(self, rows: Tensor) -> RowGrid:
         for seen, grid in self._grids:
-            if (seen.shape, seen.dtype, seen.device) == (rows.shape, rows.dtype, rows.device) and torch.equal(
-                seen, rows
-            ):
+            alike = (seen.shape, seen.dtype, seen.device) == (rows.shape, rows.dtype, rows.device)
+            if alike and torch.equal(seen, rows):
                 return grid
         grid = find_grid(rows, self.columns(rows.shape[-1]))
         kept = sorted(self._grids, key=lambda entry: -len(entry[0]))[: _REMEMBERED - 1]
@@ -91,8 +91,8 @@ class KroneckerKernel(Kernel):
     def product(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         """The plain product, in float64."""
         evaluate = evaluation.pairs if diag else evaluation.matrix
-        parts = zip(self.factors, self.columns(x1.shape[-1]), strict=True)
-        values = [evaluate(factor, x1[..., group].double(), x2[..., group].double()) for factor, group in parts]
+        readers = zip(self.factors, self.columns(x1.shape[-1]), strict=True)
+        values = [evaluate(factor, x1[..., group].double(), x2[..., group].double()) for factor, group in readers]
         return math.prod(values[1:], start=values[0])
 
     def forward(
@@ -102,8 +102,8 @@ class KroneckerKernel(Kernel):
             raise ValueError("KroneckerKernel does not support last_dim_is_batch.")
         dtype = x1.dtype if x1.is_floating_point() else next(self.parameters(), torch.empty(0)).dtype
         if diag:
-            return evaluation.in_float64(self, lambda: self.product(x1, x2, diag=True)).to(dtype)
-        return evaluation.in_float64(self, lambda: self._operator(x1, x2, dtype))
+            return in_float64(self, lambda: self.product(x1, x2, diag=True)).to(dtype)
+        return in_float64(self, lambda: self._operator(x1, x2, dtype))
 
     def _operator(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> LinearOperator:
         same = x1 is x2 or (x1.shape == x2.shape and torch.equal(x1, x2))
@@ -138,5 +138,5 @@ class _PlainProduct(Kernel):
         self.base_kernel = base_kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        values = evaluation.in_float64(self, lambda: self.base_kernel.product(x1, x2, diag))
+        values = in_float64(self, lambda: self.base_kernel.product(x1, x2, diag))
         return values.to(x1.dtype) if x1.is_floating_point() else values

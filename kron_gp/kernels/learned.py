@@ -26,8 +26,8 @@ class LearnedSiteKernel(Kernel):
         if self._are_sites(x1) and self._are_sites(x2):
             return self.matrix.diagonal() if diag else self.matrix
         base, sites = self.base_kernel, self.sites
-        own = evaluation.matrix(base, sites, sites)
-        root = cholesky(own)
+        stationary = evaluation.matrix(base, sites, sites)
+        root = cholesky(stationary)
         left, right = (
             torch.eye(len(x), dtype=x.dtype, device=x.device)
             if self._are_sites(x)
@@ -35,5 +35,5 @@ class LearnedSiteKernel(Kernel):
             for x in (x1, x2)
         )
         if diag:
-            return evaluation.pairs(base, x1, x2) + (left @ (self.matrix - own) * right).sum(1)
-        return evaluation.matrix(base, x1, x2) + left @ (self.matrix - own) @ right.mT
+            return evaluation.pairs(base, x1, x2) + (left @ (self.matrix - stationary) * right).sum(1)
+        return evaluation.matrix(base, x1, x2) + left @ (self.matrix - stationary) @ right.mT

@@ -12,8 +12,8 @@ def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows of ``(n, d)``, sorted, and each row's place among them. `unique(dim=0)` is far slower."""
     _, code = torch.unique(x[:, 0], return_inverse=True)
     for column in x.mT[1:]:
-        values, part = torch.unique(column, return_inverse=True)
-        _, code = torch.unique(code * len(values) + part, return_inverse=True)
+        values, rank = torch.unique(column, return_inverse=True)
+        _, code = torch.unique(code * len(values) + rank, return_inverse=True)
     count = int(code.max()) + 1 if len(code) else 0
     return x.new_empty(count, x.shape[1]).index_copy_(0, code, x), code
 

@@ -25,13 +25,13 @@ class NotMarkov(ValueError):
 def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int | None = None) -> Process:
     """The exact form; with `order`, squared exponential and periodic parts are approximated to that order."""
     kind = type(kernel)
-    parts = [to_process(part, scalar, like, order) for part in children(kernel)]
+    operands = [to_process(child, scalar, like, order) for child in children(kernel)]
     if kind is kernels.ScaleKernel:
-        return parts[0].scaled(scalar(kernel.outputscale, 0))
+        return operands[0].scaled(scalar(kernel.outputscale, 0))
     if kind is kernels.AdditiveKernel:
-        return processes.stacked(parts)
+        return processes.stacked(operands)
     if kind is kernels.ProductKernel:
-        return reduce(Process.__mul__, parts)
+        return reduce(Process.__mul__, operands)
     if kind is kernels.MaternKernel:
         return processes.matern(kernel.nu, scalar(kernel.lengthscale, 2))
     if kind is kernels.CosineKernel:

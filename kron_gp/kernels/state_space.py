@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..linalg.decompose import cholesky
 from ..linalg.errors import ApproximationWarning
-from ..linalg.solvers import StateSpace
+from ..linalg.planning.solvers import StateSpace
 from . import evaluation, sde
 from .axis import AxisKernel, BatchMember, ExactAxis, FeatureAxis, ProcessAxis
 from .covariance import Covariance, Product, leaves
@@ -54,10 +54,10 @@ def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
     raise ValueError(errors[-len(lines)])
 
 
-def _inducing(own: ExactAxis, points: Tensor) -> FeatureAxis:
-    root = cholesky(own.member.matrix(own.kernel, points, points))
+def _inducing(exact: ExactAxis, points: Tensor) -> FeatureAxis:
+    root = cholesky(exact.member.matrix(exact.kernel, points, points))
     return FeatureAxis(
-        lambda x: torch.linalg.solve_triangular(root, own.member.matrix(own.kernel, points, x), upper=False).mT
+        lambda x: torch.linalg.solve_triangular(root, exact.member.matrix(exact.kernel, points, x), upper=False).mT
     )
 
 
@@ -74,18 +74,13 @@ def _with_inducing_points(covariance: Covariance, axes: Sequence[Tensor], time: 
             )
     else:
         points = spread_out(axes[space], solver.inducing_points)
-    products = [
-        replace(
-            product,
-            axes=[
-                _inducing(own, points if axis == space else axes[axis])
-                if axis != time and isinstance(own, ExactAxis)
-                else own
-                for axis, own in enumerate(product.axes)
-            ],
-        )
-        for product in covariance.products
-    ]
+    products = []
+    for product in covariance.products:
+        by_axis = list(product.axes)
+        for axis in others:
+            if isinstance(kernel := by_axis[axis], ExactAxis):
+                by_axis[axis] = _inducing(kernel, points if axis == space else axes[axis])
+        products.append(replace(product, axes=by_axis))
     note = f"FIC with {len(points)} inducing points on axis {space}"
     return Covariance(products, [*covariance.approximations, note], exact=covariance)
 

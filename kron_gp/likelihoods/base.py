@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .checks import as_tensor
+from ..checks import as_tensor
 
 
 class LogConcave(gpytorch.Module):
@@ -53,9 +53,9 @@ class LogConcave(gpytorch.Module):
         raise NotImplementedError(f"{type(self).__name__} does not define cdf(y, f).")
 
     def with_size(self, size: Any) -> "LogConcave":
-        """The same likelihood with other exposures or trials."""
+        """The same likelihood, sharing its parameters, with other exposures or trials."""
         assert self.size_name is not None
-        other = copy.copy(self)
         values = as_tensor(size, self.size_name).to(self._buffers[self.size_name].device, torch.float64)
-        other._buffers = {**self._buffers, self.size_name: values}
+        other = copy.copy(self)
+        other.__setstate__({"_buffers": {**self._buffers, self.size_name: values}})
         return other

@@ -8,8 +8,8 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..checks import as_tensor, check_broadcasts, refuse
 from .base import LogConcave
-from .checks import as_tensor, check_broadcasts, refuse
 
 
 def _incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .checks import as_tensor, check_broadcasts, refuse
+from ..checks import as_tensor, check_broadcasts, refuse
 
 
 class ScaledNoise(gpytorch.Module):

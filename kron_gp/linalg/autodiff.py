@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .engines.base import Engine, Gradients
+from .interface import Engine, Gradients
 
 
 class _Attached(torch.autograd.Function):
@@ -41,11 +41,12 @@ class _FirstOrderOnly(torch.autograd.Function):
 
 
 def attach(value: Tensor, inputs: Sequence[Tensor], adjoint: Callable[[Tensor], Gradients]) -> Tensor:
+    """`value`, with the gradient in `inputs` that `adjoint` makes of the gradient in the value."""
     return _Attached.apply(value, adjoint, *inputs) if torch.is_grad_enabled() else value
 
 
 def solve(engine: Engine, rhs: Tensor, constant_matrix: bool = False) -> Tensor:
-    """C⁻¹ rhs. With `constant_matrix`, gradients flow into `rhs` alone."""
+    """x = C⁻¹ rhs on ``(columns, *grid)``, with dx = C⁻¹ (d rhs - dC x). With `constant_matrix`, dC is left out."""
     system = engine.system
     with torch.no_grad():
         solved = engine.solve(rhs.detach())
@@ -58,7 +59,7 @@ def solve(engine: Engine, rhs: Tensor, constant_matrix: bool = False) -> Tensor:
 
 
 def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
-    """rhsᵀ C⁻¹ rhs per column, given the solution."""
+    """bᵀ C⁻¹ b ``(columns,)`` for b = `rhs`, given x = C⁻¹ b. Its differential is 2 xᵀ db - xᵀ dC x."""
     system = engine.system
     with torch.no_grad():
         # After an iterative solve, 2 bᵀx - xᵀCx has the square of the error that bᵀx has.
@@ -73,11 +74,11 @@ def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
 
 
 def logdet(engine: Engine) -> tuple[Tensor, Tensor]:
-    """log|C| and its standard error."""
+    """log|C|, whose differential is tr(C⁻¹ dC), and its standard error."""
     with torch.no_grad():
         result = engine.logdet()
 
     def adjoint(upstream: Tensor) -> Gradients:
-        return [None if part is None else upstream * part for part in result.gradient()]
+        return [None if slope is None else upstream * slope for slope in result.gradient()]
 
     return attach(result.value, result.inputs, adjoint), result.error

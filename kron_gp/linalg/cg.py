@@ -24,6 +24,8 @@ class Stalled(ConvergenceError):
 
 @dataclass
 class Run:
+    """The solution ``(columns, n)``, and each step's coefficients ``(columns,)``, which give the Lanczos matrix."""
+
     x: Tensor
     alphas: list[Tensor] = field(default_factory=list)
     betas: list[Tensor] = field(default_factory=list)
@@ -41,8 +43,8 @@ class Run:
         diagonal[:, 1:] += (beta * inverse)[:, :-1] * alive[:, 1:]
         below = (beta.sqrt() * inverse)[:, :-1] * alive[:, 1:]
         results = []
-        for own, link in zip(diagonal, below, strict=True):
-            nodes, vectors = torch.linalg.eigh(torch.diag(own) + torch.diag(link, -1))
+        for main, sub in zip(diagonal, below, strict=True):
+            nodes, vectors = torch.linalg.eigh(torch.diag(main) + torch.diag(sub, -1))
             nodes = nodes.clamp_min(1e-300)
             weights = vectors[0].square() / nodes
             results.append((weights * nodes.log()).sum() / weights.sum())
@@ -63,11 +65,16 @@ class Krylov:
     steps: int = 0
 
     def norm(self, r: Tensor, work: Tensor | None = None) -> Tensor:
+        """sqrt(Σ weights r²) for each row of ``(columns, n)``."""
         work = torch.mul(r, r, out=memory.empty(r.shape, r) if work is None else work)
         return self.total((work if self.weights is None else work.mul_(self.weights.like(r))).sum(1)).sqrt()
 
     def _iterate(self, b: Tensor, dtype: torch.dtype, gain: Tensor, limit: int, probing: bool) -> Run:
-        """Reduce each column's residual by the factor `gain`; for probes, in the preconditioner's norm."""
+        """Preconditioned CG from zero on ``(columns, n)``, until each residual has shrunk by its `gain`.
+
+        With z = P⁻¹ r: α = rᵀz / pᵀAp, x += α p, r -= α A p, β = r'ᵀz' / rᵀz, p = z' + β p.
+        When `probing`, the residual is measured in the preconditioner's norm.
+        """
         size = self.total(torch.linalg.vector_norm(b, dim=1).square()).sqrt().clamp_min(1e-300)[:, None]
         r = torch.div(b, size, out=memory.empty(b.shape, b, dtype))
         x, p, q, z = (memory.empty(r.shape, r) for _ in range(4))

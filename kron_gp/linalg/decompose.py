@@ -31,6 +31,7 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None) -> Tensor:
 
 
 def strict_cholesky(matrix: Tensor) -> Tensor:
+    """L with L Lᵀ = matrix, ``(..., n, n)``, without jitter."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     if failed.any():
         raise not_definite()
@@ -44,7 +45,7 @@ def not_definite() -> ConvergenceError:
 
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues, falling, and eigenvectors. Those at rounding level may be left out."""
+    """Eigenvalues ``(r,)``, falling, and eigenvectors ``(n, r)``. Those at rounding level may be left out."""
     if not torch.isfinite(matrix.sum()):
         raise ConvergenceError("A kernel matrix holds NaN or inf. Check the kernel's parameters.")
     values, vectors = _sketched(matrix) or torch.linalg.eigh(matrix)

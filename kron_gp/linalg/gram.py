@@ -30,13 +30,13 @@ def gram(vectors: Sequence[Tensor], index: Sequence[Tensor], weights: Tensor) ->
     others = [other for other in range(len(vectors)) if other != axis]
     lines = weights.movedim(axis, 0).reshape(len(along), -1)
     result = weights.new_zeros(size, size)
-    for part in memory.chunks(lines.shape[1], size, 2**21):
-        place = torch.arange(part.start, part.stop, device=weights.device)
+    for chunk in memory.chunks(lines.shape[1], size, 2**21):
+        place = torch.arange(chunk.start, chunk.stop, device=weights.device)
         rest = weights.new_ones(size, len(place))
         for other, rows in zip(others, unravel(place, [weights.shape[other] for other in others]), strict=True):
             rest *= vectors[other].mT[index[other][order]][:, rows]
         for member, (start, stop) in enumerate(zip(bounds, bounds[1:], strict=False)):
-            pairs = (along[:, : member + 1] * along[:, member, None]).mT @ lines[:, part]
+            pairs = (along[:, : member + 1] * along[:, member, None]).mT @ lines[:, chunk]
             result[start:stop, :stop].addmm_(rest[start:stop], pairs[group[:stop]].mul_(rest[:stop]).mT)
     result = result.tril_() + result.tril(-1).mT
     back = torch.argsort(order)

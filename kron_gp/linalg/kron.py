@@ -69,8 +69,8 @@ def _along(matrix: Tensor, x: Tensor, out: Tensor) -> None:
         torch.bmm(matrix.expand(len(x), -1, -1), x, out=out)
         return
     for source, target in zip(x, out, strict=True):
-        for part in memory.chunks(x.shape[2], min(len(matrix), _NARROW), block):
-            torch.mm(matrix, source[:, part], out=target[:, part])
+        for chunk in memory.chunks(x.shape[2], min(len(matrix), _NARROW), block):
+            torch.mm(matrix, source[:, chunk], out=target[:, chunk])
 
 
 def _lead(matrices: Sequence[Tensor], x: Tensor, out: Tensor, scratch: Scratch) -> None:
@@ -107,8 +107,8 @@ def _in_blocks(leading: Sequence[Tensor], trailing: Sequence[Tensor], x: Tensor,
     """One trip through memory for all the `trailing` axes, then one for each other."""
     rows, run = x.view(-1, math.prod(m.shape[1] for m in trailing)), math.prod(map(len, trailing))
     half = scratch.take(1, (len(rows), run), x) if leading else out.view(-1, run)
-    for part in row_blocks(rows, trailing):
-        _rotate(trailing, rows[part], half[part], scratch, "block")
+    for chunk in row_blocks(rows, trailing):
+        _rotate(trailing, rows[chunk], half[chunk], scratch, "block")
     _lead(leading, half.view(len(x), -1), out, scratch)
 
 

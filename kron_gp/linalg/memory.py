@@ -9,6 +9,7 @@ import numpy
 import torch
 from torch import Tensor
 
+CHUNK = 2**24  # elements that are worked on together, unless the caller knows better
 _ALWAYS_FITS = 2**27
 _HUGE = 2**21  # elements
 _NUMPY_TYPES = {torch.float64: numpy.float64, torch.float32: numpy.float32}
@@ -58,7 +59,7 @@ def copy(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty(x.shape, x, dtype).copy_(x)
 
 
-def chunks(count: int, size: float, budget: float = 2**24) -> list[slice]:
+def chunks(count: int, size: float, budget: float = CHUNK) -> list[slice]:
     """Split `count` items of `size` elements each into runs of about `budget` elements."""
     step = max(1, int(budget // max(size, 1)))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

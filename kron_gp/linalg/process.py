@@ -32,12 +32,14 @@ class Process:
         return self.readout @ self.stationary @ self.readout
 
     def covariance(self, lags: Tensor) -> Tensor:
+        """k(lags), ``(u,) -> (u,)``."""
         return self.readout @ self.transition(lags.abs()) @ self.stationary @ self.readout
 
     def scaled(self, variance: Tensor) -> "Process":
         return replace(self, stationary=self.stationary * variance)
 
     def __mul__(self, other: "Process") -> "Process":
+        """The product of the kernels, whose state is the Kronecker product of the states."""
         return Process(
             lambda lags: kron([self.transition(lags), other.transition(lags)]),
             kron([self.stationary, other.stationary]),
@@ -54,19 +56,19 @@ class Timeline:
     times: Tensor
 
 
-def stacked(parts: Sequence[Process]) -> Process:
+def stacked(summands: Sequence[Process]) -> Process:
     """The sum of independent processes."""
-    starts = [sum(part.size for part in parts[:number]) for number in range(len(parts) + 1)]
+    starts = [sum(summand.size for summand in summands[:number]) for number in range(len(summands) + 1)]
 
     def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
         spans = zip(blocks, starts, starts[1:], strict=False)
         return torch.cat([torch.nn.functional.pad(block, (a, starts[-1] - b)) for block, a, b in spans], -2)
 
     return Process(
-        lambda lags: block_diagonal([part.transition(lags) for part in parts]),
-        block_diagonal([part.stationary for part in parts]),
-        tuple(start + state for part, start in zip(parts, starts, strict=False) for state in part.outputs),
-        all(part.diagonal for part in parts),
+        lambda lags: block_diagonal([summand.transition(lags) for summand in summands]),
+        block_diagonal([summand.stationary for summand in summands]),
+        tuple(start + state for summand, start in zip(summands, starts, strict=False) for state in summand.outputs),
+        all(summand.diagonal for summand in summands),
     )
 
 
@@ -78,7 +80,10 @@ _MATERN_STATIONARY = {
 
 
 def matern(nu: float, lengthscale: Tensor) -> Process:
-    """The states are f and its derivatives in units of the decay rate, so nothing grows with the lengthscale."""
+    """Transition exp(-λτ) (I + λτ N + (λτ N)² / 2), with λ = √(2ν) / lengthscale and N nilpotent.
+
+    The ν + 1/2 states are f and its derivatives in units of λ, so nothing grows with the lengthscale.
+    """
     size = round(nu + 0.5)
     identity = torch.eye(size, dtype=lengthscale.dtype, device=lengthscale.device)
     nilpotent = _companion(lengthscale.new_tensor([math.comb(size, k) for k in range(size)])) + identity
@@ -131,9 +136,8 @@ def factorised(inverse_density: Tensor) -> list[Process]:
         raise ValueError(f"The spectral density's expansion of order {order} is not positive; try another order.")
     polynomial = torch.ones_like(roots[:, :1])
     for root in roots.unbind(1):
-        polynomial = torch.nn.functional.pad(polynomial, (1, 0)) - torch.nn.functional.pad(
-            root[:, None] * polynomial, (0, 1)
-        )
+        raised = torch.nn.functional.pad(polynomial, (1, 0))  # times z, on the way to times (z - root)
+        polynomial = raised - torch.nn.functional.pad(root[:, None] * polynomial, (0, 1))
     drift = _companion(polynomial.real[:, :-1])
     identity = torch.eye(order, dtype=drift.dtype, device=drift.device)
     lyapunov = kron([drift, identity]) + kron([identity, drift])

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from . import memory
 from .decompose import randn
-from .factors import DenseFactor, Factor
+from .factors.base import DenseFactor, Factor
+from .factors.sharded import ShardedFactor
 from .kron import Kron, outer
 from .memory import Precisions, Scratch
-from .sharding import ShardedFactor
 
 
 def apply_along(factor: Factor, x: Tensor, axis: int, out: Tensor | None = None) -> Tensor:
@@ -51,6 +51,7 @@ class Term:
         return self.scale.detach() * math.prod(factor.largest for factor in self.factors)
 
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+        """``(columns, *input_shape) -> (columns, *shape)``, one axis at a time."""
         if self._kron is not None and not any(factor.compressed for factor in self.factors):
             return self._kron(x, out, scratch)
         scratch = scratch or Scratch()
@@ -68,9 +69,11 @@ class Term:
 
     @cached_property
     def root(self) -> "Term":
+        """√scale · (R_1 ⊗ ... ⊗ R_k), with R_i R_iᵀ = K_i."""
         return Term(self.scale.detach().sqrt(), [factor.root for factor in self.factors])
 
     def sample(self, count: int, source: torch.Generator | None) -> Tensor:
+        """Draws from N(0, this term), ``(count, *shape)``."""
         return self.root.apply(self.root.white(count, source))
 
     def white(self, count: int, source: torch.Generator | None) -> Tensor:
@@ -96,7 +99,10 @@ class Term:
         return [self.scale, *(value for factor in self.factors for value in factor.values)]
 
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor | None]:
-        """The gradient of Σ uᵀ K v in `inputs`."""
+        """The gradient of Σ uᵀ K v in `inputs`, for ``(columns, *grid)``.
+
+        Factor i's is its own adjoint of u times the factors before it, and v times those after it.
+        """
         scale = self.scale.detach()
         gradients: list[Tensor | None] = []
         for axis, factor in enumerate(self.factors):
@@ -105,7 +111,7 @@ class Term:
                 for other in range(axis + 1, len(self.factors)):
                     later = apply_along(self.factors[other], later, other)
                 shape = (-1, factor.shape[0], math.prod(self.shape[axis + 1 :]))
-                gradients += [scale * part for part in factor.adjoint(u.reshape(shape), later.reshape(shape))]
+                gradients += [scale * slope for slope in factor.adjoint(u.reshape(shape), later.reshape(shape))]
             else:
                 gradients += [None] * len(factor.values)
             u = apply_along(factor, u, axis)
@@ -113,6 +119,7 @@ class Term:
 
 
 def apply_terms(terms: Sequence[Term], x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+    """Σ_d K_d x on ``(columns, *grid)``."""
     scratch = scratch or Scratch()
     out = terms[0].apply(x, out, scratch)
     for term in terms[1:]:
@@ -131,7 +138,7 @@ class System:
         self.terms, self.noise = tuple(terms), noise
         self.shape = terms[0].shape
         self.cells = math.prod(self.shape)
-        self.observed = self._own_observed = self.cells if mask is None else int(mask.count_nonzero())
+        self.observed = self._local_observed = self.cells if mask is None else int(mask.count_nonzero())
         self.mask = mask if self.observed < self.cells else None
         self.device = noise.device
         self._noise = Precisions(noise)
@@ -175,7 +182,7 @@ class System:
     def noise_logdet(self) -> Tensor:
         """Σ log noise over the observed cells, differentiable."""
         logs = self.noise.log()
-        return self.total(self._own_observed * logs if self.uniform else self.restrict(logs).sum())
+        return self.total(self._local_observed * logs if self.uniform else self.restrict(logs).sum())
 
     def scatter(self, values: Tensor, index: Tensor | None = None) -> Tensor:
         """``(columns, len(index))`` to grid-shaped vectors."""
@@ -183,6 +190,7 @@ class System:
         return grid.index_copy_(1, self.index if index is None else index, values).view(-1, *self.shape)
 
     def gather(self, x: Tensor, index: Tensor | None = None) -> Tensor:
+        """Grid-shaped vectors to ``(columns, len(index))``; by default the observed cells."""
         return x.flatten(1).gather(1, (self.index if index is None else index).expand(len(x), -1))
 
     def prior(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
@@ -190,9 +198,11 @@ class System:
         return apply_terms(self.terms, x, out, scratch)
 
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+        """C x, for ``(columns, *grid)`` that vanish on the gaps."""
         return self.restrict(self.prior(x, out, scratch).addcmul_(x, self._noise.like(x)))
 
     def sample_prior(self, count: int, source: torch.Generator | None) -> Tensor:
+        """Draws from N(0, K) on the whole grid, ``(count, *grid)``."""
         total = self.terms[0].sample(count, source)
         for term in self.terms[1:]:
             total += term.sample(count, source)
@@ -214,8 +224,8 @@ class System:
         return gradients
 
 
-def accumulate(total: Sequence[Tensor | None] | None, part: Sequence[Tensor | None]) -> list[Tensor | None]:
+def accumulate(total: Sequence[Tensor | None] | None, addend: Sequence[Tensor | None]) -> list[Tensor | None]:
     """Add two lists of gradients."""
     if total is None:
-        return list(part)
-    return [None if a is None or b is None else a + b for a, b in zip(total, part, strict=True)]
+        return list(addend)
+    return [None if a is None or b is None else a + b for a, b in zip(total, addend, strict=True)]

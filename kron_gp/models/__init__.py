@@ -1,1 +1,1 @@
-"""The models and their posteriors."""
+"""`GridGP` and its posteriors."""

@@ -11,27 +11,27 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
+from ..checks import as_tensor, check_broadcasts
 from ..inference import gaussian, sharded
 from ..inference.field import Field
 from ..inference.laplace import Laplace
-from ..inference.problem import Problem, Warm
+from ..inference.problem import Problem, WarmStart
 from ..kernels.covariance import check_kernel
-from ..kernels.evaluation import in_float64
 from ..kernels.rows import distinct, flat_index
+from ..kernels.substitution import frozen_copy, in_float64
 from ..likelihoods import LogConcave
-from ..likelihoods.checks import as_tensor, check_broadcasts
 from ..likelihoods.gaussian import GAUSSIAN, check_noise
 from ..linalg import memory
-from ..linalg.planner import check_options
-from ..linalg.reports import Diagnostics, Plan
+from ..linalg.planning.planner import check_options
+from ..linalg.planning.reports import Diagnostics, Plan
+from ..linalg.planning.solvers import Solver
 from ..linalg.sharding import Sharding
-from ..linalg.solvers import Solver
 from . import inputs
+from .locations import Locations
 from .means import mean_values
 from .on_axes import OnAxes
 from .posterior import FieldPosterior, Posterior
 from .stream import Stream
-from .where import Where
 
 
 class GridGP(OnAxes):
@@ -76,37 +76,42 @@ class GridGP(OnAxes):
         else:
             check_noise(probe, self.y, len(self.axes))
         learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
-        batches = [getattr(part, "batch_shape", ()) for part in (*kernel.modules(), mean)]
-        for own in [*batches, () if learned is None else learned.noise.shape[:-1]]:
+        batches = [getattr(module, "batch_shape", ()) for module in (*kernel.modules(), mean)]
+        for batch in [*batches, () if learned is None else learned.noise.shape[:-1]]:
             check_broadcasts(
-                torch.empty(own, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"
+                torch.empty(batch, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"
             )
         self.kernel, self.likelihood = kernel, likelihood
         self.mean: Any = ConstantMean() if mean is None else mean
         self.solver, self.logdet = solver, logdet
         self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
-        self._warm = Warm()
+        self._warm = WarmStart()
         self.to(self.y.device, self.y.dtype)
         if isinstance(likelihood, LogConcave):
-            inputs.check_not_empty(self._observed(), len(self.axes))
+            inputs.check_not_empty(self.observed_mask(), len(self.axes))
         self._sharding = None if shard is None else self._shard(shard)
-        self._agree()
+        self.synchronise()
 
     def _shard(self, axis: int) -> Sharding:
         if not -len(self.axes) <= axis < len(self.axes):
             raise ValueError(f"shard={axis} is out of range for {len(self.axes)} axes.")
-        if not self._gaussian or self.y.dim() > len(self.axes):
+        if not self.has_gaussian_noise or self.y.dim() > len(self.axes):
             raise ValueError("shard needs a Gaussian likelihood, and y without batch dimensions.")
         sharding = Sharding(axis % len(self.axes), self.axes[axis])
         sums = torch.stack([(0 if a == sharding.axis else 1) * (x + 1).sum() for a, x in enumerate(self.axes)])
         if not torch.equal(sharding.largest(sums), -sharding.largest(-sums)):
             raise ValueError(f"Every rank must pass the same axes, apart from axes[{sharding.axis}].")
-        inputs.check_not_empty(sharding.total(self._observed().sum()[None]) > 0, 1)
+        inputs.check_not_empty(sharding.total(self.observed_mask().sum()[None]) > 0, 1)
         return sharding
 
-    def _agree(self) -> None:
+    @property
+    def sharding(self) -> Sharding | None:
+        return self._sharding
+
+    def synchronise(self) -> None:
+        """Give every rank of a sharded model the same parameters."""
         if self._sharding is not None:
-            sharded.agree(self, self._sharding, self._observed().sum())
+            sharded.agree(self, self._sharding, self.observed_mask().sum())
 
     @classmethod
     def from_points(
@@ -130,22 +135,23 @@ class GridGP(OnAxes):
         return cls(axes, y.new_full((shape.numel(),), torch.nan).index_copy(0, cells, y).view(shape), kernel, **options)
 
     @property
-    def _gaussian(self) -> bool:
+    def has_gaussian_noise(self) -> bool:
         return not isinstance(self.likelihood, LogConcave)
 
-    def _observed(self) -> Tensor:
+    def observed_mask(self) -> Tensor:
+        """True on the cells that carry information, shaped like `y`."""
         mask = self.y.isnan().logical_not_()
-        informative = None if self._gaussian else self.likelihood.informative()
+        informative = None if self.has_gaussian_noise else self.likelihood.informative()
         return mask if informative is None else mask.logical_and_(informative)
 
-    def _problem(self) -> Problem:
-        """Call this with float64 parameters."""
+    def as_problem(self) -> Problem:
+        """The present state as plain numbers. Call this with float64 parameters."""
         check_options(self.solver, self.logdet)
         mean = mean_values(self.mean, self.axes)
         return Problem(
             self.axes,
             self.y,
-            self._observed(),
+            self.observed_mask(),
             mean,
             self.kernel,
             self.likelihood,
@@ -154,14 +160,15 @@ class GridGP(OnAxes):
             self._sharding,
         )
 
-    def _evidence(self, warm: Warm | None = None) -> tuple[Tensor, list[Field]]:
+    def evidence(self, warm: WarmStart | None = None) -> tuple[Tensor, list[Field]]:
+        """The log marginal likelihood, and the posteriors that its solves gave. Call this with float64 parameters."""
         if self._sharding is None:
             return self._local_evidence(warm)
         return sharded.with_summed_gradients(self, lambda: self._local_evidence(warm))
 
-    def _local_evidence(self, warm: Warm | None) -> tuple[Tensor, list[Field]]:
-        problem = self._problem()
-        if self._gaussian:
+    def _local_evidence(self, warm: WarmStart | None) -> tuple[Tensor, list[Field]]:
+        problem = self.as_problem()
+        if self.has_gaussian_noise:
             values, fields, reports = gaussian.evidence(problem, warm)
         else:
             values, fields, reports = Laplace(problem, warm or self._warm).evidence()
@@ -173,7 +180,10 @@ class GridGP(OnAxes):
 
         Differentiable once. If it is an estimate, `diagnostics.standard_error` says how good a one.
         """
-        return in_float64(self, lambda: self._evidence()[0]).to(self.y.dtype)
+        return in_float64(self, lambda: self.evidence()[0]).to(self.y.dtype)
+
+    def snapshot(self) -> Self:
+        return frozen_copy(self, self.y, *self.axes, self._warm, self._sharding)
 
     def forward(self) -> Tensor:
         return self.log_marginal_likelihood()
@@ -183,43 +193,47 @@ class GridGP(OnAxes):
         """What will run at the present hyperparameters, and why. For a batch, it is the first member's plan."""
 
         def work() -> Plan:
-            problem = self._problem()
+            problem = self.as_problem()
             notes = list(problem.priors[0].covariance.approximations)
-            if self._gaussian:
+            if self.has_gaussian_noise:
                 prior, system, _ = gaussian.systems(problem)[0]
-                return prior.route(system).choice.plan(system, notes)
-            route = Laplace(problem, Warm()).rough_routes()[0]
-            return route.choice.plan(route.system, [*notes, "Laplace, with one solve for each Newton step"], vectors=4)
+                return prior.planned(system).choice.plan(system, notes)
+            planned = Laplace(problem, WarmStart()).rough_systems()[0]
+            return planned.choice.plan(
+                planned.system, [*notes, "Laplace, with one solve for each Newton step"], vectors=4
+            )
 
         return in_float64(self, work)
 
     @torch.no_grad()
-    def _posterior(self, where: Where) -> Posterior:
-        if (own := self._sharding) and (where.scattered or not torch.equal(where.axes[own.axis], self.axes[own.axis])):
+    def posterior_at(self, where: Locations) -> Posterior:
+        if (shards := self._sharding) and (
+            where.scattered or not torch.equal(where.axes[shards.axis], self.axes[shards.axis])
+        ):
             raise ValueError(
-                f"A sharded model predicts on grids that keep axes[{own.axis}]. Add new points to it as gaps."
+                f"A sharded model predicts on grids that keep axes[{shards.axis}]. Add new points to it as gaps."
             )
-        model = self._snapshot()
-        problem = model._problem()
-        if self._gaussian:
+        model = self.snapshot()
+        problem = model.as_problem()
+        if self.has_gaussian_noise:
             return FieldPosterior(model, gaussian.condition(problem), where)
         laplace = Laplace(problem, self._warm)
         return FieldPosterior(model, laplace.condition(), where, laplace.newton_steps, laplace.cg_steps)
 
     def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
         """The latent posterior on the training grid, or on `axes`, where None keeps that training axis."""
-        return self._posterior(Where.grid(self.axes, axes, covariates))
+        return self.posterior_at(Locations.grid(self.axes, axes, covariates))
 
     def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
         """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side."""
-        return self._posterior(Where.points(self.axes, points, covariates))
+        return self.posterior_at(Locations.points(self.axes, points, covariates))
 
     @torch.no_grad()
     def stream(self) -> Stream:
         """A Kalman filter that has seen the training data, to update with later steps and to forecast from."""
-        if not self._gaussian or self._sharding:
+        if not self.has_gaussian_noise or self._sharding:
             raise ValueError("stream() needs a Gaussian likelihood, and a grid that is not sharded.")
-        return Stream(self._snapshot())
+        return Stream(self.snapshot())
 
 
 def _default_likelihood(y: Tensor) -> GaussianLikelihood:

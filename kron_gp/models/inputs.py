@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..likelihoods.checks import as_tensor, refuse
+from ..checks import as_tensor, refuse
 
 
 def _coordinates(values: Any, name: str, device: torch.device) -> Tensor:
@@ -38,7 +38,7 @@ def check_points(points: Any, like: Sequence[Tensor]) -> list[Tensor]:
     rows, widths = _coordinates(points, "points", like[0].device), [axis.shape[1] for axis in like]
     if rows.shape[1] != sum(widths):
         raise ValueError(f"points has {rows.shape[1]} columns, but the model's axes have {sum(widths)} in all.")
-    return [part.contiguous() for part in rows.split(widths, 1)]
+    return [columns.contiguous() for columns in rows.split(widths, 1)]
 
 
 def floating(y: Any) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
-from ..likelihoods.checks import as_tensor, check_broadcasts, refuse
+from ..checks import as_tensor, check_broadcasts, refuse
 from ..linalg import memory
 
 

@@ -1,16 +1,13 @@
 """What the models share: data on axes, and frozen copies for posteriors."""
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import gpytorch
-import torch
 from torch import Tensor
 
+from ..kernels.substitution import frozen_copy
 from . import inputs
-
-Module = TypeVar("Module", bound=torch.nn.Module)
 
 
 class OnAxes(gpytorch.Module):
@@ -32,14 +29,6 @@ class OnAxes(gpytorch.Module):
         self.axes = [axis.to(self.y.device) for axis in self.axes]
         return self
 
-    def _snapshot(self) -> Self:
+    def snapshot(self) -> Self:
         """A float64 copy that later training cannot change. It shares the data."""
-        return frozen_copy(self, self.y, *self.axes, vars(self).get("_warm"), vars(self).get("_sharding"))
-
-
-def frozen_copy(module: Module, *shared: object) -> Module:
-    """A copy with constant float64 parameters, which holds the `shared` objects themselves."""
-    other = copy.deepcopy(module, {id(item): item for item in shared}).requires_grad_(False)
-    for parameter in other.parameters():
-        parameter.data = parameter.data.double()
-    return other
+        return frozen_copy(self, self.y, *self.axes)

@@ -10,23 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import as_tensor, check_broadcasts, check_count, refuse
 from ..inference.field import Field
 from ..inference.targets import Target
 from ..likelihoods import LogConcave
-from ..likelihoods.checks import as_tensor, check_broadcasts, refuse
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import memory
-from ..linalg.planner import VARIANCE_SAMPLES
-from ..linalg.reports import Diagnostics
-from ..linalg.solvers import check_count
+from ..linalg.planning.planner import VARIANCE_SAMPLES
+from ..linalg.planning.reports import Diagnostics
+from .locations import Locations
 from .predictive import CountPredictive, GaussianPredictive, Predictive
-from .where import Where
 
 
 class Posterior(ABC):
     """The latent field given the data. Later changes to the model do not affect it, and it carries no gradients."""
 
-    def __init__(self, where: Where, y: Tensor, likelihood: Any) -> None:
+    def __init__(self, where: Locations, y: Tensor, likelihood: Any) -> None:
         self._where, self._y, self._likelihood = where, y, likelihood
         self.shape = torch.Size([*y.shape[: -len(where.training)], *where.shape])
         memory.require(y.element_size() * self.shape.numel(), y.device, f"A posterior of shape {tuple(self.shape)}")
@@ -58,7 +57,7 @@ class Posterior(ABC):
         memory.require(16 * n * self.shape.numel(), self._y.device, f"{n:,} samples of shape {tuple(self.shape)}")
         return self._sample(n, generator).to(self._y.dtype)
 
-    def _noise(self) -> Tensor:
+    def noise_variance(self) -> Tensor:
         return noise_variance(self._likelihood, self._y.shape, len(self._where.training))
 
     @torch.no_grad()
@@ -79,7 +78,9 @@ class Posterior(ABC):
             values = as_tensor(known[name], name).to(self._y.device, torch.float64)
             refuse(values < 0, values, name, "it must not be negative")
         else:
-            values = self._where.carried_over(self._noise() if name == "noise" else getattr(likelihood, name), name)
+            values = self._where.carried_over(
+                self.noise_variance() if name == "noise" else getattr(likelihood, name), name
+            )
         check_broadcasts(values, self.shape, name, "the posterior")
         if name == "noise":
             return GaussianPredictive(self.mean, self.variance + values.to(self._y.dtype))
@@ -95,23 +96,25 @@ class Posterior(ABC):
 class FieldPosterior(Posterior):
     """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
 
-    def __init__(self, model: Any, fields: list[Field], where: Where, newton_steps: int = 0, cg_steps: int = 0) -> None:
+    def __init__(
+        self, model: Any, fields: list[Field], where: Locations, newton_steps: int = 0, cg_steps: int = 0
+    ) -> None:
         super().__init__(where, model.y, model.likelihood)
-        self._fields, self._steps = fields, (newton_steps, cg_steps)
+        self.fields, self._steps = fields, (newton_steps, cg_steps)
         self._offset = where.prior_mean(model.mean)
         self._variance: tuple[Tensor, Tensor] | None = None
 
     @cached_property
-    def _targets(self) -> list[Target]:
-        return [self._where.target(field.prior) for field in self._fields]
+    def targets(self) -> list[Target]:
+        return [self._where.target(field.prior) for field in self.fields]
 
-    def _assemble(self, parts: Sequence[Tensor]) -> Tensor:
-        parts = [part.expand(len(field.members), -1) for part, field in zip(parts, self._fields, strict=True)]
-        return (parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)).view(self.shape)
+    def _assemble(self, results: Sequence[Tensor]) -> Tensor:
+        results = [result.expand(len(field.members), -1) for result, field in zip(results, self.fields, strict=True)]
+        return (results[0].contiguous() if len(results) == 1 else torch.cat(results)).view(self.shape)
 
     @torch.no_grad()
     def _each(self, work: Callable[[Field, Target], Any]) -> list[Any]:
-        return [work(field, target) for field, target in zip(self._fields, self._targets, strict=True)]
+        return [work(field, target) for field, target in zip(self.fields, self.targets, strict=True)]
 
     @cached_property
     def mean(self) -> Tensor:
@@ -124,7 +127,7 @@ class FieldPosterior(Posterior):
     @cached_property
     def term_means(self) -> Tensor:
         """Each term's share of the mean, ``(terms, *shape)``. With the prior mean they add up to `mean`."""
-        count = self._fields[0].prior.covariance.products[-1].leaf + 1
+        count = self.fields[0].prior.covariance.products[-1].leaf + 1
         shares = [self._each(lambda field, target, leaf=leaf: field.mean(target, leaf)) for leaf in range(count)]  # type: ignore[misc]
         return torch.stack([self._assemble(share) for share in shares]).to(self._y.dtype)
 
@@ -173,7 +176,7 @@ class FieldPosterior(Posterior):
     @property
     def diagnostics(self) -> Diagnostics:
         """What has run so far; for a batch, in the member that took the most steps."""
-        report = max((field.diagnostics() for field in self._fields), key=lambda report: report.steps)
+        report = max((field.diagnostics() for field in self.fields), key=lambda report: report.steps)
         return replace(report, newton_steps=self._steps[0], steps=report.steps + self._steps[1])
 
     def __repr__(self) -> str:

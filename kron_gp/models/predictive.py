@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import as_tensor, check_broadcasts
 from ..likelihoods import LogConcave
-from ..likelihoods.checks import as_tensor, check_broadcasts
 
 
 class Predictive(ABC):
@@ -93,9 +93,8 @@ class CountPredictive(Predictive):
         step = min(0.6, max(0.7 / max(sharpness, 1e-9), 0.03))
         below = torch.full_like(latent, -1)
         # Cantelli's inequality gives a count that is surely high enough.
-        above = (
-            (self.mean + self.stddev * math.sqrt(probability / (1 - probability))).double().ceil().clamp_max(2.0**52)
-        )
+        bound = self.mean + self.stddev * math.sqrt(probability / (1 - probability))
+        above = bound.double().ceil().clamp_max(2.0**52)
         while (above - below).max() > 1:
             middle = ((above + below) / 2).ceil()
             enough = self._expect(lambda f, at=middle: likelihood.cdf(at, f), step, 5.5) >= probability  # type: ignore[misc]

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import as_tensor, check_broadcasts, refuse
 from ..inference.problem import Prior
-from ..likelihoods.checks import as_tensor, check_broadcasts, refuse
 from ..likelihoods.gaussian import noise_variance
-from ..linalg.engines.kalman import FilterState, Kalman
-from ..linalg.solvers import StateSpace
+from ..linalg.engines.kalman.recursions import FilterState, Kalman
+from ..linalg.planning.solvers import StateSpace
 from . import inputs
-from .where import Where
+from .locations import Locations
 
 
 @dataclass(frozen=True)
@@ -30,38 +30,37 @@ class Stream:
     def __init__(self, model: Any) -> None:
         if not isinstance(model.solver, StateSpace):
             model.solver = StateSpace()
-        self._model, self._problem = model, model._problem()
+        self._model, self._problem = model, model.as_problem()
         problem, count = self._problem, len(model.axes)
         self._noise = noise_variance(model.likelihood, model.y.shape, count)
-        route = problem.priors[0].route(problem.priors[0].system(model.axes[0].new_ones(()), None))
-        self._template = route.exact
+        planned = problem.priors[0].planned(problem.priors[0].system(model.axes[0].new_ones(()), None))
+        self._template = planned.exact
         assert isinstance(self._template, Kalman)
         self.axis = self._template.axis
         self._filters: list[tuple[Kalman, FilterState]] = []
-        self.log_marginal_likelihood = self._absorb(Where.grid(model.axes, None), model.y, self._noise)
+        self.log_marginal_likelihood = self._absorb(Locations.grid(model.axes, None), model.y, self._noise)
 
     @property
     def time(self) -> float:
         """The latest time seen."""
         return float(self._filters[0][1].time)
 
-    def _later(self, times: Any, covariates: Any) -> Where:
+    def _later(self, times: Any, covariates: Any) -> Locations:
         axes = [
             torch.atleast_1d(as_tensor(times, "times")) if a == self.axis else None
             for a in range(len(self._model.axes))
         ]
-        where = Where.grid(self._model.axes, axes, covariates)
+        where = Locations.grid(self._model.axes, axes, covariates)
         new = where.axes[self.axis][:, 0]
         refuse(new < self.time, new, "times", f"the stream is already at {self.time:g}")
         return where
 
-    def _absorb(self, where: Where, y: Tensor, noise: Tensor) -> Tensor:
+    def _absorb(self, where: Locations, y: Tensor, noise: Tensor) -> Tensor:
         shape = where.shape
         centred = (y.double() - where.prior_mean(self._model.mean)).reshape(-1, 1, *shape)
         filters, values = [], []
-        for number, (residual, variance) in enumerate(
-            zip(centred, noise.expand(y.shape).reshape(-1, *shape), strict=True)
-        ):
+        variances = noise.expand(y.shape).reshape(-1, *shape)
+        for number, (residual, variance) in enumerate(zip(centred, variances, strict=True)):
             prior: Prior = replace(self._problem.priors[number], axes=where.axes)
             system = prior.system(variance, ~residual[0].isnan())
             past = self._filters[number][1] if self._filters else None

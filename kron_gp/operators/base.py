@@ -91,11 +91,11 @@ class StructuredOperator(LinearOperator):
         if math.prod(self.batch_shape) == 1:
             only = (0,) * len(self.batch_shape)
             return batch, iter([(only, None if columns is None else columns.reshape(-1, self.shape[-1]))])
-        own = len(self.batch_shape)
+        depth = len(self.batch_shape)
 
         def each() -> Iterator[tuple[Member, Tensor | None]]:
             for place in itertools.product(*map(range, batch)):
-                member = tuple(min(at, size - 1) for at, size in zip(place[-own:], self.batch_shape, strict=True))
+                member = tuple(min(at, size - 1) for at, size in zip(place[-depth:], self.batch_shape, strict=True))
                 yield member, None if columns is None else columns[place]
 
         return batch, each()
@@ -103,8 +103,8 @@ class StructuredOperator(LinearOperator):
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         rhs = right_tensor[:, None] if right_tensor.dim() == 1 else right_tensor
         batch, members = self._members(rhs)
-        parts = [self._solve_member(member, columns) for member, columns in members if columns is not None]
-        solved = torch.cat(parts).view(*batch, rhs.shape[-1], -1).mT.to(rhs.dtype)
+        solutions = [self._solve_member(member, columns) for member, columns in members if columns is not None]
+        solved = torch.cat(solutions).view(*batch, rhs.shape[-1], -1).mT.to(rhs.dtype)
         solved = solved if left_tensor is None else left_tensor @ solved
         return solved[..., 0] if right_tensor.dim() == 1 else solved
 

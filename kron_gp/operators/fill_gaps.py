@@ -47,7 +47,7 @@ class FillGapsLinearOperator(StructuredOperator):
 
     def _member_base(self, member: Member) -> Any:
         base = (self.base[member] if member else self.base).to(torch.float64)
-        return base._rebuilt(base.scales, base.diag_values, [(factor + factor.mT) / 2 for factor in base.factors])
+        return base.symmetrised()
 
     def fill(self, y: Tensor) -> Tensor:
         """``(*batch, cells)`` with its gaps replaced by their posterior mean."""

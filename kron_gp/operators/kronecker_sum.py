@@ -10,12 +10,13 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from ..linalg import autodiff
-from ..linalg.factors import DenseFactor
+from ..linalg.factors.base import DenseFactor
 from ..linalg.kron import kron, outer, unravel
-from ..linalg.planner import Route, check_options, choose
+from ..linalg.planning.planned import PlannedSystem
+from ..linalg.planning.planner import check_options, choose
+from ..linalg.planning.reports import Plan
+from ..linalg.planning.solvers import Solver
 from ..linalg.process import Timeline
-from ..linalg.reports import Plan
-from ..linalg.solvers import Solver
 from ..linalg.system import System, Term
 from .base import Member, StructuredOperator, as_diagonal, expand, pick
 
@@ -29,15 +30,15 @@ class Origin:
     timeline: Timeline | None
 
 
-def measure(route: Route, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+def measure(planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
     """The quadratic forms of grid-shaped `columns`, and the log-determinant."""
-    forms = route.system.noise.new_zeros(0)
+    forms = planned.system.noise.new_zeros(0)
     if columns is not None:
-        engine = route.likelihood_solver if logdet else route.solver
+        engine = planned.likelihood_solver if logdet else planned.solver
         with torch.no_grad():
             solved = engine.solve(columns.detach())
         forms = autodiff.quadratic_form(engine, columns, solved)
-    return forms, route.logdet() if logdet else forms.new_zeros(())
+    return forms, planned.logdet() if logdet else forms.new_zeros(())
 
 
 class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
@@ -84,6 +85,10 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
     def _rebuilt(self, scales: Tensor, diag: Tensor, factors: Sequence[Tensor], **options: Any) -> Any:
         return type(self)(scales, diag, *factors, **(self.options | options))
 
+    def symmetrised(self) -> "KroneckerSumPlusDiagLinearOperator":
+        """The same matrix with a symmetric gradient in each factor, as linear_operator's is."""
+        return self._rebuilt(self.scales, self.diag_values, [(factor + factor.mT) / 2 for factor in self.factors])
+
     def _size(self) -> torch.Size:
         return torch.Size([*self.scales.shape[:-1], math.prod(self.row_shape), math.prod(self.col_shape)])
 
@@ -97,10 +102,12 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         x = rhs[:, None] if rhs.dim() == 1 else rhs
         total = self.diag_values[..., None] * x if self.row_shape == self.col_shape else 0
         for scale, factors in zip(self.scales.unbind(-1), self.terms, strict=True):
-            part = x
+            product = x
             for factor in factors:  # each product reads the first axis and writes it last
-                part = (part.reshape(*part.shape[:-2], factor.shape[-1], -1).mT @ factor.mT.to(x.dtype)).contiguous()
-            total = total + scale[..., None, None] * part.view(*part.shape[:-2], x.shape[-1], -1).mT
+                product = (
+                    product.reshape(*product.shape[:-2], factor.shape[-1], -1).mT @ factor.mT.to(x.dtype)
+                ).contiguous()
+            total = total + scale[..., None, None] * product.view(*product.shape[:-2], x.shape[-1], -1).mT
         assert torch.is_tensor(total)
         return total[..., 0] if rhs.dim() == 1 else total
 
@@ -122,8 +129,8 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
                 f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True)
             )
 
-        own = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
-        return self._sum_terms(entries) + own * (row_index == col_index)
+        diagonal = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
+        return self._sum_terms(entries) + diagonal * (row_index == col_index)
 
     def to_dense(self) -> Tensor:
         self._check_dense()
@@ -150,12 +157,12 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
             scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins
         )
 
-    def route(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> Route:
+    def planned(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> PlannedSystem:
         """One batch member as a planned system, on the cells of the flat `mask`."""
 
         def factor(matrix: Tensor) -> DenseFactor:
-            own = pick(matrix, member).double()
-            result = DenseFactor((own + own.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
+            values = pick(matrix, member).double()
+            result = DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
             for origin in self.options["origins"]:
                 if origin.matrix is matrix:
                     result.times, result.timeline = origin.times, origin.timeline
@@ -169,25 +176,25 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
             noise = noise[:1]
         noise = noise[0] if len(noise) == 1 else noise.view(self.col_shape)
         system = System(terms, noise, None if mask is None else mask.view(self.col_shape))
-        return Route(system, choose(system, self.options["solver"], self.options["logdet"]))
+        return PlannedSystem(system, choose(system, self.options["solver"], self.options["logdet"]))
 
     def plan(self) -> Plan:
         """What a solve or a log-determinant of the first batch member will run."""
-        route = self.route((0,) * len(self.batch_shape))
-        return route.choice.plan(route.system)
+        planned = self.planned((0,) * len(self.batch_shape))
+        return planned.choice.plan(planned.system)
 
     def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
-        return autodiff.solve(self.route(member).solver, columns.contiguous().view(-1, *self.col_shape)).flatten(1)
+        return autodiff.solve(self.planned(member).solver, columns.contiguous().view(-1, *self.col_shape)).flatten(1)
 
     def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
         grid = None if columns is None else columns.contiguous().view(-1, *self.col_shape)
-        return measure(self.route(member), grid, logdet)
+        return measure(self.planned(member), grid, logdet)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         if self.requires_grad and torch.is_grad_enabled() and self.shape[-1] <= 800:
             return super().zero_mean_mvn_samples(num_samples)  # differentiable
         with torch.no_grad():
-            systems = [self.route(member).system for member, _ in self._members(None)[1]]
+            systems = [self.planned(member).system for member, _ in self._members(None)[1]]
             draws = [
                 system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None) for system in systems
             ]

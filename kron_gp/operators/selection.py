@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..linalg import autodiff
 from ..linalg.errors import ApproximationWarning
-from ..linalg.planner import Route
-from ..linalg.reports import Plan
+from ..linalg.planning.planned import PlannedSystem
+from ..linalg.planning.reports import Plan
 from .base import Cells, Member, StructuredOperator, as_diagonal, expand, pick
 from .kronecker_sum import KroneckerSumPlusDiagLinearOperator, measure
 
@@ -44,16 +44,16 @@ class Pooled:
     def _scatter_within(self, columns: Tensor, pooled: Tensor) -> Tensor:
         return columns - pooled.flatten(1)[:, self.index]
 
-    def solve(self, route: Route, columns: Tensor) -> Tensor:
+    def solve(self, planned: PlannedSystem, columns: Tensor) -> Tensor:
         pooled = self.pool(columns)
-        solved = autodiff.solve(route.solver, pooled).flatten(1)
+        solved = autodiff.solve(planned.solver, pooled).flatten(1)
         if not self.repeats:
             return solved[:, self.index]
         return (self._scatter_within(columns, pooled) + (solved * self.cell_noise)[:, self.index]) / self.noise
 
-    def measure(self, route: Route, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+    def measure(self, planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
         pooled = None if columns is None else self.pool(columns)
-        forms, determinant = measure(route, pooled, logdet)
+        forms, determinant = measure(planned, pooled, logdet)
         if self.repeats and columns is not None and pooled is not None:
             forms = forms + (self._scatter_within(columns, pooled).square() / self.noise).sum(1)
         if self.repeats and logdet:
@@ -114,8 +114,8 @@ class SelectionMaskedLinearOperator(StructuredOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Any) -> Tensor:
         entries = self.base._get_indices(self.rows.index[row_index], self.cols.index[col_index], *batch_indices)
-        own = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
-        return entries + own * (row_index == col_index)
+        diagonal = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
+        return entries + diagonal * (row_index == col_index)
 
     def _entries(self, rows: Tensor, cols: Tensor) -> Tensor:
         batch = [torch.arange(size, device=self.device) for size in self.batch_shape]
@@ -146,24 +146,24 @@ class SelectionMaskedLinearOperator(StructuredOperator):
             warnings.warn(message, ApproximationWarning, stacklevel=2)
         return super().__add__(other)
 
-    def _planned(self, member: Member) -> tuple[Pooled, Route]:
+    def _planned(self, member: Member) -> tuple[Pooled, PlannedSystem]:
         if not self.rows.same(self.cols):
             raise RuntimeError("Solves and determinants need the same rows and columns.")
         pooled = Pooled(self.rows.index, pick(self.diag_values, member).double(), self.base.col_shape)
-        return pooled, self.base.route(member, pooled.mask, pooled.cell_noise)
+        return pooled, self.base.planned(member, pooled.mask, pooled.cell_noise)
 
     def plan(self) -> Plan:
         """What a solve or a log-determinant of the first batch member will run."""
-        route = self._planned((0,) * len(self.batch_shape))[1]
-        return route.choice.plan(route.system)
+        planned = self._planned((0,) * len(self.batch_shape))[1]
+        return planned.choice.plan(planned.system)
 
     def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
-        pooled, route = self._planned(member)
-        return pooled.solve(route, columns)
+        pooled, planned = self._planned(member)
+        return pooled.solve(planned, columns)
 
     def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        pooled, route = self._planned(member)
-        return pooled.measure(route, columns, logdet)
+        pooled, planned = self._planned(member)
+        return pooled.measure(planned, columns, logdet)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         latent = self.base.zero_mean_mvn_samples(num_samples).index_select(-1, self.rows.index)

@@ -12,12 +12,12 @@ import torch
 from .. import archive, solvers
 from ..data.files import write_netcdf
 from ..extras import extra
-from ..fill import Filler
-from ..models.gpfa import GPFA
+from ..filling.filler import Filler
+from ..filling.recipe import Recipe
+from ..filling.trend import Trend
+from ..gpfa.model import GPFA
 from ..models.grid_gp import GridGP
-from ..training.draws import GibbsResult, Moments
-from ..training.recipe import Recipe
-from ..training.trend import Trend
+from ..sampling.result import GibbsResult, Moments
 from .modules import Custom, build, describe, restore, state
 
 __all__ = ["load", "save"]
@@ -28,16 +28,16 @@ def _fields(value: Any, **replaced: Any) -> dict[str, Any]:
 
 
 def _grid_gp(model: GridGP) -> dict[str, Any]:
-    if model._sharding is not None:
+    if model.sharding is not None:
         raise ValueError("A sharded model's data are spread over the ranks. Save its state_dict() instead.")
     solver = (
         None if model.solver is None else {"class": type(model.solver).__name__, "arguments": _fields(model.solver)}
     )
-    parts = describe([model.kernel, model.likelihood, model.mean], {})
+    modules = describe([model.kernel, model.likelihood, model.mean], {})
     return {
         "axes": model.axes,
         "y": model.y,
-        "parts": parts,
+        "parts": modules,
         "solver": solver,
         "logdet": model.logdet,
         "state": state(model),
@@ -48,20 +48,20 @@ def _load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
     solver = content["solver"]
     if solver is not None:
         solver = {name: getattr(solvers, name) for name in solvers.__all__}[solver["class"]](**solver["arguments"])
-    parts = build(content["parts"], custom, {})
-    model = GridGP(content["axes"], content["y"], parts[0], parts[1], parts[2], solver, content["logdet"])
+    modules = build(content["parts"], custom, {})
+    model = GridGP(content["axes"], content["y"], modules[0], modules[1], modules[2], solver, content["logdet"])
     restore(model, content["state"])
     return model
 
 
 def _gpfa(model: GPFA) -> dict[str, Any]:
-    parts = describe([list(model.kernel), None if model.short_scale is None else model.short_scale.kernel], {})
+    kernels = describe([list(model.kernel), None if model.short_scale is None else model.short_scale.kernel], {})
     counts = [
-        max((len(part.inducing) for part in side.components if part.inducing is not None), default=None)
+        max((len(component.inducing) for component in side.components if component.inducing is not None), default=None)
         for side in (model.space, model.time)
     ]
     options = {"updates": model.updates, "inducing": counts, "noise": model.noise}
-    return {"axes": model.axes, "y": model.y, "parts": parts, "options": options, "state": state(model)}
+    return {"axes": model.axes, "y": model.y, "parts": kernels, "options": options, "state": state(model)}
 
 
 def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
@@ -74,8 +74,8 @@ def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
 def _gibbs(result: GibbsResult) -> dict[str, Any]:
     return {
         "model": _grid_gp(result.model),
-        "vectors": result._vectors,
-        "moments": _fields(result._moments),
+        "vectors": result.vectors,
+        "moments": _fields(result.moments),
         "method": result.method,
     }
 
@@ -87,16 +87,16 @@ def _load_gibbs(content: dict[str, Any], custom: Custom) -> GibbsResult:
 
 
 def _filler(filler: Filler) -> dict[str, Any]:
-    recipe = filler._recipe
+    recipe = filler.recipe
     with tempfile.TemporaryDirectory() as folder:  # NetCDF already knows calendars, attributes and text coordinates
-        write_netcdf(filler._data, Path(folder) / "data.nc")
+        write_netcdf(filler.data, Path(folder) / "data.nc")
         data = numpy.fromfile(Path(folder) / "data.nc", numpy.uint8)
-    times = filler._data.coords.get(filler._layout.time)
+    times = filler.data.coords.get(filler.layout.time)
     return {
         "data": data,
         "decoded": times is None or times.dtype.kind not in "iuf",
-        "mask": {"dims": list(filler._mask.dims), "values": numpy.asarray(filler._mask.values)},
-        "options": filler._options,
+        "mask": {"dims": list(filler.mask.dims), "values": numpy.asarray(filler.mask.values)},
+        "options": filler.options,
         "recipe": _fields(
             recipe, model=_grid_gp(recipe.model), trend=_fields(recipe.trend, spatial=_grid_gp(recipe.trend.spatial))
         ),
@@ -111,14 +111,9 @@ def _load_filler(content: dict[str, Any], custom: Custom) -> Filler:
             Path(folder) / "data.nc", decode_times=content["decoded"], decode_timedelta=content["decoded"]
         )
     trend = Trend(**recipe["trend"] | {"spatial": _load_grid_gp(recipe["trend"]["spatial"], custom)})
-    filler = Filler.__new__(Filler)
-    filler._recipe, filler._posterior = (
-        Recipe(**recipe | {"trend": trend, "model": _load_grid_gp(recipe["model"], custom)}),
-        None,
-    )
+    fitted = Recipe(**recipe | {"trend": trend, "model": _load_grid_gp(recipe["model"], custom)})
     mask = xarray.Variable(content["mask"]["dims"], content["mask"]["values"])
-    filler._prepare(data, mask, content["options"], filler._recipe.model.y.device)
-    return filler
+    return Filler.restored(data, mask, content["options"], fitted)
 
 
 _KINDS: dict[str, tuple[type, Any, Any]] = {

@@ -8,8 +8,9 @@ import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 
-from .. import kernels as own_kernels
-from .. import likelihoods as own_likelihoods
+from .. import kernels as our_kernels
+from .. import likelihoods as our_likelihoods
+from ..internals import is_softplus, priors_of, transform_of
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.learned import LearnedSiteKernel
 from ..models.means import CovariateMean
@@ -49,10 +50,10 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     kernels.AdditiveKernel: lambda k: {"*": list(k.kernels)},
     kernels.ProductKernel: lambda k: {"*": list(k.kernels)},
     KroneckerKernel: lambda k: {"*": list(k.factors)},
-    own_kernels.CompactKernel: _kernel(),
-    own_kernels.WhiteKernel: _kernel(),
-    own_kernels.CressieHuangKernel: _kernel(),
-    own_kernels.SphereKernel: _kernel(base_kernel=lambda k: k.base_kernel, radius=lambda k: k.radius),
+    our_kernels.CompactKernel: _kernel(),
+    our_kernels.WhiteKernel: _kernel(),
+    our_kernels.CressieHuangKernel: _kernel(),
+    our_kernels.SphereKernel: _kernel(base_kernel=lambda k: k.base_kernel, radius=lambda k: k.radius),
     LearnedSiteKernel: lambda k: {"base_kernel": k.base_kernel, "sites": k.sites},
     means.ZeroMean: lambda m: {"batch_shape": list(m.batch_shape)},
     means.ConstantMean: lambda m: _batch(m.raw_constant, 0),
@@ -63,11 +64,11 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
         {"noise": m.noise_covar.noise}
         | ({} if m.second_noise_covar is None else {"learn_additional_noise": True} | _batch(m.second_noise, 1))
     ),
-    own_likelihoods.ScaledNoise: lambda m: {"weights": m.weights, "shape": list(m.raw_noise.shape)},
-    own_likelihoods.Poisson: lambda m: {"exposure": m.exposure},
-    own_likelihoods.NegativeBinomial: lambda m: {"exposure": m.exposure},
-    own_likelihoods.Binomial: lambda m: {"trials": m.trials},
-    own_likelihoods.Bernoulli: lambda m: {},
+    our_likelihoods.ScaledNoise: lambda m: {"weights": m.weights, "shape": list(m.raw_noise.shape)},
+    our_likelihoods.Poisson: lambda m: {"exposure": m.exposure},
+    our_likelihoods.NegativeBinomial: lambda m: {"exposure": m.exposure},
+    our_likelihoods.Binomial: lambda m: {"trials": m.trials},
+    our_likelihoods.Bernoulli: lambda m: {},
 }
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 _PRIORS = {
@@ -125,8 +126,8 @@ def build(node: Any, custom: Custom, made: dict[int, Any]) -> Any:
 
 
 def _describe_constraint(constraint: constraints.Interval) -> dict[str, Any]:
-    used = constraint._transform
-    transform = "softplus" if isinstance(used, torch.nn.Softplus) or used is torch.nn.functional.softplus else None
+    used = transform_of(constraint)
+    transform = "softplus" if is_softplus(used) else None
     transform = transform or next((name for name, pair in _TRANSFORMS.items() if pair[0] is used), None)
     name = type(constraint).__name__
     if transform is None or name not in _CONSTRAINTS:
@@ -136,61 +137,63 @@ def _describe_constraint(constraint: constraints.Interval) -> dict[str, Any]:
 
 def _describe_prior(module: Any, name: str) -> dict[str, Any]:
     """A prior's closure is code, so it is stored as the name of the attribute that it reads."""
-    prior, closure, _ = module._priors[name]
+    prior, closure, _ = priors_of(module)[name]
     value, kind = closure(module), type(prior).__name__
     names = [
         name.removesuffix("_prior"),
-        *(form for raw in module._parameters for form in (raw.removeprefix("raw_"), raw)),
+        *(form for raw, _ in module.named_parameters(recurse=False) for form in (raw.removeprefix("raw_"), raw)),
     ]
     read = next(
-        (n for n in names if torch.is_tensor(own := getattr(module, n, None)) and torch.equal(own, value)), None
+        (n for n in names if torch.is_tensor(attribute := getattr(module, n, None)) and torch.equal(attribute, value)),
+        None,
     )
-    if read is None or kind not in _PRIORS or getattr(prior, "_transform", None) is not None:
+    if read is None or kind not in _PRIORS or transform_of(prior) is not None:
         raise TypeError(f"{name} ({kind}) has code of its own, which cannot be saved. Remove it before saving.")
     return {"class": kind, "arguments": [getattr(prior, key) for key in _PRIORS[kind]], "of": read}
 
 
-def _parts(model: torch.nn.Module) -> list[tuple[str, Any]]:
+def _stateful(model: torch.nn.Module) -> list[tuple[str, Any]]:
     others = (constraints.Interval, priors.Prior, torch.nn.Softplus)
-    return [(path, part) for path, part in model.named_modules() if not isinstance(part, others)]
+    return [(path, module) for path, module in model.named_modules() if not isinstance(module, others)]
 
 
 def state(model: torch.nn.Module) -> dict[str, Any]:
     """Each module's parameters, buffers, constraints and priors, by its path."""
-    result = {}
-    for path, part in _parts(model):
-        parameters = {name: value for name, value in part._parameters.items() if value is not None}
-        transient = part._non_persistent_buffers_set
+    result, persistent = {}, model.state_dict()
+    for path, module in _stateful(model):
+        prefix = f"{path}." if path else ""
+        parameters = dict(module.named_parameters(recurse=False, remove_duplicate=False))
+        buffers = module.named_buffers(recurse=False, remove_duplicate=False)
+        limits = {f"{name}_constraint": getattr(module, f"{name}_constraint", None) for name in parameters}
         result[path] = {
             "parameters": parameters,
             "frozen": [name for name, value in parameters.items() if not value.requires_grad],
-            "buffers": {
-                name: value for name, value in part._buffers.items() if value is not None and name not in transient
-            },
-            "constraints": {
-                name: _describe_constraint(limit) for name, limit in getattr(part, "_constraints", {}).items()
-            },
-            "priors": {name: _describe_prior(part, name) for name in getattr(part, "_priors", {})},
+            "buffers": {name: value for name, value in buffers if prefix + name in persistent},
+            "constraints": {name: _describe_constraint(limit) for name, limit in limits.items() if limit is not None},
+            "priors": {name: _describe_prior(module, name) for name in priors_of(module)},
         }
     return result
 
 
 def restore(model: gpytorch.Module, stored: dict[str, Any]) -> None:
-    parts = dict(_parts(model))
-    if parts.keys() != stored.keys():
-        raise ValueError(f"The rebuilt model differs from the stored one at {sorted(parts.keys() ^ stored.keys())[0]}.")
+    modules = dict(_stateful(model))
+    if modules.keys() != stored.keys():
+        raise ValueError(
+            f"The rebuilt model differs from the stored one at {sorted(modules.keys() ^ stored.keys())[0]}."
+        )
     for path, entry in stored.items():
-        part = parts[path]
+        module = modules[path]
         for name, limit in entry["constraints"].items():
             bounds = [limit["bounds"][side].cpu() for side in _CONSTRAINTS[limit["class"]]]
             forward, inverse = _TRANSFORMS[limit["transform"]]
             constraint = getattr(constraints, limit["class"])(*bounds, transform=forward, inv_transform=inverse)
             constraint.lower_bound, constraint.upper_bound = limit["bounds"]
-            part.register_constraint(name.removesuffix("_constraint"), constraint)
+            module.register_constraint(name.removesuffix("_constraint"), constraint)
         for name, value in entry["parameters"].items():
-            part._parameters[name].requires_grad_(name not in entry["frozen"]).data = value
-        part._buffers.update(entry["buffers"])
+            getattr(module, name).requires_grad_(name not in entry["frozen"]).data = value
+        for name, value in entry["buffers"].items():
+            module.register_buffer(name, value)
         for name, prior in entry["priors"].items():
             if prior["class"] not in _PRIORS:
                 raise ValueError(f"The file names an unknown prior, {prior['class']}.")
-            part.register_prior(name, getattr(priors, prior["class"])(*prior["arguments"]), prior["of"])
+            module.register_prior(name, getattr(priors, prior["class"])(*prior["arguments"]), prior["of"])

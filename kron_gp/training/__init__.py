@@ -1,1 +1,1 @@
-"""Learning hyperparameters: by optimisation and by sampling."""
+"""`fit`: starting values, the objective and its optimiser."""

@@ -7,23 +7,25 @@ import time
 import warnings
 from collections.abc import Generator
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..checks import check_count
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
-from ..linalg.solvers import check_count
-from ..models.gpfa import GPFA
 from ..models.grid_gp import GridGP
 from .initial import initialise
 from .newton import Progress, ascend
 from .objective import Objective
 from .parameters import widened
 from .pilot import pilot_for
-from .variational import fit_factors
+
+# The objective after each step (None for a step on a pilot), and whether it has converged.
+Steps = Generator[tuple[float | None, bool], None, None]
 
 
 @dataclass
@@ -79,8 +81,8 @@ def _climb(model: GridGP, tolerance: float, result: FitResult, guide: Tensor | N
             scale = curvature.diagonal().clamp_min(1e-300).rsqrt()
             values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None])
             errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * parameters.slopes()
-            parts = zip(result.parameters.items(), errors.split(parameters.sizes), strict=True)
-            result.standard_errors = {name: error.view_as(value) for (name, value), error in parts}
+            named = zip(result.parameters.items(), errors.split(parameters.sizes), strict=True)
+            result.standard_errors = {name: error.view_as(value) for (name, value), error in named}
 
 
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
@@ -88,7 +90,7 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
     guide = None
     if (pilot := pilot_for(model)) is not None:
         guide = yield from _pilot_steps(pilot, result)
-        growth = model._observed().sum() / pilot._observed().sum()
+        growth = model.observed_mask().sum() / pilot.observed_mask().sum()
         with contextlib.closing(_climb(pilot, 1.0, result, guide)) as steps:
             for step in itertools.islice(steps, 30):
                 guide = None if step.information is None else growth * step.information
@@ -96,11 +98,17 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
     return guide
 
 
-def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Generator[tuple[float | None, bool], None, None]:
-    """Steps on a pilot yield None."""
+@singledispatch
+def fitting_steps(model: object, tolerance: float, result: FitResult) -> Steps:
+    """A model's steps. Each kind of model registers its own, and may add to `result`."""
+    raise TypeError(f"fit takes a GridGP or a GPFA, not {type(model).__name__}.")
+
+
+@fitting_steps.register
+def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
     before = [parameter.detach().clone() for parameter in model.parameters()]
     initialise(model)
-    model._agree()
+    model.synchronise()
     fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
     guide = (yield from _pilot_steps(model, result)) if fresh else None
     with contextlib.closing(_climb(model, tolerance, result, guide)) as steps:
@@ -121,13 +129,7 @@ def fit(
     if not tolerance > 0 or (max_time is not None and not max_time > 0):
         raise ValueError(f"tolerance and max_time must be positive, not {tolerance} and {max_time}.")
     result, started = FitResult(), time.perf_counter()
-    steps: Generator[tuple[float | None, bool], None, None]
-    if isinstance(model, GridGP):
-        steps = _fit_grid(model, tolerance, result)
-    elif isinstance(model, GPFA):
-        steps = fit_factors(model, tolerance)
-    else:
-        raise TypeError(f"fit takes a GridGP or a GPFA, not {type(model).__name__}.")
+    steps = fitting_steps(model, tolerance, result)
     with widened(model), torch.enable_grad(), tqdm(desc="fit", unit=" steps", disable=not progress, leave=False) as bar:
         try:
             result.status = "stalled"
@@ -136,7 +138,7 @@ def fit(
                 bar.set_postfix_str("on part of the data" if value is None else f"{value:,.2f} nats", refresh=False)
                 bar.update()
                 late = time.perf_counter() - started > (max_time or math.inf)
-                if max_time and (sharding := getattr(model, "_sharding", None)):  # all ranks must stop together
+                if max_time and (sharding := getattr(model, "sharding", None)):  # all ranks must stop together
                     late = bool(sharding.largest(model.y.new_tensor(late)))
                 if converged or late or len(result.history) > max_iter:
                     result.status = "converged" if converged else "max_time" if late else "max_iter"

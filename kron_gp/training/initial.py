@@ -33,7 +33,7 @@ def start_at(module: Any, name: str, value: Tensor | float) -> None:
     """Set a raw parameter through its constraint, unless the user has set or frozen it."""
     if not is_default(module, name):
         return
-    raw, limit = getattr(module, name), module._constraints.get(f"{name}_constraint")
+    raw, limit = getattr(module, name), getattr(module, f"{name}_constraint", None)
     value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).expand_as(raw)
     if limit is not None:
         low, high = limit.lower_bound.to(raw), limit.upper_bound.to(raw)
@@ -56,12 +56,10 @@ class Profile:
     def reach(self) -> tuple[float, float, float]:
         """The typical spacing, the extent, and the lengthscale that the nearest neighbours' correlation suggests."""
         points = self.points
-        chosen = torch.arange(
-            0, len(points), max(1, len(points) // min(_SAMPLE, 2**25 // len(points) + 1)), device=points.device
-        )
-        distance = torch.cdist(
-            points[chosen] - points[0], points - points[0], compute_mode="donot_use_mm_for_euclid_dist"
-        )
+        sampled = min(_SAMPLE, 2**25 // len(points) + 1)
+        chosen = torch.arange(0, len(points), max(1, len(points) // sampled), device=points.device)
+        offsets = points - points[0]
+        distance = torch.cdist(offsets[chosen], offsets, compute_mode="donot_use_mm_for_euclid_dist")
         extent = float(distance.max())
         if extent == 0:
             return 1.0, 1.0, 1.0
@@ -80,21 +78,21 @@ def profile(centred: Tensor, axes: Sequence[Tensor], axis: int) -> Profile:
 
 def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, variance: float = 1.0) -> None:
     """Lengthscales `stretch` times the data's own, and a prior variance of about `variance`."""
-    kind, parts = type(kernel), children(kernel)
-    if kernel.active_dims is not None and not parts:
+    kind, operands = type(kernel), children(kernel)
+    if kernel.active_dims is not None and not operands:
         seen = seen.moved(widened(kernel, seen.points).index_select(-1, kernel.active_dims.reshape(-1)))
-    elif parts:
+    elif operands:
         seen = seen.moved(widened(kernel, seen.points))
     if kind is kernels.ScaleKernel:
         start_at(kernel, "raw_outputscale", variance)
-        start_kernel(parts[0], seen, stretch)
+        start_kernel(operands[0], seen, stretch)
     elif kind is kernels.AdditiveKernel:
-        for number, part in enumerate(parts):
-            start_kernel(part, seen, stretch * 5 ** (number - (len(parts) - 1) / 2), variance / len(parts))
-    elif parts:
-        periodic = any(type(part) is kernels.PeriodicKernel for part in kernel.modules())
-        for number, part in enumerate(parts):
-            start_kernel(part, seen, stretch * (10 if periodic else 1), variance if number == 0 else 1.0)
+        for number, child in enumerate(operands):
+            start_kernel(child, seen, stretch * 5 ** (number - (len(operands) - 1) / 2), variance / len(operands))
+    elif operands:
+        periodic = any(type(child) is kernels.PeriodicKernel for child in kernel.modules())
+        for number, child in enumerate(operands):
+            start_kernel(child, seen, stretch * (10 if periodic else 1), variance if number == 0 else 1.0)
     elif kind is SphereKernel:
         start_kernel(kernel.base_kernel, seen.moved(kernel.embed(seen.points)), stretch, variance)
     elif isinstance(kernel, kernels.SpectralMixtureKernel):
@@ -121,9 +119,8 @@ def _start_mixture(kernel: kernels.SpectralMixtureKernel, seen: Profile, varianc
     else:
         lengthscale = seen.reach()[2]
         shape = (kernel.num_mixtures, seen.points.shape[1])
-        means = torch.rand(shape, generator=generator(seen.points.device), device=seen.points.device) / (
-            4 * lengthscale
-        )
+        device = seen.points.device
+        means = torch.rand(shape, generator=generator(device), device=device) / (4 * lengthscale)
         weights, scales = torch.full_like(means[:, 0], 1 / len(means)), torch.full_like(means, 0.15 / lengthscale)
     start_at(kernel, "raw_mixture_weights", weights * variance)
     start_at(kernel, "raw_mixture_means", means.view(len(means), 1, -1))
@@ -132,14 +129,13 @@ def _start_mixture(kernel: kernels.SpectralMixtureKernel, seen: Profile, varianc
 
 def _latent_guess(model: GridGP) -> tuple[Tensor, float]:
     """The data on the latent scale, NaN on gaps, and the level that a constant mean should start at."""
-    y = torch.where(model._observed(), model.y.detach().double(), torch.nan)
-    guess = None if model._gaussian else model.likelihood.guess(y)
-    if model._gaussian:
+    y = torch.where(model.observed_mask(), model.y.detach().double(), torch.nan)
+    guess = None if model.has_gaussian_noise else model.likelihood.guess(y)
+    if model.has_gaussian_noise:
         return y, float(y.nanmean())
     if guess is None:
-        return torch.where(
-            y.isnan(), y, (y - y.nanmean()) / (y - y.nanmean()).square().nanmean().sqrt().clamp_min(1e-12)
-        ), 0.0
+        centred = y - y.nanmean()
+        return centred / centred.square().nanmean().sqrt().clamp_min(1e-12), 0.0
     total, size = y.nansum() + 0.5, torch.where(y.isnan(), 0, model.likelihood.size).sum() + 1
     return guess, float((total / size).log() if isinstance(model.likelihood, Poisson) else (total / size).logit())
 
@@ -162,7 +158,7 @@ def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
 def initialise(model: GridGP) -> None:
     guess, level = _latent_guess(model)
     _start_mean(model, guess, level)
-    if model._gaussian:
+    if model.has_gaussian_noise:
         centred = guess - mean_values(model.mean, model.axes)
         variance = float(centred.square().nanmean()) or 1.0
     else:
@@ -199,12 +195,8 @@ def initialise(model: GridGP) -> None:
         for axis, factor in enumerate(leaf.factors):
             last = axis == len(leaf.factors) - 1 and axis > 0
             carries = not scaled and any(
-                isinstance(part, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for part in factor.modules()
+                isinstance(module, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for module in factor.modules()
             )
-            start_kernel(
-                factor,
-                profiles[axis],
-                8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast,
-                share if carries else 1.0,
-            )
+            stretch = 8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast
+            start_kernel(factor, profiles[axis], stretch, share if carries else 1.0)
             scaled |= carries

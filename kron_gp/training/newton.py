@@ -28,7 +28,7 @@ class Progress:
 
 
 def _step(gradient: Tensor, curvature: Tensor, radius: float) -> tuple[Tensor, float]:
-    """The best step no longer than `radius`, and the gain that the quadratic model expects of it."""
+    """(curvature + λ I)⁻¹ gradient for the least λ that keeps it within `radius`, and the gain expected of it."""
     values, vectors = torch.linalg.eigh(curvature)
     values, slope = values.clamp_min(0), vectors.mT @ gradient
     dampings = (gradient.norm() / radius + 1e-300) * torch.logspace(-12, 0, 400, dtype=slope.dtype, device=slope.device)
@@ -54,20 +54,20 @@ def _phase_limits(objective: Objective) -> Tensor:
     for leaf in leaves(model.kernel):
         for factor, points in zip(leaf.factors, model.axes, strict=False):
             resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
-            for part in factor.modules():
-                if isinstance(part, SpectralMixtureKernel):
-                    limits[id(part.raw_mixture_means)] = (part.mixture_scales + resolution) / part.mixture_means
-                elif isinstance(part, PeriodicKernel | CosineKernel):
-                    limits[id(part.raw_period_length)] = resolution * part.period_length
-    parts = [limits.get(id(tensor), torch.ones_like(tensor)) for tensor in objective.parameters.tensors]
-    return torch.cat([part.detach().flatten() for part in parts]).clamp_max(1)
+            for kernel in factor.modules():
+                if isinstance(kernel, SpectralMixtureKernel):
+                    limits[id(kernel.raw_mixture_means)] = (kernel.mixture_scales + resolution) / kernel.mixture_means
+                elif isinstance(kernel, PeriodicKernel | CosineKernel):
+                    limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
+    ordered = [limits.get(id(tensor), torch.ones_like(tensor)) for tensor in objective.parameters.tensors]
+    return torch.cat([limit.detach().flatten() for limit in ordered]).clamp_max(1)
 
 
 def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     """How far is far: one on the log scale, else the parameter's own size or, for a mean, many standard errors."""
     parameters = objective.parameters
     sizes = parameters.spread(
-        [float(part.square().mean().sqrt()) or 1.0 for part in point.vector.split(parameters.sizes)]
+        [float(values.square().mean().sqrt()) or 1.0 for values in point.vector.split(parameters.sizes)]
     )
     linear = parameters.spread([name.startswith("mean.") for name in parameters.names]).bool()
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()

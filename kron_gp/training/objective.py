@@ -8,7 +8,7 @@ from torch import Tensor
 from ..inference import gaussian
 from ..inference.field import Field
 from ..inference.laplace import Laplace
-from ..inference.problem import Warm
+from ..inference.problem import WarmStart
 from ..linalg import memory
 from ..linalg.errors import ConvergenceError
 from ..models.grid_gp import GridGP
@@ -33,18 +33,18 @@ class Objective:
     """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones."""
 
     def __init__(self, model: GridGP) -> None:
-        self.model, self.parameters, self.warm = model, Parameters(model), Warm()
+        self.model, self.parameters, self.warm = model, Parameters(model), WarmStart()
         self.evaluations = 0
 
     def evaluate(self, vector: Tensor) -> Point:
         self.parameters.set(vector)
         self.evaluations += 1
-        values, fields = self.model._evidence(self.warm)
+        values, fields = self.model.evidence(self.warm)
         prior = log_prior(self.model)
         total = values.sum() if prior is None else values.sum() + prior
         if not total.isfinite():
             raise ConvergenceError(f"The log marginal likelihood plus priors is {float(total.detach())}.")
-        error = sum((len(field.members) * field.route.logdet_error / 2) ** 2 for field in fields) ** 0.5
+        error = sum((len(field.members) * field.planned.logdet_error / 2) ** 2 for field in fields) ** 0.5
         return Point(vector, float(total.detach()), error, total, fields)
 
     def gradient(self, point: Point) -> Tensor:
@@ -58,8 +58,8 @@ class Objective:
 
     def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
-        problem = self.model._problem()
-        if self.model._gaussian:
+        problem = self.model.as_problem()
+        if self.model.has_gaussian_noise:
             systems = [system for _, system, _ in gaussian.systems(problem)]
             return [s.apply(f.weights) for s, f in zip(systems, fields, strict=True)], problem.flat(problem.mean), None
         assert self.warm.mode is not None
@@ -76,7 +76,7 @@ class Objective:
         products, mean, likelihoods = self._probe(fields)
         mean = mean.clone()  # it may be a view of a parameter
         columns: list[list[Tensor]] = [[] for _ in fields]
-        own = torch.zeros_like(point.vector)
+        likelihood_information = torch.zeros_like(point.vector)
         for number in range(parameters.size):
             moved = point.vector.clone()
             size = _NUDGE * (1 if parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
@@ -87,9 +87,9 @@ class Objective:
                 shift = field.system.restrict(new_mean[field.members] - mean[field.members])
                 column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
             if likelihoods is not None and new_likelihoods is not None:
-                own[number] = ((new_likelihoods - likelihoods) / size).square().sum()
+                likelihood_information[number] = ((new_likelihoods - likelihoods) / size).square().sum()
         parameters.set(point.vector)
-        return columns, own
+        return columns, likelihood_information
 
     def _prior_curvature(self, vector: Tensor) -> Tensor:
         def slope(at: Tensor) -> Tensor:
@@ -105,22 +105,26 @@ class Objective:
 
     def curvature(self, point: Point) -> Tensor:
         """½ (dC_i α)ᵀ C⁻¹ (dC_j α): the mean of the observed and expected information, for one batched solve."""
-        all_columns, own = self._sensitivities(point)
-        total, overlaps = own.new_zeros(2, len(own), len(own))
+        all_columns, likelihood_information = self._sensitivities(point)
+        total, overlaps = likelihood_information.new_zeros(2, len(likelihood_information), len(likelihood_information))
         with torch.no_grad():
             for field, columns in zip(point.fields, all_columns, strict=True):
-                engine, size = field.route.likelihood_solver, columns[0].numel()
-                for part in memory.chunks(len(columns), len(field.members) * field.system.block):
-                    rhs = torch.cat(columns[part]).double()
+                engine, size = field.planned.likelihood_solver, columns[0].numel()
+                for chunk in memory.chunks(len(columns), len(field.members) * field.system.block):
+                    rhs = torch.cat(columns[chunk]).double()
                     solved = engine.solve(rhs, rtol=_CURVATURE_RTOL)
                     for matrix, side in ((total, solved), (overlaps, rhs)):
                         products = [side.view(-1, size) @ column.flatten().double() for column in columns]
-                        matrix[:, part] += field.system.total(torch.stack(products))
+                        matrix[:, chunk] += field.system.total(torch.stack(products))
         # Rough solves blur the directions in which the model does not change at all, so those are put back.
         weights = overlaps.diagonal()
         flat = redundant(overlaps)
-        keep = torch.eye(len(own), dtype=own.dtype, device=own.device) - flat @ (flat.mT * weights)
-        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(own + self._prior_curvature(point.vector))
+        keep = torch.eye(
+            len(likelihood_information), dtype=likelihood_information.dtype, device=likelihood_information.device
+        ) - flat @ (flat.mT * weights)
+        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(
+            likelihood_information + self._prior_curvature(point.vector)
+        )
 
 
 def redundant(gram: Tensor) -> Tensor:

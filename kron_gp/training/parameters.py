@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..internals import is_softplus, transform_of
+
 
 @contextlib.contextmanager
 def widened(module: torch.nn.Module) -> Iterator[None]:
@@ -28,10 +30,10 @@ def log_prior(module: gpytorch.Module) -> Tensor | None:
     return torch.stack(terms).sum() if terms else None
 
 
-def _is_softplus(constraint: gpytorch.constraints.Interval | None) -> bool:
+def _is_positive(constraint: gpytorch.constraints.Interval | None) -> bool:
     if constraint is None or not constraint.enforced or not constraint.upper_bound.isinf().all():
         return False
-    return constraint._transform is softplus or isinstance(constraint._transform, torch.nn.Softplus)
+    return is_softplus(transform_of(constraint))
 
 
 class Parameters:
@@ -47,12 +49,12 @@ class Parameters:
         self.sizes = [tensor.numel() for tensor in self.tensors]
         self.size = sum(self.sizes)
         self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
-        self.logarithmic = self.spread([_is_softplus(constraint) for constraint in self.constraints]).bool()
+        self.logarithmic = self.spread([_is_positive(constraint) for constraint in self.constraints]).bool()
 
     def spread(self, values: list[float] | list[bool]) -> Tensor:
         """One value for each parameter tensor, repeated for its elements."""
-        parts = [self._empty.new_full((size,), float(value)) for size, value in zip(self.sizes, values, strict=True)]
-        return torch.cat([self._empty, *parts])
+        repeated = [self._empty.new_full((size,), float(value)) for size, value in zip(self.sizes, values, strict=True)]
+        return torch.cat([self._empty, *repeated])
 
     def _raw(self) -> Tensor:
         return torch.cat([self._empty, *(tensor.detach().flatten() for tensor in self.tensors)])
@@ -65,22 +67,24 @@ class Parameters:
     def set(self, vector: Tensor) -> None:
         value = vector.clamp(-80, 80).exp()
         raw = torch.where(self.logarithmic, value + torch.log(-torch.expm1(-value)), vector)
-        for tensor, part in zip(self.tensors, raw.split(self.sizes), strict=True):
-            tensor.copy_(part.view_as(tensor))
+        for tensor, values in zip(self.tensors, raw.split(self.sizes), strict=True):
+            tensor.copy_(values.view_as(tensor))
 
     def gradient(self, value: Tensor) -> Tensor:
         """Of `value`, in the vector."""
         raw = self._raw()
         if not value.requires_grad:
             return torch.zeros_like(raw)
-        parts = torch.autograd.grad(value, self.tensors, materialize_grads=True)
+        slopes = torch.autograd.grad(value, self.tensors, materialize_grads=True)
         stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
-        return torch.cat([part.flatten() for part in parts]) * stretch
+        return torch.cat([slope.flatten() for slope in slopes]) * stretch
 
     def values(self) -> dict[str, Tensor]:
         """In the user's units, under the names that they are read by."""
-        parts = zip(self.names, self.tensors, self.constraints, strict=True)
-        return {name.replace("raw_", ""): raw if limit is None else limit.transform(raw) for name, raw, limit in parts}
+        entries = zip(self.names, self.tensors, self.constraints, strict=True)
+        return {
+            name.replace("raw_", ""): raw if limit is None else limit.transform(raw) for name, raw, limit in entries
+        }
 
     def slopes(self) -> Tensor:
         """d value / d vector, elementwise."""

@@ -23,8 +23,8 @@ def periodogram(times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
     centred = series - series.nanmean(0)
     columns = torch.cat([centred.nanmean(1, keepdim=True), centred], 1).nan_to_num(0)
     powers = []
-    for part in memory.chunks(len(frequencies), len(times), 2**22):
-        phase = 2 * math.pi * frequencies[part, None] * (times - times.min())
+    for chunk in memory.chunks(len(frequencies), len(times), 2**22):
+        phase = 2 * math.pi * frequencies[chunk, None] * (times - times.min())
         power = (phase.cos() @ columns).square() + (phase.sin() @ columns).square()
         powers.append(torch.stack([power[:, 0], power[:, 1:].sum(1)], 1))
     shares = torch.cat(powers) + 1e-300
@@ -64,22 +64,15 @@ def clear_period(times: Tensor, series: Tensor) -> float | None:
         return None
     frequencies, power = periodogram(times, series[:, :: max(1, series.shape[1] // 200)])
     reach = 6 * _OVERSAMPLING
-    background = (
-        torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
-        .unfold(0, 2 * reach + 1, 1)
-        .median(1)
-        .values
-    )
-    clear = (
-        (power > 25 * background) & (frequencies >= 3 * _OVERSAMPLING * frequencies[0]) & (power > 0.01 / _OVERSAMPLING)
-    )
+    padded = torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
+    background = padded.unfold(0, 2 * reach + 1, 1).median(1).values
+    repeated = frequencies >= 3 * _OVERSAMPLING * frequencies[0]
+    clear = repeated & (power > 25 * background) & (power > 0.01 / _OVERSAMPLING)
     if not clear.any():
         return None
     peak = int((power * clear).argmax())
     left, centre, right = power[[peak - 1, peak, min(peak + 1, len(power) - 1)]].log().tolist()
-    frequency = float(
-        frequencies[peak]
-        + frequencies[0] * min(max((left - right) / (2 * (left - 2 * centre + right) - 1e-300), -1), 1)
-    )
+    vertex = (left - right) / (2 * (left - 2 * centre + right) - 1e-300)  # of the parabola through the three
+    frequency = float(frequencies[peak] + frequencies[0] * min(max(vertex, -1), 1))
     whole = max(round(1 / frequency), 2)
     return float(whole) if abs(frequency - 1 / whole) < frequencies[0] / 2 else max(1 / frequency, 2.0)

@@ -36,7 +36,7 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
     y = model.y.index_select(along, kept).to(torch.float64)
     try:
         pilot = GridGP(axes, y, model.kernel, model.likelihood, model.mean, model.solver, model.logdet)
-        pilot._problem()
+        pilot.as_problem()
     except ValueError:  # the noise, the exposure or the covariates vary along this axis
         return None
     return pilot
@@ -44,7 +44,7 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
 
 def pilot_for(model: GridGP) -> GridGP | None:
     """A pilot, if the model is dear and its cost falls with the length of the record: a filter's does, and CG's."""
-    if model._sharding is not None:
+    if model.sharding is not None:
         return None
     plan = model.plan()
     if plan.logdet.endswith("StateSpace"):

@@ -1,1 +1,1 @@
-"""Engines: each solves with a `System`, gives its log-determinant, and may give exact variances."""
+"""The methods for solving with a `System`. Each states its own cost and memory, as a `Candidate`."""

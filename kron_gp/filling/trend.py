@@ -1,0 +1,147 @@
+"""Each site's level and seasonal cycle, drawn towards its neighbours' where its own record is short."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..kernels.covariance import leaves
+from ..kernels.evaluation import matrix
+from ..linalg.kron import Kron, outer
+from ..models.grid_gp import GridGP
+
+Season = tuple[float, int]  # a period in time steps, and its number of harmonics
+
+
+def harmonics(times: Tensor, seasons: Sequence[Season]) -> Tensor:
+    """``(times, q)``: a constant, then a cosine and a sine for each harmonic."""
+    columns = [torch.ones_like(times)]
+    for period, count in seasons:
+        for k in range(1, count + 1):
+            phase = 2 * math.pi * k * times / period
+            columns += [phase.cos()] if abs(period - 2 * k) < 1e-6 else [phase.cos(), phase.sin()]
+    return torch.stack(columns, 1)
+
+
+def normal_matrices(seen: Tensor, basis: Tensor) -> Tensor:
+    """Bᵀ B over each site's observed times, ``(*space, q, q)``."""
+    return (seen.to(basis.dtype) @ (basis[:, :, None] * basis[:, None, :]).flatten(1)).unflatten(
+        -1, (basis.shape[1], -1)
+    )
+
+
+def site_regression(y: Tensor, basis: Tensor) -> Tensor:
+    """Each site's own coefficients, ``(*space, q)``, shrunk a little towards the cycle that all share."""
+    seen = ~y.isnan()
+    normal, identity = normal_matrices(seen, basis), torch.eye(basis.shape[1], dtype=y.dtype, device=y.device)
+    level = y.nanmean(-1, keepdim=True).nan_to_num(float(y.nanmean()))
+    moment = (y - level).nan_to_num(0) @ basis
+    shared = torch.linalg.solve(
+        normal.view(-1, *identity.shape).sum(0) + identity, moment.view(-1, len(identity)).sum(0)
+    )
+    ridge = identity * torch.cat([basis.new_full((1,), 1e-3), basis.new_ones(len(identity) - 1)])
+    return torch.linalg.solve(normal + ridge, moment + ridge @ shared) + level * identity[0]
+
+
+@dataclass
+class Trend:
+    """Coefficient k of the sites has the prior N(centre_k, smooth_k K + nugget_k I), with K from `spatial`.
+
+    `spatial` is a GP of the sites' standardised levels. Coefficients are ``(q, *space)``.
+    """
+
+    seasons: list[Season]
+    spatial: GridGP
+    centre: Tensor
+    smooth: Tensor
+    nugget: Tensor
+    coefficients: Tensor
+    spread: Tensor  # the coefficients' posterior covariance at each site, (*space, q, q)
+
+    @staticmethod
+    def around(spatial: GridGP, unpooled: Tensor, seasons: Sequence[Season]) -> "Trend":
+        """From the sites' `unpooled` coefficients, NaN where a site has too few data."""
+        flat = unpooled.flatten(1)
+        centre = flat.nanmean(1)
+        variance = (flat - centre[:, None]).square().nanmean(1).clamp_min(1e-6)
+        # What neighbours do not share is a nugget. The level's was fitted; the others' is judged against it.
+        standard = ((flat - centre[:, None]) / variance.sqrt()[:, None]).view_as(unpooled)
+        axis = max(range(len(spatial.axes)), key=lambda number: len(spatial.axes[number]))
+        points = spatial.axes[axis]
+        nearest = torch.cdist(points, points).fill_diagonal_(math.inf).argmin(1)
+        rough = (standard - standard.index_select(axis + 1, nearest)).square().flatten(1).nanmean(1).nan_to_num(2) / 2
+        share = (spatial.likelihood.noise.detach() + (rough - rough[0]).clamp_min(0)).clamp(1e-4, 1)
+        scale = spatial.kernel.outputscale.detach()
+        # A generous prior costs little where there are data, while a tight one would flatten real differences.
+        return Trend(
+            list(seasons), spatial, centre, variance * scale * (1.05 - share), 2 * variance * share, unpooled, unpooled
+        )
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values.view(-1, *[1] * len(self.spatial.axes))
+
+    def _prior_precision(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The product with (smooth_k K + nugget_k I)⁻¹ on ``(q, *space)``, and its diagonal."""
+        spectra = [factor.spectrum for factor in self.spatial.as_problem().priors[0].terms[0].factors]
+        basis = Kron([vectors for _, vectors in spectra])
+        cobasis, nugget = basis.transposed(), self._shaped(self.nugget)
+        eigenvalues = outer([values for values, _ in spectra]).view(cobasis.shape)
+        # Modes that the basis leaves out have the nugget alone, so only the departure from it is filtered.
+        departure = 1 / (self._shaped(self.smooth) * eigenvalues + nugget) - 1 / nugget
+
+        def product(x: Tensor) -> Tensor:
+            return basis(cobasis(x) * departure) + x / nugget
+
+        return product, basis.squared()(departure) + 1 / nugget
+
+    def _unknown(self, axes: Sequence[Tensor] | None) -> Tensor:
+        """Each coefficient's variance given only the other sites, ``(*space, q)``."""
+        kriged = self.spatial.predict(axes).variance / self.spatial.kernel.outputscale
+        return (self._shaped(self.smooth) * kriged + self._shaped(self.nugget) / 2).movedim(0, -1)
+
+    @torch.no_grad()
+    def estimate(self, y: Tensor, times: Tensor, whiten: Callable[[Tensor], Tensor], noise: float, steps: int) -> None:
+        """A few CG steps towards generalised least squares, where `whiten` applies the anomalies' inverse covariance.
+
+        Unlike site means, that is not misled by the weather of the years in which a station happened to run.
+        `noise` is the anomalies' rough variance given their neighbours.
+        """
+        basis, seen, (precision, diagonal) = harmonics(times, self.seasons), ~y.isnan(), self._prior_precision()
+        normal, centre = normal_matrices(seen, basis) / noise, self._shaped(self.centre)
+        blocks = torch.linalg.inv(normal + torch.diag_embed(diagonal.movedim(0, -1)))
+
+        def pull(field: Tensor) -> Tensor:
+            return (whiten(field.masked_fill(~seen, 0)) @ basis).movedim(-1, 0)
+
+        def precondition(r: Tensor) -> Tensor:
+            return (blocks @ r.movedim(0, -1)[..., None])[..., 0].movedim(-1, 0)
+
+        x = torch.where(self.coefficients.isnan(), centre, self.coefficients)
+        r = pull(y - x.movedim(0, -1) @ basis.mT) - precision(x - centre)
+        direction = precondition(r)
+        size = (r * direction).sum()
+        for _ in range(steps):
+            if size < 1e-3 * x.numel():  # far inside the coefficients' own standard errors
+                break
+            pushed = pull(direction.movedim(0, -1) @ basis.mT) + precision(direction)
+            length = size / (direction * pushed).sum()
+            x, r = x + length * direction, r - length * pushed
+            before, size = size, (r * precondition(r)).sum()
+            direction = precondition(r) + size / before * direction
+        self.coefficients = x
+        self.spread = torch.linalg.inv(normal + torch.diag_embed(1 / self._unknown(None)))
+
+    @torch.no_grad()
+    def at(self, axes: Sequence[Tensor] | None, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance on the training sites, or on other space `axes`."""
+        basis, coefficients, spread = harmonics(times, self.seasons), self.coefficients, self.spread
+        if axes is not None:
+            centre, factors = self._shaped(self.centre), leaves(self.spatial.kernel)[0].factors
+            weights = self._prior_precision()[0](coefficients - centre)
+            cross = Kron([matrix(*each) for each in zip(factors, axes, self.spatial.axes, strict=True)])
+            coefficients = centre + self._shaped(self.smooth) * cross(weights)
+            spread = torch.diag_embed(self._unknown(axes))
+        variance = spread.flatten(-2) @ (basis[:, :, None] * basis[:, None, :]).flatten(1).mT
+        return coefficients.movedim(0, -1) @ basis.mT, variance

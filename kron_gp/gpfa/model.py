@@ -1,0 +1,209 @@
+"""Gaussian-process factor analysis (Luttinen and Ilin 2009)."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.means import ConstantMean, ZeroMean
+from torch import Tensor
+
+from ..checks import as_tensor, check_broadcasts, check_choice, check_count, refuse
+from ..kernels import WhiteKernel
+from ..kernels.covariance import check_kernel, leaves
+from ..kernels.kronecker import KroneckerKernel
+from ..kernels.state_space import spread_out
+from ..likelihoods import ScaledNoise
+from ..linalg import memory
+from ..models.grid_gp import GridGP
+from ..models.locations import Locations
+from ..models.on_axes import OnAxes
+from ..models.posterior import Posterior
+from .posterior import FactorPosterior, PrincipalComponents, principal_components, site_rows
+from .side import AxesProduct, Component, Moments, Side, product_variance
+
+_JOINT_UP_TO = 1600  # weights in one joint update
+
+
+def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axes: int) -> list[Any]:
+    """One scaled Kronecker term for each component, none sharing a parameter with another."""
+    if kernel is None:
+        kernel, components = KroneckerKernel(*(MaternKernel(1.5) for _ in range(axes))), components or 10
+    terms = []
+    for summand in kernel if isinstance(kernel, list | tuple) else [kernel]:
+        check_kernel(summand, axes)
+        terms += leaves(summand)
+    if components is not None:
+        check_count("components", components)
+        if len(terms) not in (1, components):
+            raise ValueError(f"components is {components}, but kernel has {len(terms)} terms; give one, or one each.")
+        terms *= components // len(terms)
+    seen: set[int] = set()
+    result = []
+    for leaf in terms:
+        if not isinstance(leaf.kernel, KroneckerKernel) or leaf.kernel.batch_shape:
+            raise ValueError("Each component's kernel must be a KroneckerKernel without a batch shape.")
+        scaled = (
+            leaf.scalings[-1]
+            if leaf.scalings and leaf.scalings[-1].base_kernel is leaf.kernel
+            else ScaleKernel(leaf.kernel)
+        )
+        if len(leaf.scalings) > (scaled in leaf.scalings):
+            raise ValueError("In a GPFA each component has one ScaleKernel of its own; none may be shared or nested.")
+        scaled = copy.deepcopy(scaled) if seen & set(map(id, scaled.modules())) else scaled
+        seen |= {id(module) for module in scaled.modules() if isinstance(module, Kernel)}
+        result.append(scaled)
+    return result
+
+
+def _joint_weights(components: Sequence[Component], points: Tensor) -> int:
+    """The size of one side's joint update, which white kernels split by point."""
+    sizes = [len(component.inducing) for component in components if component.inducing is not None]
+    if all(type(component.kernel) is WhiteKernel for component in components):
+        return 0
+    return len(components) * max(sizes, default=len(points))
+
+
+class GPFA(OnAxes):
+    """y = mean + Σ_d w_d(space) x_d(time) + noise, with a GP prior on every w_d and x_d. Fit it with `fit`.
+
+    axes, y: as for `GridGP`, unbatched. The last axis is time, and the others together are space.
+    kernel: one `KroneckerKernel` term for each component, as a sum or a list, or one to copy `components` times.
+        By default ten Matérn-3/2 components. `WhiteKernel` factors give variational PCA.
+    updates: "joint" keeps the components' posterior correlations; "componentwise" is far cheaper.
+    inducing: (space, time), each None, a number of inducing points, or their coordinates.
+    noise: one variance ("shared"), or one for each "site" or "time".
+    weights: such as cell areas; the noise variance is divided by them. They broadcast to `y`.
+    short_scale: the kernel of a `GridGP` for what the factors leave, fitted together with them.
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[Any],
+        y: Any,
+        kernel: Kernel | Sequence[Kernel] | None = None,
+        components: int | None = None,
+        *,
+        updates: str = "auto",
+        inducing: Sequence[Any] = (None, None),
+        learn_inducing: bool = False,
+        noise: str = "shared",
+        weights: Any = 1.0,
+        short_scale: Kernel | None = None,
+    ) -> None:
+        super().__init__(axes, y)
+        y, count = self.y, len(self.axes)
+        if count < 2 or y.dim() != count:
+            raise ValueError("GPFA needs a space axis and a time axis, and y without batch dimensions.")
+        check_choice("updates", updates, ("auto", "joint", "componentwise"))
+        check_choice("noise", noise, ("shared", "site", "time"))
+        if not isinstance(inducing, list | tuple) or len(inducing) != 2:
+            raise ValueError("inducing must be a pair (space, time), each None, a count or coordinates.")
+        for requested in inducing:
+            if isinstance(requested, int):
+                check_count("inducing", requested)
+        if learn_inducing and all(requested is None for requested in inducing):
+            raise ValueError("learn_inducing needs inducing points.")
+        weights = as_tensor(weights, "weights").to(y.device).double()
+        check_broadcasts(weights, y.shape, "weights")
+        refuse(~(weights.isfinite() & (weights > 0)) & ~y.isnan(), weights, "weights", "they must be positive")
+
+        terms = _terms(kernel, components, count)
+        self.kernel: Any = torch.nn.ModuleList(terms)
+        self.mean, self.noise = ConstantMean(), noise
+        shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
+        floor = 1e-6 * (float((y - y.nanmean()).square().nanmean()) or 1.0)
+        self.likelihood = ScaledNoise(1 / weights, shape, noise_constraint=GreaterThan(floor))
+        sites, times = self.sites_and_times()
+        inducing = [
+            spread_out(points, requested) if isinstance(requested, int) else requested
+            for points, requested in zip((sites, times), inducing, strict=True)
+        ]
+        space, time = [], []
+        for term in terms:
+            *others, last = term.base_kernel.factors
+            across = others[0] if len(others) == 1 else AxesProduct(others, [axis.shape[1] for axis in self.axes[:-1]])
+            across = others[0] if all(type(other) is WhiteKernel for other in others) else across
+            space.append(Component(across, term, sites, inducing[0], learn_inducing))
+            time.append(Component(last, None, times, inducing[1], learn_inducing))
+        largest = max(_joint_weights(space, sites), _joint_weights(time, times))
+        cheapest = "joint" if largest <= _JOINT_UP_TO else "componentwise"
+        self.updates = cheapest if updates == "auto" else updates
+        memory.require(48 * (y.numel() + len(space) ** 2 * max(y.shape[-1], len(sites))), y.device, "This GPFA")
+        self.space = Side(space, len(sites), joint=self.updates == "joint")
+        self.time = Side(time, len(times), joint=self.updates == "joint")
+        self.register_buffer("active", torch.ones(len(space), dtype=torch.bool))  # false once pruned
+        self.register_buffer("fitted", torch.tensor(False))
+        self.short_scale = (
+            None if short_scale is None else GridGP(self.axes, y, short_scale, self.likelihood, ZeroMean())
+        )
+        self.to(y.device, y.dtype)
+        for side in (self.space, self.time):
+            side.precision, side.linear = side.precision.double(), side.linear.double()
+
+    def sites_and_times(self) -> tuple[Tensor, Tensor]:
+        return site_rows(self.axes[:-1]), self.axes[-1]
+
+    def noise_precision(self) -> Tensor:
+        """Of the noise, as ``(sites, times)``, zero on the gaps."""
+        variance = self.likelihood.noise.double() * self.likelihood.weights.double().nan_to_num(1, 1)
+        return variance.reciprocal().expand(self.y.shape).masked_fill(self.y.isnan(), 0).flatten(0, -2)
+
+    def residuals(self, loadings: Moments, factors: Moments) -> Tensor:
+        """What the mean and the factors leave, shaped like `y`, NaN on the gaps."""
+        return self.y.double() - self.mean.constant.double() - (loadings.mean @ factors.mean.mT).view(self.y.shape)
+
+    def expected_fit(self, residuals: Tensor, spread: Tensor) -> Tensor:
+        """The bound without the factors' divergences; `spread` is Var(wᵀx). Differentiable in the noise."""
+        precision = self.noise_precision()
+        penalty = (precision * spread).sum() / 2
+        if self.short_scale is not None:
+            self.short_scale.y = residuals
+            return self.short_scale.log_marginal_likelihood() - penalty
+        seen = ~residuals.isnan().flatten(0, -2)
+        normaliser = (precision.masked_fill(~seen, 2 * math.pi) / (2 * math.pi)).log().sum()
+        return (normaliser - (precision * residuals.nan_to_num(0).flatten(0, -2).square()).sum()) / 2 - penalty
+
+    def _fitted_copy(self) -> "GPFA":
+        if not self.fitted:
+            raise RuntimeError("This GPFA has no posterior yet: call kron_gp.fit(model) first.")
+        return self.snapshot()
+
+    def moments(self) -> tuple[Moments, Moments, Tensor]:
+        """Of the loadings and of the factors on the training grid, and their divergence from the prior."""
+        sites, times = self.sites_and_times()
+        loadings, first = self.space.moments(sites, self.active)
+        factors, second = self.time.moments(times, self.active)
+        return loadings, factors, first + second
+
+    @torch.no_grad()
+    def lower_bound(self) -> Tensor:
+        """The variational lower bound on log p(y), in nats."""
+        model = self._fitted_copy()
+        loadings, factors, divergence = model.moments()
+        fit = model.expected_fit(model.residuals(loadings, factors), product_variance(loadings, factors))
+        return (fit - divergence).to(self.y.dtype)
+
+    @torch.no_grad()
+    def posterior_at(self, where: Locations) -> Posterior:
+        model, rest = self._fitted_copy(), None
+        if model.short_scale is not None:
+            model.short_scale.y = model.residuals(*model.moments()[:2])
+            rest = model.short_scale.posterior_at(where)
+        return FactorPosterior(model, where, rest)
+
+    def predict(self, axes: Sequence[Any] | None = None) -> Posterior:
+        """The variational posterior of the noise-free field, on the training grid or on `axes`."""
+        return self.posterior_at(Locations.grid(self.axes, axes))
+
+    def predict_at(self, points: Any) -> Posterior:
+        return self.posterior_at(Locations.points(self.axes, points))
+
+    @torch.no_grad()
+    def components(self, rotate: bool = True) -> PrincipalComponents:
+        """The unpruned components by falling variance: rotated to be orthogonal, or each with its own kernel."""
+        model = self._fitted_copy()
+        return principal_components(model, *model.moments()[:2], rotate)

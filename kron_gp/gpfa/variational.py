@@ -1,0 +1,286 @@
+"""Variational EM for `GPFA`. Every step is a coordinate ascent or is checked, so the bound never falls."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..kernels import WhiteKernel
+from ..linalg.decompose import generator, randn
+from ..linalg.errors import ConvergenceError
+from ..training.fit import FitResult, Steps, fitting_steps
+from ..training.initial import Profile, initialise, is_default, profile, start_at, start_kernel
+from ..training.parameters import Parameters, log_prior
+from .model import GPFA
+from .regression import Line, Regression
+from .side import Moments, Side, product_variance
+
+T = TypeVar("T")
+_SETTLING = 3  # sweeps before hyperparameters move
+_PRUNING_FROM = 15
+_LARGE = 2e10  # operations in a sweep, above which hyperparameters move only every few sweeps
+_WINDOW = 10
+
+
+class SignSteps:
+    """Rprop: each parameter keeps a step size of its own, so nothing needs tuning. A step that loses is undone."""
+
+    def __init__(self, owner: gpytorch.Module, parameters: Parameters) -> None:
+        self.owner, self.parameters = owner, parameters
+        self.sizes, self.signs = torch.full_like(parameters.get(), 0.1), torch.zeros_like(parameters.get())
+
+    def _with_prior(self, value: Tensor) -> Tensor:
+        prior = log_prior(self.owner)
+        return value if prior is None else value + prior
+
+    def improve(self, evaluate: Callable[[], tuple[Tensor, T]]) -> T | None:
+        """What `evaluate` returns beside its value at the improved parameters; None if they stay as they were."""
+        if not self.parameters.size:
+            return None
+        saved = [tensor.detach().clone() for tensor in self.parameters.tensors]
+        with torch.enable_grad():
+            before = self._with_prior(evaluate()[0])
+            signs = self.parameters.gradient(before).nan_to_num(0).sign()
+        agreement = signs * self.signs
+        self.sizes = (self.sizes * torch.where(agreement < 0, 0.5, 1 + 0.4 * agreement)).clamp(1e-4, 1)
+        result = None
+        try:
+            self.parameters.set(self.parameters.get() + signs * self.sizes)
+            after, found = evaluate()
+            result = found if self._with_prior(after) > before else None
+        except ConvergenceError:
+            pass
+        finally:
+            self.signs = signs if result is not None else torch.zeros_like(signs)
+            if result is None:
+                self.sizes = self.sizes / 2
+                for tensor, old in zip(self.parameters.tensors, saved, strict=True):
+                    tensor.copy_(old)
+        return result
+
+
+class _Owner(gpytorch.Module):
+    """Some modules' parameters and priors, taken together."""
+
+    def __init__(self, modules: Sequence[torch.nn.Module]) -> None:
+        super().__init__()
+        self.members = torch.nn.ModuleList(modules)
+
+
+class _Half:
+    """The state of one side during a fit."""
+
+    def __init__(self, side: Side, points: Tensor, moments: Moments) -> None:
+        self.side, self.points, self.moments = side, points, moments
+        self.divergences: dict[tuple[int, ...], Tensor] = {}
+        self._lines: dict[int, Line] = {}
+        self._steps: dict[tuple[int, ...], SignSteps] = {}
+
+    def _stepper(self, block: list[int]) -> SignSteps:
+        if tuple(block) not in self._steps:
+            components = [self.side.components[number] for number in block]
+            owner = _Owner([*components, *(component.term for component in components if component.term is not None)])
+            others = {
+                id(p)
+                for component in components
+                if component.term is not None
+                for p in component.term.base_kernel.factors[-1].parameters()
+            }
+            self._steps[tuple(block)] = SignSteps(owner, Parameters(owner, excluded=others))
+        return self._steps[tuple(block)]
+
+    def update(self, active: Tensor, other: Moments, precision: Tensor, weighted: Tensor, learn: bool) -> None:
+        """`precision` and `weighted`, the data times it, are ``(own points, other points)``."""
+        side, mean = self.side, self.moments.mean
+        curvature = (precision @ other.second().flatten(1)).unflatten(1, (len(active), -1))
+        pull = weighted @ other.mean
+        self.divergences = {}
+        for block in side.blocks(active):
+            rows = curvature[:, block]
+            block_precision = rows[:, :, block]
+            linear = pull[:, block] - (rows * mean[:, None]).sum(2) + (block_precision * mean[:, None, block]).sum(2)
+
+            def fresh(
+                block: list[int] = block, block_precision: Tensor = block_precision, linear: Tensor = linear
+            ) -> tuple[Tensor, Regression]:
+                regression = Regression.of(
+                    [side.components[n].line(self.points) for n in block], block_precision, linear
+                )
+                return regression.evidence, regression
+
+            regression = self._stepper(block).improve(fresh) if learn else None
+            if regression is None:
+                lines = [self._lines.get(n) or side.components[n].line(self.points) for n in block]
+                regression = Regression.of(lines, block_precision, linear)
+            self._lines |= dict(zip(block, regression.lines, strict=True))
+            side.store(block, block_precision, linear)
+            marginals = regression.marginals()
+            self.moments.put(block, marginals.mean, marginals.covariance)
+            self.divergences[tuple(block)] = marginals.divergence
+
+    def drop(self, number: int) -> None:
+        self.moments.mean[:, number] = self.moments.covariance[:, number] = self.moments.covariance[..., number] = 0
+        self._lines.pop(number, None)
+
+
+def _leading_patterns(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Loadings and unit-power factors, from a few rounds of filling the gaps with a shrunken SVD."""
+    gaps, filled = centred.isnan(), centred.nan_to_num(0)
+    basis = randn((centred.shape[1], min(count + 5, *centred.shape)), centred, generator(centred.device))
+    estimate = filled / (1 - gaps.double().mean())
+    for _ in range(12):
+        left = torch.linalg.qr(estimate @ basis).Q
+        turn, values, basis = torch.linalg.svd(left.mT @ estimate, full_matrices=False)
+        left, basis = (left @ turn)[:, :count], basis.mT
+        kept = (values[:count] - values[-1] * (len(values) > count)).clamp_min(0)
+        estimate = torch.where(gaps, left * kept @ basis[:, :count].mT, filled)
+    missing, root = (0, count - left.shape[1]), math.sqrt(len(basis))
+    loadings = torch.nn.functional.pad(left * values[:count] / root, missing)
+    return loadings, torch.nn.functional.pad(basis[:, :count] * root, missing)
+
+
+def _start(model: GPFA) -> tuple[Moments, Moments]:
+    sites, times = model.sites_and_times()
+    start_at(model.mean, "raw_constant", float(model.y.nanmean()))
+    centred = (model.y.double() - model.mean.constant).flatten(0, -2)
+    variance = float(centred.square().nanmean()) or 1.0
+    loadings, factors = model.space.empty_moments(sites), model.time.empty_moments(times)
+    loadings.mean, factors.mean = _leading_patterns(centred, len(model.kernel))
+    seen = ~centred.isnan()
+    for term, pattern, series in zip(model.kernel, loadings.mean.mT, factors.mean.mT, strict=True):
+        start_at(term, "raw_outputscale", max(float(pattern.square().mean()), 1e-3 * variance))
+        across = pattern.masked_fill(~seen.any(1), torch.nan).view(*model.y.shape[:-1], 1)
+        for axis, kernel in enumerate(term.base_kernel.factors[:-1]):
+            start_kernel(kernel, profile(across, model.axes, axis))
+        start_kernel(term.base_kernel.factors[-1], Profile(times, series.masked_fill(~seen.any(0), torch.nan)[:, None]))
+    residuals = model.residuals(loadings, factors)
+    # An SVD overfits sparse data, so the noise starts no lower than this; too little would lock that fit in.
+    left = max(float(residuals.square().nanmean()), 0.05 * variance)
+    unset = is_default(model.likelihood, "raw_noise")
+    start_at(model.likelihood, "raw_noise", left / float(model.likelihood.weights.nanmedian()))
+    if model.short_scale is not None:
+        model.short_scale.y = residuals * math.sqrt(left / (float(residuals.square().nanmean()) or left))
+        initialise(model.short_scale)
+        if unset:
+            model.likelihood.noise = model.likelihood.noise / 2
+    return loadings, factors
+
+
+class _Fit:
+    def __init__(self, model: GPFA) -> None:
+        self.model = model
+        moments = model.moments()[:2] if model.fitted else _start(model)
+        self.space, self.time = map(_Half, (model.space, model.time), model.sites_and_times(), moments)
+        self.rest = torch.zeros_like(model.y, dtype=torch.float64)  # the short-scale GP's posterior mean
+        if model.short_scale is not None:
+            self._short_steps = SignSteps(model.short_scale, Parameters(model.short_scale))
+            if model.fitted:
+                self._update_rest(learn=False)
+
+    def _update_side(self, half: _Half, learn: bool) -> None:
+        model = self.model
+        precision = model.noise_precision()
+        weighted = precision * (model.y - model.mean.constant - self.rest).nan_to_num(0).flatten(0, -2)
+        if half is self.space:
+            half.update(model.active, self.time.moments, precision, weighted, learn)
+        else:
+            half.update(model.active, self.space.moments, precision.mT, weighted.mT, learn)
+
+    def _update_noise(self, residuals: Tensor, spread: Tensor) -> None:
+        """The mean of (residual² + Var(wᵀx)) / weights over each noise variance's cells."""
+        likelihood, seen = self.model.likelihood, ~residuals.isnan()
+        errors = ((residuals.square() + spread.view_as(residuals)) / likelihood.weights).nan_to_num(0)
+        counts = seen.double().sum_to_size(likelihood.raw_noise.shape)
+        best = torch.where(counts > 0, errors.sum_to_size(counts.shape) / counts, errors.sum() / seen.sum())
+        likelihood.noise = best.clamp_min(1.001 * likelihood.raw_noise_constraint.lower_bound)
+
+    def _update_rest(self, learn: bool) -> Tensor:
+        """The mean, the noise and the short-scale GP. Returns the bound without the factors' divergences."""
+        model, loadings, factors = self.model, self.space.moments, self.time.moments
+        if model.mean.raw_constant.requires_grad:
+            precision = model.noise_precision()
+            misfit = (model.residuals(loadings, factors) - self.rest).nan_to_num(0).flatten(0, -2)
+            model.mean.raw_constant += (precision * misfit).sum() / precision.sum()
+        residuals, spread = model.residuals(loadings, factors), product_variance(loadings, factors)
+        if model.short_scale is None:
+            if model.likelihood.raw_noise.requires_grad:
+                self._update_noise(residuals, spread)
+            return model.expected_fit(residuals, spread)
+
+        def evaluate() -> tuple[Tensor, Tensor]:
+            value = model.expected_fit(residuals, spread)
+            return value, value
+
+        value = self._short_steps.improve(evaluate) if learn else None
+        value = evaluate()[0] if value is None else value
+        self.rest = model.short_scale.predict().mean
+        return value
+
+    def _bound(self, fit: Tensor) -> Tensor:
+        return fit - sum(value for half in (self.space, self.time) for value in half.divergences.values())
+
+    def _prune(self) -> None:
+        """Remove components that have faded, and the weakest if the bound is higher without it."""
+        model, loadings, factors = self.model, self.space.moments, self.time.moments
+        precision = model.noise_precision()
+        weighted = precision * (model.residuals(loadings, factors) - self.rest).nan_to_num(0).flatten(0, -2)
+        signal = ((precision @ factors.mean.square()) * loadings.mean.square()).sum(0)
+        factor_power = factors.mean.square() + factors.variance
+        total = ((precision @ factor_power) * (loadings.mean.square() + loadings.variance)).sum(0)
+        gains = ((weighted @ factors.mean) * loadings.mean).sum(0) + signal - total / 2
+        if model.updates == "joint":
+            # Divergences do not split by component here, so only a component that has already faded may go.
+            doomed = model.active & (total < 1e-6)
+        else:
+            costs = [
+                self.space.divergences.get((n,), 0) + self.time.divergences.get((n,), 0) for n in range(len(gains))
+            ]
+            losses = torch.stack([cost - gain for cost, gain in zip(costs, gains, strict=True)]) * model.active
+            doomed = model.active & ((signal < 1e-6) | ((losses > 0) & (losses == losses.max())))
+        for number in doomed.nonzero()[:, 0].tolist():
+            model.active[number] = False
+            self.space.drop(number)
+            self.time.drop(number)
+
+    def sweep(self, learn: bool, prune: bool, first: bool) -> float:
+        if prune:
+            self._prune()
+        if first:  # the SVD's factors are no distribution yet, so they are only a guide for the loadings
+            self._update_side(self.time, False)
+        self._update_side(self.space, learn)
+        self._update_side(self.time, learn)
+        self.model.fitted.fill_(True)
+        bound, prior = self._bound(self._update_rest(learn)), log_prior(self.model)
+        return float(bound if prior is None else bound + prior)
+
+
+def _sweep_operations(model: GPFA) -> int:
+    """Σ n m² over the components of both sides, for n points and m inducing points."""
+    total = 0
+    for side, points in zip((model.space, model.time), model.sites_and_times(), strict=True):
+        for component in side.components:
+            if type(component.kernel) is not WhiteKernel:
+                total += len(points) * len(points if component.inducing is None else component.inducing) ** 2
+    return total
+
+
+@fitting_steps.register
+def fit_factors(model: GPFA, tolerance: float, result: FitResult | None = None) -> Steps:
+    """Yields the bound after each sweep, and whether it has converged."""
+    with torch.no_grad():
+        resumed, state = bool(model.fitted), _Fit(model)
+    large, history = _sweep_operations(model) > _LARGE, []
+    # The bound of a large data set creeps on long after its reconstruction has settled.
+    tolerance = max(tolerance, 2e-5 * int((~model.y.isnan()).sum()))
+    for sweep in itertools.count():
+        every = 1 if not large else 4 if sweep < 40 else _WINDOW
+        learn = (resumed or sweep >= _SETTLING) and sweep % every == 0
+        with torch.no_grad():
+            history.append(state.sweep(learn, sweep >= _PRUNING_FROM, first=not (sweep or resumed)))
+        if not math.isfinite(history[-1]):
+            raise ConvergenceError(f"The variational bound became {history[-1]}.")
+        yield history[-1], sweep > _PRUNING_FROM and history[-1] - history[-1 - _WINDOW] < _WINDOW * tolerance

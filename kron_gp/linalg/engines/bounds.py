@@ -1,0 +1,44 @@
+"""The papers' log-determinants from eigenvalues alone. Both are cheap, differentiable and biased."""
+
+import torch
+from torch import Tensor
+
+from ..kron import outer
+from ..system import System, Term
+
+
+def _largest_eigenvalues(term: Term, count: int) -> Tensor:
+    # Gradients of eigenvalues, unlike those of eigenvectors, stay finite when eigenvalues repeat.
+    spectra = [torch.linalg.eigvalsh(factor.dense).clamp_min(0) for factor in term.factors]
+    return _falling(term.scale * outer(spectra))[:count]
+
+
+def _falling(values: Tensor) -> Tensor:
+    return values.sort(descending=True).values
+
+
+def _precisions(system: System) -> Tensor:
+    if system.uniform:
+        return system.noise.reciprocal()
+    noise = system.noise.flatten()
+    return (noise if system.mask is None else noise[system.index]).reciprocal()
+
+
+def nystrom(system: System) -> Tensor:
+    """Σ log(N/M λ_i + σ²) over the N largest eigenvalues (Evans and Nair 2018).
+
+    For a sum, the terms' sorted eigenvalues are added; per-cell noise enters by its mean precision.
+    """
+    eigenvalues = torch.stack([_largest_eigenvalues(term, system.observed) for term in system.terms]).sum(0)
+    weight = system.observed / system.cells * _precisions(system).mean()
+    return system.noise_logdet() + torch.log1p(weight * eigenvalues).sum()
+
+
+def fiedler(system: System) -> Tensor:
+    """An upper bound: log|I + W K| <= Σ log(1 + w_i λ_i), both sorted alike (Flaxman et al. 2015).
+
+    For a sum it adds the terms' bounds, which holds since log|I + A + B| <= log|I + A| + log|I + B|.
+    """
+    weights = _precisions(system) if system.uniform else _falling(_precisions(system))
+    bounds = [torch.log1p(weights * _largest_eigenvalues(term, system.observed)).sum() for term in system.terms]
+    return system.noise_logdet() + torch.stack(bounds).sum()

@@ -1,0 +1,31 @@
+"""How a method offers itself to the planner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .cost import Method
+from .traits import Traits
+
+
+@dataclass(frozen=True)
+class Request:
+    """How many columns will be solved together, and the options of the user's solver."""
+
+    columns: int = 1
+    rank: int | None = None
+    penalty: float | None = None
+    axis: int | None = None
+    memory: float | None = None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`method` raises a ValueError that says why, if it is asked for where it does not apply."""
+
+    name: str | None  # the solver class or preconditioner that asks for it; None if only the planner can
+    method: Callable[[Traits, Request], Method | list[Method]]  # several, if there is a choice of axis
+    automatic: Callable[[Traits], bool] = lambda traits: False  # whether the planner weighs it unasked
+
+    def methods(self, traits: Traits, request: Request) -> list[Method]:
+        found = self.method(traits, request)
+        return found if isinstance(found, list) else [found]

@@ -1,0 +1,202 @@
+"""What the iterative engines share: refinement on the true residual, probes, and the cost of CG."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ... import memory
+from ...cg import Krylov, Map, Stalled
+from ...decompose import generator
+from ...interface import Engine, Gradients, Limits, LogDet
+from ...memory import CHUNK
+from ...system import System, accumulate
+from .. import cost
+from ..cost import Method
+from ..traits import Traits
+
+
+@dataclass
+class Probes:
+    """For draws z ~ N(0, C): each one's estimate of log|C|, C⁻¹ z, and the posterior deviations they imply."""
+
+    logdets: Tensor
+    solved: Tensor
+    deviations: Tensor | None = None
+
+
+def probe_count(cells: int) -> int:
+    """Fixed probes cost a fit about parameters / (2 probes) nats at any size, so huge grids can do with few."""
+    return 32 if cells <= 2**15 else 16 if cells <= 2**21 else 8 if cells <= 2**24 else 4
+
+
+class Iterative(Engine):
+    """Refines until the *true* residual of every column is small, whatever system the inner CG ran on."""
+
+    direct = False
+
+    def __init__(self, system: System, limits: Limits) -> None:
+        super().__init__(system)
+        self.limits = limits
+        self._single = True
+
+    @abstractmethod
+    def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
+        """An approximate C⁻¹ residual, aiming to shrink each column's residual by `gain`."""
+
+    @abstractmethod
+    def _probe(self, count: int, source: torch.Generator) -> Probes: ...
+
+    def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
+        limits = self.limits
+        return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single, self.system.total)
+
+    def _record(self, krylov: Krylov) -> None:
+        self.steps += krylov.steps
+        self._single = krylov.single
+
+    def _norms(self, x: Tensor) -> Tensor:
+        """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
+        squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square().repeat(2, 1)
+        if not self.system.uniform and self._positive:
+            weighted = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x))
+            squares[1] = weighted.mul_(x).flatten(1).sum(1)
+        return self.system.total(squares).sqrt()
+
+    @cached_property
+    def _positive(self) -> bool:
+        return bool(self.system.noise.min() > 0)
+
+    def _refine(self, rhs: Tensor, start: Tensor | None, rtol: float) -> Tensor:
+        """x += correct(rhs - C x) on ``(columns, *grid)``, until every relative residual is under `rtol`."""
+        size = self._norms(rhs).clamp_min(1e-300)
+
+        def measure(x: Tensor) -> tuple[Tensor, Tensor]:
+            residual = self.system.apply(x)
+            torch.sub(rhs, residual, out=residual)
+            return residual, (self._norms(residual) / size).amax(0)
+
+        x, residual, relative = None, rhs, (size[0] > 1e-300).to(rhs.dtype)
+        if start is not None:
+            warm = measure(start)
+            if warm[1].max() < 1:
+                x, (residual, relative) = memory.copy(start), warm
+        worst, spent, setbacks = float(relative.max()), self.steps, 0
+        while not worst <= rtol:
+            if setbacks == 2 or self.steps - spent >= self.limits.max_iter or not math.isfinite(worst):
+                raise Stalled(f"the true residual stopped at {worst:.2g}, above the tolerance of {rtol:.2g}")
+            update = self._correct(residual, (0.5 * rtol / relative).clamp_max(0.1) * 0.01**setbacks)
+            x = update if x is None else x.add_(update)
+            del update, residual
+            residual, relative = measure(x)
+            before, worst = worst, float(relative.max())
+            setbacks += worst > max(0.5 * before, rtol)
+        self.residual = max(self.residual, worst)
+        return torch.zeros_like(rhs) if x is None else x
+
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        chunks = memory.chunks(len(rhs), self.system.block)
+        try:
+            solved = [
+                self._refine(rhs[chunk], None if start is None else start[chunk], rtol or self.limits.rtol)
+                for chunk in chunks
+            ]
+        except Stalled as error:
+            raise self._failure(error) from None
+        return solved[0] if len(solved) == 1 else torch.cat(solved)
+
+    def _failure(self, error: Stalled) -> Stalled:
+        return Stalled(
+            f"{self.name} (preconditioner: {self.preconditioner}) did not converge: {error}. "
+            "Try solver=None, a larger max_iter or rtol, or a larger noise variance."
+        )
+
+    def logdet(self) -> LogDet:
+        """The mean of the probes' estimates. The gradient is the mean of uᵀ dC u, with u = C⁻¹ z."""
+        system, source = self.system, generator(self.system.device)
+        count = probe_count(int(system.total(system.noise.new_tensor(system.cells))))
+        wanted = any(tensor.requires_grad for tensor in system.inputs)
+        logdets, solved, spread = [], [], None
+        for chunk in memory.chunks(count, system.block):
+            try:
+                probes = self._probe(chunk.stop - chunk.start, source)
+            except Stalled as error:
+                raise self._failure(error) from None
+            logdets.append(probes.logdets)
+            if wanted:
+                solved.append(probes.solved if system.cells < CHUNK else probes.solved.float())
+                if probes.deviations is not None:
+                    squares = probes.deviations.square_().sum(0).div_(count)
+                    spread = squares if spread is None else spread.add_(squares)
+            del probes
+
+        def gradient() -> Gradients:
+            # E[uᵀ dC u] = tr(C⁻¹ dC), with a variance of only the Fisher information.
+            total = None
+            for stored in solved:
+                u = stored.double()
+                total = accumulate(total, system.adjoint(u, u))
+            gradients = [None if summed is None else summed / count for summed in total or []]
+            if spread is not None and gradients[0] is not None:
+                gradients[0] = _blend_noise_gradient(system, gradients[0], spread)
+            return gradients
+
+        estimates = torch.cat(logdets)
+        return LogDet(estimates.mean(), estimates.std() / math.sqrt(count), system.inputs, gradient)
+
+
+def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor) -> Tensor:
+    """diag(C⁻¹) is also (1 - h) / noise, with h = variance / noise, and that is the quieter estimate for small h."""
+    noise = system.noise.detach()
+    leverage = system.restrict(variance / noise)
+    share = (system.total(leverage.sum()) / system.observed).clamp(0, 1)
+    weight = share.square() / (share.square() + (1 - share).square())
+    indirect = system.restrict(leverage.neg_().add_(1).div_(noise)).sum_to_size(noise.shape)
+    return torch.lerp(indirect, direct, weight)
+
+
+_STEPS_PER_ROOT = 6  # CG steps to 1e-6, over the square root of the condition number
+SINGLE_SHARE = 0.6  # the cost of a float32 step over a float64 one
+_STEP_PASSES, _STEP_CALLS = 8, 25
+_REFINEMENT_STEPS = 4  # float64 products that check the true residual
+_PROBE_SHARE, _PROBE_PRODUCTS = 0.7, 3  # a probe stops sooner than a solve, but is drawn and differentiated
+_VECTORS, _VECTORS_PER_COLUMN = 6, 8
+
+
+def cg_method(
+    traits: Traits,
+    name: str,
+    preconditioner: str,
+    build: Callable[[System, Limits], Engine],
+    reason: str,
+    *,
+    condition: float,
+    step: float,
+    setup: float = 0,
+    shared: float = 0,
+    memory: float = 0,
+) -> Method:
+    """`step` is one column's cost a step, and `shared` what a step costs however many columns it has."""
+    cells, probes = traits.cells, probe_count(traits.cells)
+    steps = min(2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
+    column = steps * (SINGLE_SHARE * step + _STEP_PASSES * cost.PASS * cells) + _REFINEMENT_STEPS * step
+    fixed = steps * (shared + _STEP_CALLS * cost.CALL)
+    together = max(1, min(probes, CHUNK // cells))
+    stored = probes if cells < CHUNK else probes / 2  # in float32
+    vectors = _VECTORS + _VECTORS_PER_COLUMN * together + stored
+    return Method(
+        name=name,
+        preconditioner=preconditioner,
+        build=build,
+        reason=reason,
+        setup=setup,
+        column=column,
+        memory=cost.DOUBLE * cells * vectors + traits.factor_bytes + memory,
+        fixed=fixed,
+        logdet=fixed + probes * (_PROBE_SHARE * column + _PROBE_PRODUCTS * traits.product),
+        steps=steps,
+    )

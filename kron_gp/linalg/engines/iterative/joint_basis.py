@@ -1,0 +1,72 @@
+"""A Kronecker preconditioner for sums of terms."""
+
+import torch
+from torch import Tensor
+
+from ...kron import Kron, outer
+from ...memory import Precisions, Scratch
+from ...system import System
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from .ignore_gaps import Preconditioner, preconditioned_method
+from .modes import marginal_scales
+
+
+class JointBasis(Preconditioner):
+    """For a complete grid: every term's diagonal in one Kronecker basis that nearly diagonalises them all."""
+
+    def __init__(self, system: System) -> None:
+        precision = system.precision()
+        scales = [
+            precision.new_ones(size) if scale is None else scale
+            for scale, size in zip(marginal_scales(precision), system.shape, strict=True)
+        ]
+        scaled = [
+            [scale[:, None] * factor.dense.detach() * scale for factor, scale in zip(term.factors, scales, strict=True)]
+            for term in system.terms
+        ]
+        bases = [
+            torch.linalg.eigh(sum(matrix / matrix.trace().clamp_min(1e-300) for matrix in along)).eigenvectors
+            for along in zip(*scaled, strict=True)
+        ]
+        stretch = outer(scales).square()
+        diagonal = (precision.flatten() / stretch).mean().reciprocal()
+        for term, matrices in zip(system.terms, scaled, strict=True):
+            rayleigh = [((matrix @ q) * q).sum(0).clamp_min(0) for matrix, q in zip(matrices, bases, strict=True)]
+            diagonal = diagonal + term.scale.detach() * outer(rayleigh)
+        self.logdet = diagonal.log().sum() - stretch.log().sum()
+        self._inverse = Precisions(diagonal.reciprocal().view(system.shape))
+        self._basis = Kron([scale[:, None] * q for scale, q in zip(scales, bases, strict=True)])
+        self._cobasis = self._basis.transposed()
+
+    def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
+        """B D⁻¹ Bᵀ r, with B the basis and D the diagonal of Bᵀ C B."""
+        modes = self._cobasis(r, scratch.take("modes", r.shape, r), scratch)
+        return self._basis(modes.mul_(self._inverse.like(r)), out, scratch)
+
+
+_OVERLAP_POWER = 0.3  # the condition number, as a power of the weaker terms' signal-to-noise ratio
+_UNEVEN_NOISE = 8  # its factor where the noise varies
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    traits.require_noise("kronecker")
+    traits.require('preconditioner="kronecker"', complete=True)
+    return preconditioned_method(
+        traits,
+        "kronecker",
+        JointBasis,
+        "on a complete grid one basis nearly diagonalises every term",
+        condition=(2 + sum(traits.strengths[1:]) ** _OVERLAP_POWER) * (1 if traits.system.uniform else _UNEVEN_NOISE),
+        step=traits.product + 2 * traits.dense_product,
+        setup=traits.decomposition,
+        memory=2 * traits.dense_bytes,
+    )
+
+
+def _applies(traits: Traits) -> bool:
+    return traits.positive and traits.decomposable and not traits.gaps and traits.terms > 1
+
+
+CANDIDATE = Candidate("kronecker", _method, _applies)

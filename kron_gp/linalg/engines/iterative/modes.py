@@ -1,0 +1,118 @@
+"""A root K = Φ Φᵀ made of each term's Kronecker eigenmodes."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ... import memory
+from ...decompose import spectrum
+from ...factors.sharded import ShardedKron
+from ...gram import gram
+from ...kron import Kron, cache_split, outer, unravel
+from ...memory import Scratch
+from ...system import System, Term
+from ..direct.eigen import NEGLIGIBLE, truncated
+from .pruned import Columns, Pruned
+
+_EVEN = 0.25  # marginal weights that vary less than this are not worth a decomposition of their own
+_PRUNED_FROM = 2**16
+_FEW = 0.3  # the share of modes below which gathering them saves more than it costs
+
+
+def marginal_scales(weights: Tensor) -> list[Tensor | None]:
+    """Square roots of a separable fit to `weights`, one vector per axis; None where it is nearly flat."""
+    scales: list[Tensor | None] = []
+    for axis, size in enumerate(weights.shape):
+        profile = weights.view(-1, size, math.prod(weights.shape[axis + 1 :])).sum((0, 2))
+        profile = profile / profile.mean()
+        speckle = 2 * math.sqrt(size / float(weights.count_nonzero()))  # what randomly placed gaps would give
+        even = size == 1 or float(profile.std()) < max(_EVEN, min(speckle, 2 * _EVEN))
+        scales.append(None if even else profile.clamp_min(1e-3).sqrt())
+    return scales
+
+
+def _modes(term: Term, scales: Sequence[Tensor | None], largest_weight: Tensor) -> tuple[Columns, Columns]:
+    """One term's part of Φ, and the orthonormal eigenvectors behind it; both without the negligible modes."""
+    size, sharding = term.scale.detach(), term.sharding
+    spectra = [
+        factor.spectrum if scale is None else spectrum(scale[:, None] * factor.dense.detach() * scale)
+        for factor, scale in zip(term.factors, scales, strict=True)
+    ]
+    spectra = truncated(spectra, size * largest_weight) if sharding is None else spectra
+    roots = [
+        vectors * values.sqrt() / (1 if scale is None else scale[:, None])
+        for (values, vectors), scale in zip(spectra, scales, strict=True)
+    ]
+    roots[0], bases = roots[0] * size.sqrt(), [vectors for _, vectors in spectra]
+    if sharding is not None:
+        return Columns(ShardedKron(roots, sharding)), Columns(ShardedKron(bases, sharding))
+    if math.prod(term.shape) >= _PRUNED_FROM and (split := cache_split(roots)) is not None:
+        counts = outer([values for values, _ in spectra]) > NEGLIGIBLE / (size * largest_weight)
+        # Where whole eigenvectors could be dropped, the coefficients are few already.
+        if 0 < counts.count_nonzero() < _FEW * len(counts) and 10 * len(counts) > math.prod(term.shape):
+            kept = counts.nonzero()[:, 0]
+            return Pruned(Kron(roots), kept, split), Pruned(Kron(bases), kept, split)
+    return Columns(Kron(roots)), Columns(Kron(bases))
+
+
+class Modes:
+    """Φ, rotated along each axis so that Φᵀ W Φ is diagonal for the separable part of the weights W.
+
+    Coefficients are ``(columns, size)``, the terms side by side.
+    """
+
+    def __init__(self, system: System, weights: Tensor) -> None:
+        self.system = system
+        scales = marginal_scales(weights) if system.sharding is None else [None] * weights.dim()
+        largest = weights.max()
+        self._terms, self._bases = zip(*(_modes(term, scales, largest) for term in system.terms), strict=True)
+        self._sizes = [term.size for term in self._terms]
+        self.size = sum(self._sizes)
+        self.flops = sum(term.flops for term in self._terms)  # there and back
+
+    def expand(self, c: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+        """Φ c."""
+        scratch = scratch or Scratch()
+        first, *others = c.split(self._sizes, 1)
+        out = self._terms[0].expand(first, out, scratch)
+        for term, coefficients in zip(self._terms[1:], others, strict=True):
+            out += term.expand(coefficients, scratch.take("term", out.shape, c), scratch)
+        return out
+
+    def project(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+        """Φᵀ x."""
+        scratch = scratch or Scratch()
+        out = memory.empty((len(x), self.size), x) if out is None else out
+        for term, coefficients in zip(self._terms, out.split(self._sizes, 1), strict=True):
+            term.project(x, coefficients, scratch)
+        return out
+
+    def white(self, count: int, source: torch.Generator) -> Tensor:
+        """Standard normal coefficients, drawn on the grid so that they do not depend on eigenvector signs."""
+        out = memory.empty((count, self.size), self.system.noise)
+        for basis, coefficients in zip(self._bases, out.split(self._sizes, 1), strict=True):
+            basis.project(self.system.terms[0].white(count, source), coefficients, Scratch())
+        return out
+
+    def strengths(self, weights: Tensor) -> Tensor:
+        """diag(Φᵀ W Φ)."""
+        out = memory.empty((1, self.size), weights)
+        for term, diagonal in zip(self._terms, out.split(self._sizes, 1), strict=True):
+            term.squared().project(weights[None], diagonal, Scratch())
+        return out[0]
+
+    def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        """Φᵀ W Φ on the modes `chosen`."""
+        axes = range(len(self.system.shape))
+        index = [torch.zeros_like(chosen) for _ in axes]
+        start, offsets = 0, [0 for _ in axes]
+        for term in self._terms:
+            ranks = [matrix.shape[1] for matrix in term.matrices]
+            for axis, along in enumerate(unravel(term.places((chosen - start).clamp(0, term.size - 1)), ranks)):
+                index[axis] = torch.where(chosen >= start, along + offsets[axis], index[axis])
+                offsets[axis] += ranks[axis]
+            start += term.size
+        vectors = [torch.cat([term.matrices[axis] for term in self._terms], 1) for axis in axes]
+        return gram(vectors, index, weights)

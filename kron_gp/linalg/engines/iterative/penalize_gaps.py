@@ -1,0 +1,59 @@
+"""Penalize-gaps (Evans and Nair 2018, with the penalty on the gaps)."""
+
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ...interface import Limits
+from ...memory import Precisions, Scratch
+from ...system import System
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from .base import cg_method
+from .diagonal import Diagonal
+from .ignore_gaps import IgnoreGaps
+
+
+class PenalizeGaps(IgnoreGaps):
+    """CG on the complete grid with a huge noise on the gaps. Refinement removes the bias of a finite penalty."""
+
+    name = "PenalizeGaps"
+
+    def __init__(self, system: System, limits: Limits, penalty: float | None) -> None:
+        super().__init__(system, limits, "diagonal", Diagonal)
+        self.penalty = penalty
+
+    @cached_property
+    def _penalised(self) -> Tensor:
+        system = self.system
+        # The trace bounds the largest eigenvalue, so the default's bias is below 1e-8.
+        penalty = self.penalty or 1e8 * sum(term.diagonal().sum() for term in system.terms)
+        noise = system.noise.detach().expand(system.shape)
+        return noise if system.mask is None else torch.where(system.mask, noise, noise + penalty)
+
+    def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
+        scratch, shape = Scratch(), (-1, *self.system.shape)
+        whole, diagonal = System(self.system.terms, self._penalised, None), Precisions(self._penalised.flatten())
+        krylov = self._krylov(
+            lambda x, out: whole.apply(x.view(shape), out.view(shape), scratch),
+            lambda r, out: torch.div(r, diagonal.like(r), out=out),
+        )
+        krylov.single = False  # the penalty is beyond float32
+        return self._solve_on(krylov, residual, gain)
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    return cg_method(
+        traits,
+        "PenalizeGaps",
+        "diagonal",
+        partial(PenalizeGaps, penalty=request.penalty),
+        "gaps get a huge noise variance",
+        condition=1 + sum(traits.strengths),
+        step=traits.product,
+    )
+
+
+CANDIDATE = Candidate("PenalizeGaps", _method)

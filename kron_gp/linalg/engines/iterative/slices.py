@@ -1,0 +1,94 @@
+"""A block-diagonal preconditioner."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ... import memory
+from ...decompose import strict_cholesky
+from ...kron import unravel
+from ...memory import Precisions, Scratch
+from ...system import System
+from .. import cost
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from .diagonal import PLAIN_PENALTY
+from .ignore_gaps import Preconditioner, preconditioned_method
+
+
+class Slices(Preconditioner):
+    """The exact solve within each slice across `axis`. It suits a short lengthscale along that axis."""
+
+    def __init__(self, system: System, axis: int) -> None:
+        self._axis, count = axis, system.shape[axis]
+        mask = torch.ones(system.shape, dtype=torch.bool, device=system.device) if system.mask is None else system.mask
+        mask = mask.movedim(axis, 0).reshape(count, -1)
+        noise = system.noise.detach().expand(system.shape).movedim(axis, 0).reshape(count, -1)
+        others = [other for other in range(len(system.shape)) if other != axis]
+        sizes, order = mask.sum(1).sort()
+        observed_first = torch.argsort(~mask, dim=1, stable=True)
+        self._groups = []
+        self.logdet = noise.new_zeros(())
+        # Slices of like size are batched, so padding wastes little.
+        for chunk in memory.chunks(count, max(int(sizes[-1]) ** 2, 1), 2**22):
+            slices, width = order[chunk], max(int(sizes[chunk.stop - 1]), 1)
+            cells = observed_first[slices, :width]
+            real = mask[slices].gather(1, cells).to(noise.dtype)
+            places = unravel(cells, [system.shape[other] for other in others])
+            blocks = noise.new_zeros(len(slices), width, width)
+            for term in system.terms:
+                block = term.scale.detach() * term.factors[axis].diagonal()[slices, None, None]
+                for other, place in zip(others, places, strict=True):
+                    block = block * term.factors[other].dense.detach()[place[:, :, None], place[:, None, :]]
+                blocks += block
+            blocks *= real[:, :, None] * real[:, None, :]
+            blocks.diagonal(dim1=1, dim2=2).add_(noise[slices].gather(1, cells) * real + (1 - real))
+            root = strict_cholesky(blocks)
+            self.logdet += 2 * root.diagonal(dim1=1, dim2=2).log().sum()
+            flat = torch.zeros_like(cells) + slices[:, None] * math.prod(system.shape[axis + 1 :])
+            for other, place in zip(others, places, strict=True):
+                flat += place * math.prod(system.shape[other + 1 :])
+            self._groups.append((flat, Precisions(torch.cholesky_inverse(root))))
+
+    def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
+        target = out.zero_().flatten(1)
+        for flat, inverse in self._groups:
+            solved = r.flatten(1)[:, flat].transpose(0, 1) @ inverse.like(r)
+            target.index_copy_(1, flat.flatten(), solved.transpose(0, 1).flatten(1))
+        return out
+
+
+_REACH_POWER = 3.5  # the condition number, as a power of how many slices the kernel reaches across
+_GATHER = 800  # for each entry, axis and term
+_ENTRY_FLOPS, _ENTRY_READ, _ENTRY_BYTES = 4, 20, 14  # of the inverses: for each column; for each step; held
+_SETUP_CALLS, _STEP_CALLS = 50, 5
+
+
+def _across(traits: Traits, axis: int) -> Method:
+    counts = traits.slice_counts(axis)
+    entries = sum(count**2 for count in counts)
+    factors = [term.factors[axis] for term in traits.system.terms]
+    reach = max(float(factor.largest / factor.diagonal().mean()) for factor in factors)
+    inversions = 4 * sum(map(cost.factorisation, counts))
+    return preconditioned_method(
+        traits,
+        f"slices across axis {axis}",
+        partial(Slices, axis=axis),
+        f"correlation along axis {axis} is short, so each slice across it is solved exactly",
+        condition=min(1 + PLAIN_PENALTY * sum(traits.strengths), max(reach, 1) ** _REACH_POWER),
+        step=traits.product + _ENTRY_FLOPS * entries,
+        setup=inversions + _GATHER * traits.terms * traits.axes * entries + _SETUP_CALLS * cost.CALL,
+        shared=_ENTRY_READ * entries + _STEP_CALLS * cost.CALL,
+        memory=_ENTRY_BYTES * entries + traits.dense_bytes,
+    )
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    traits.require_noise("slices")
+    return min((_across(traits, axis) for axis in range(traits.axes)), key=lambda method: method.solve(request.columns))
+
+
+CANDIDATE = Candidate("slices", _method, lambda traits: traits.positive and traits.axes > 1 and not traits.easy)

@@ -1,0 +1,63 @@
+"""The eigenvector preconditioner of Evans and Nair (2018)."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...decompose import strict_cholesky
+from ...memory import Scratch
+from ...system import System
+from .. import cost
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from .ignore_gaps import Preconditioner, preconditioned_method
+from .modes import Modes
+
+
+class TopModes(Preconditioner):
+    """The noise plus the `rank` strongest eigenmodes of any term: (3.7) of Evans and Nair, by Woodbury."""
+
+    single = False  # Woodbury cancels as many digits as the strongest mode has over the noise
+
+    def __init__(self, system: System, rank: int) -> None:
+        self._precision = system.precision()
+        self._modes = Modes(system, self._precision)
+        self._chosen = self._modes.strengths(self._precision).topk(min(rank, self._modes.size)).indices
+        inner = self._modes.gram(self._chosen, self._precision)
+        inner.diagonal().add_(1)
+        self._root = strict_cholesky(inner)
+        self.logdet = 2 * self._root.diagonal().log().sum() + system.noise_logdet()
+
+    def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
+        """W (r - Φ (I + Φᵀ W Φ)⁻¹ Φᵀ W r), with W the noise precision."""
+        c = scratch.take("coefficients", (len(r), self._modes.size), r)
+        self._modes.project(torch.mul(r, self._precision, out=out), c, scratch)
+        half = torch.linalg.solve_triangular(self._root, c[:, self._chosen].mT, upper=False)
+        solved = torch.linalg.solve_triangular(self._root.mT, half, upper=True).mT
+        self._modes.expand(c.zero_().index_copy_(1, self._chosen, solved), out, scratch)
+        return torch.sub(r, out, out=out).mul_(self._precision)
+
+
+_DEFAULT_RANK = 2000
+_LEFT_OVER = 0.75  # the power of the signal-to-noise ratio that stays in the condition number
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    traits.require_noise("eigen")
+    rank = request.rank or min(_DEFAULT_RANK, traits.observed)
+    return preconditioned_method(
+        traits,
+        f"eigen, rank {rank}",
+        partial(TopModes, rank=rank),
+        "the strongest eigenmodes are solved exactly",
+        condition=1 + sum(traits.strengths) ** _LEFT_OVER,
+        step=2 * (traits.product + 2 * traits.terms * traits.dense_product),  # doubled, since it is all float64
+        setup=traits.terms * traits.decomposition + 2 * cost.factorisation(rank),
+        shared=cost.READ * rank**2,
+        memory=2 * traits.dense_bytes + cost.MATRIX * rank**2,
+    )
+
+
+CANDIDATE = Candidate("eigen", _method)

@@ -1,0 +1,208 @@
+"""Ignore-gaps in whitened coordinates: with K = Φ Φᵀ and W the precision, solve (I + Φᵀ W Φ) c = Φᵀ W y.
+
+Then C⁻¹ y = W (y - Φ c). The matrix is nearly diagonal when W is nearly separable or merely speckled,
+however ill-conditioned K is, and it is small when K is smooth.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ... import memory
+from ...cg import Krylov
+from ...decompose import strict_cholesky
+from ...interface import Engine, Limits
+from ...memory import Precisions, Scratch
+from ...system import System
+from .. import cost
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from .base import SINGLE_SHARE, Iterative, Probes, cg_method
+from .modes import Modes
+
+STREAMED = "whitened, in slabs"
+_LARGEST_RANK = 4096
+_BLOCK_UP_TO = 2**25  # cells
+_HARD_STEPS = 100  # expected without a block, where the gaps are holes
+_STEP_OVERHEAD, _CELL_STEP = 1e7, 300  # beside the products: for each step; for each cell and column
+_GATHER = 600  # for each entry of the block, and of the vectors behind it
+_WHOLE_SHARE, _PARTIAL_SHARE = 0.6, 0.2  # of the steps' cost, that a block of all strong modes or of some may take
+_BLOCK_STEPS = 20  # before the spectrum is known, a block is assumed to cost this many steps
+_OVERLAP_POWER, _GAP_POWER, _UNEVEN_NOISE = 0.45, 0.85, 4  # the condition number's factors; an empirical fit
+_SETUP_CALLS, _VECTORS_PER_TERM = 40, 4
+
+
+class Whitened(Iterative):
+    """Preconditioned by the exact diagonal, and by the exact block of the `rank` strongest modes."""
+
+    name = "IgnoreGaps"
+    preconditioner = "whitened"
+
+    def __init__(self, system: System, limits: Limits, rank: int | None, columns: int, speckled: bool) -> None:
+        """Without a `rank`, it is chosen for solving `columns` columns, given whether W is merely `speckled`."""
+        super().__init__(system, limits)
+        self.rank, self._columns, self._speckled = rank, columns, speckled
+
+    def _worthwhile_rank(self, diagonal: Tensor, strong: int) -> int:
+        """The largest block that costs a fraction of the steps that it would save."""
+        system = self.system
+        # Randomly placed gaps spread the eigenvalues as in a random matrix of this aspect ratio (Marchenko-Pastur).
+        crowding = float((1 - 1 / diagonal).sum()) / system.observed * (1 - system.observed / system.cells)
+        easy = self._speckled and crowding < 0.5
+        steps: float = _HARD_STEPS
+        if easy:  # the error falls by √crowding a step
+            steps = 2 * math.log(float(diagonal.max()) / self.limits.rtol) / -math.log(max(crowding, 1e-4))
+        step = _STEP_OVERHEAD + self._columns * (SINGLE_SHARE * self.modes.flops + _CELL_STEP * system.cells)
+        lines = system.cells / max(system.shape)
+        rank = min(strong, _LARGEST_RANK)
+
+        def block_cost(size: int) -> float:
+            gathered = size**2 + size * lines * len(system.shape)
+            return 3 * cost.factorisation(size) + 3 * size**2 * lines + _GATHER * gathered
+
+        while rank and block_cost(rank) > (_WHOLE_SHARE if rank == strong else _PARTIAL_SHARE) * steps * step:
+            rank = 0 if easy else int(0.9 * rank)  # with speckle, a partial block saves nothing
+        return rank
+
+    @cached_property
+    def _precision(self) -> Precisions:
+        return Precisions(self.system.precision())
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.system, self._precision.value)
+
+    @cached_property
+    def _diagonal(self) -> Precisions:
+        return Precisions(self.modes.strengths(self._precision.value).add_(1))
+
+    @cached_property
+    def _block(self) -> tuple[Tensor, Precisions, Tensor] | None:
+        """The strongest modes, the inverse of their block, and its log-determinant beyond the diagonal's."""
+        diagonal = self._diagonal.value
+        # Weak modes are worth a place only where they would complete the block.
+        weakest = 1.05 if self._speckled or self.rank else 3
+        strong = 0 if self.rank == 0 else int((diagonal > weakest).count_nonzero())
+        rank = self._worthwhile_rank(diagonal, strong) if self.rank is None else min(self.rank, strong)
+        if not rank:
+            return None
+        strongest, chosen = diagonal.topk(rank)
+        block = self.modes.gram(chosen, self._precision.value)
+        block.diagonal().add_(1)
+        root = strict_cholesky(block)
+        excess = 2 * root.diagonal().log().sum() - strongest.log().sum()
+        return chosen, Precisions(torch.cholesky_inverse(root)), excess
+
+    def _problem(self) -> Krylov:
+        """I + Φᵀ W Φ on ``(columns, modes)``."""
+        scratch, modes, block = Scratch(), self.modes, self._block
+
+        def apply(c: Tensor, out: Tensor) -> None:
+            field = modes.expand(c, scratch.take("field", (len(c), *self.system.shape), c), scratch)
+            modes.project(field.mul_(self._precision.like(c)), out, scratch).add_(c)
+
+        def precondition(r: Tensor, out: Tensor) -> None:
+            torch.div(r, self._diagonal.like(r), out=out)
+            if block is not None:
+                index = block[0].expand(len(r), -1)
+                out.scatter_(1, index, r.gather(1, index) @ block[1].like(r))
+
+        # The true residual is Φ times the whitened one, so the diagonal is also the right weight for its norm.
+        return self._krylov(apply, precondition, self._diagonal)
+
+    def reweighted(self, system: System, close: bool) -> "Whitened":
+        """The engine for other noise, in the same modes; if that is `close`, with the same preconditioner too."""
+        other = Whitened(system, self.limits, self.rank, self._columns, self._speckled)
+        shared = ("modes", "_diagonal", "_block") if close else ("modes",)
+        vars(other).update({name: getattr(self, name) for name in shared}, _single=self._single, steps=self.steps)
+        return other
+
+    def reduce(self, b: Tensor, gain: float) -> Tensor:
+        """Roughly (I + Φᵀ W Φ)⁻¹ b, in coefficients."""
+        krylov = self._problem()
+        try:
+            return krylov.reduce(b, gain)
+        finally:
+            self._record(krylov)
+            vars(self).pop("_precision", None)
+
+    def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
+        """W (r - Φ c), with c = (I + Φᵀ W Φ)⁻¹ Φᵀ W r."""
+        precision, krylov = self._precision.value, self._problem()
+        weighted = torch.mul(residual, precision, out=memory.empty(residual.shape, residual))
+        b = self.modes.project(weighted)
+        size = self.system.total(weighted.mul_(residual).flatten(1).sum(1)).sqrt()
+        del weighted
+        try:
+            c = krylov.solve(b, gain * size)
+        finally:
+            self._record(krylov)
+        del krylov, b
+        field = self.modes.expand(c)
+        return torch.sub(residual, field, out=field).mul_(precision)
+
+    def _probe(self, count: int, source: torch.Generator) -> Probes:
+        """log|C| = log|I + Φᵀ W Φ| - log|W|, from the draws w - Φᵀ W^½ w' ~ N(0, I + Φᵀ W Φ)."""
+        system, precision = self.system, self._precision.value
+        # The solution is a prior draw's deviation from the posterior mean that the draw itself would give.
+        scaled_noise = system.terms[0].white(count, source).mul_(precision.sqrt())
+        b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
+        krylov = self._problem()
+        try:
+            run = krylov.probe(b)
+        finally:
+            self._record(krylov)
+        del krylov, b
+        deviations = self.modes.expand(run.x)
+        logdets = self._known_logdet + system.total(precision.new_tensor(self.modes.size)) * run.mean_log()
+        return Probes(logdets, scaled_noise.addcmul_(deviations, precision), deviations)
+
+    @cached_property
+    def _known_logdet(self) -> Tensor:
+        known = self.system.total(self._diagonal.value.log().sum()) + self.system.noise_logdet()
+        return known if self._block is None else known + self._block[2]
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    traits.require_noise("whitened")
+    step, speckled = 2 * traits.terms * traits.dense_product, traits.scattered and traits.simple
+    rank = 0 if request.rank is None and traits.cells > _BLOCK_UP_TO else request.rank
+    build = partial(Whitened, rank=rank, columns=request.columns, speckled=speckled)
+    if rank is None:  # the engine will choose one like this, once it has the spectrum
+        rank = 0 if speckled else min(_LARGEST_RANK, int((_BLOCK_STEPS * request.columns * step) ** (1 / 3)))
+    overlap = 1 + sum(traits.strengths[1:]) ** _OVERLAP_POWER
+    uneven = 1 if traits.system.uniform else min(_UNEVEN_NOISE, 1 + traits.strengths[0])
+    vectors = _VECTORS_PER_TERM * (traits.terms - 1)
+    return cg_method(
+        traits,
+        "IgnoreGaps",
+        "whitened",
+        build,
+        "in the factors' eigenvectors the system is nearly diagonal",
+        condition=overlap * uneven * traits.gap_condition**_GAP_POWER,
+        step=step + 2 * rank**2,
+        setup=traits.terms * traits.decomposition + 4 * cost.factorisation(rank) + step + _SETUP_CALLS * cost.CALL,
+        memory=2 * traits.dense_bytes + cost.MATRIX * rank**2 + vectors * cost.DOUBLE * traits.cells,
+    )
+
+
+def streamed_method(traits: Traits) -> Method:
+    """It is run by `inference.streamed`, since its vectors are not grid-shaped."""
+
+    def refuse(system: System, _: Limits) -> Engine:
+        raise MemoryError("This grid fits in memory only slab by slab, which gives the posterior mean alone.")
+
+    return replace(
+        _method(traits, Request(rank=0)),
+        preconditioner=STREAMED,
+        build=refuse,
+        reason="no float64 vector of the grid fits in memory, so only eigenmodes are stored; it gives the mean alone",
+        memory=cost.DOUBLE * traits.cells + 2 * traits.dense_bytes,
+    )
+
+
+CANDIDATE = Candidate("whitened", _method, lambda traits: traits.positive and traits.decomposable)

@@ -1,0 +1,101 @@
+"""What the methods need to know of a system to say whether they apply, and what they would cost."""
+
+import math
+from functools import cached_property
+
+from ..factors.base import DenseFactor
+from ..system import System
+from . import cost
+
+_PATCHY = 0.25  # gaps whose neighbours are correlated more than this count as holes, not as speckle
+_STRUCTURED_WIDTH = 150  # values that a factor which is not dense keeps for each point
+_FACTOR_BYTES = 3 * cost.DOUBLE  # a value, its gradient, and autograd's copy
+_DECOMPOSITION_CALLS = 30
+
+
+class Traits:
+    """The sizes, the gap pattern and the spectrum of a system. Costs are for one column."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.cells, self.observed, self.gaps = system.cells, system.observed, system.cells - system.observed
+        self.terms, self.axes = len(system.terms), len(system.shape)
+        self.simple = self.terms == 1 and system.uniform  # diagonal in the eigenvectors, but for the gaps
+        self.positive = bool(system.noise.min() > 0)
+        self.decomposable = max(system.shape) <= cost.LONGEST_EIGEN
+        self.product = system.flops  # with K
+        self.dense_product = self.cells * sum(2 * max(size, cost.NARROWEST) for size in system.shape)  # with one term
+        self.dense_bytes = cost.MATRIX * self.terms * sum(size**2 for size in system.shape)
+        self.decomposition = sum(map(cost.eigendecomposition, system.shape)) + _DECOMPOSITION_CALLS * cost.CALL
+        self.factor_bytes = _FACTOR_BYTES * sum(
+            size * (size if isinstance(factor, DenseFactor) else _STRUCTURED_WIDTH)
+            for term in system.terms
+            for factor, size in zip(term.factors, system.shape, strict=True)
+        )
+
+    def require(self, solver: str, complete: bool = False, simple: bool = False) -> None:
+        """Refuse a solver that was asked for and does not apply."""
+        problem = None
+        if complete and self.gaps:
+            problem = f"a complete grid, but {self.gaps:,} cells are gaps"
+        elif simple and self.terms > 1:
+            problem = f"a single Kronecker term, but the kernel has {self.terms}"
+        elif simple and not self.system.uniform:
+            problem = "one Gaussian noise variance for all cells"
+        if problem:
+            raise ValueError(f"{solver} needs {problem}. Use solver=None or IgnoreGaps().")
+
+    def require_noise(self, preconditioner: str) -> None:
+        if not self.positive:
+            raise ValueError(f'preconditioner="{preconditioner}" needs a positive noise variance.')
+
+    @cached_property
+    def strengths(self) -> list[float]:
+        """Each term's largest eigenvalue over the noise, falling."""
+        precision = float(self.system.noise.detach().clamp_min(1e-30).reciprocal().mean())
+        return sorted((float(term.largest) * precision for term in self.system.terms), reverse=True)
+
+    @cached_property
+    def patchiness(self) -> float:
+        """The largest correlation, along any axis, between being a gap and one's neighbour being a gap."""
+        mask, worst = self.system.mask, 0.0
+        if mask is None or self.system.sharding is not None:
+            return worst
+        share = self.observed / self.cells
+        for axis, size in enumerate(mask.shape):
+            if size > 1:
+                both = mask.narrow(axis, 1, size - 1) & mask.narrow(axis, 0, size - 1)
+                worst = max(worst, (int(both.count_nonzero()) / both.numel() - share**2) / (share * (1 - share)))
+        return worst
+
+    @property
+    def scattered(self) -> bool:
+        return self.patchiness < _PATCHY
+
+    @property
+    def easy(self) -> bool:
+        """One term with scattered gaps, where the eigenvectors leave little for another preconditioner to do."""
+        return self.scattered and self.terms == 1 and self.decomposable
+
+    @property
+    def gap_condition(self) -> float:
+        """The condition number that the gaps leave after the complete grid's exact solve; an empirical fit."""
+        share, strength = min(self.observed / self.cells, 1), 1 + self.strengths[0]
+        speckled = min(strength, 1 + 2 * (1 - share) / share**2)
+        return speckled if self.scattered else max(speckled, strength**0.75)
+
+    def slice_counts(self, axis: int) -> list[int]:
+        """Observed cells in each slice across `axis`."""
+        mask, length = self.system.mask, self.system.shape[axis]
+        if mask is None:
+            return [self.cells // length] * length
+        return mask.reshape(math.prod(mask.shape[:axis]), length, -1).count_nonzero((0, 2)).tolist()
+
+    @property
+    def markov_axes(self) -> list[int]:
+        return [axis for axis in range(self.axes) if all(t.factors[axis].timeline for t in self.system.terms)]
+
+    @property
+    def line_axes(self) -> list[int]:
+        factors = self.system.terms[0].factors
+        return [axis for axis, factor in enumerate(factors) if factor.times is not None and len(factor.times) > 1]

@@ -1,0 +1,1 @@
+"""The per-axis matrices of a Kronecker term, one kind a file."""

@@ -1,0 +1,72 @@
+"""A compactly supported kernel whose entries lie in a band."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..decompose import cholesky
+from .base import Factor
+from .blocked import BlockedFactor, block_deviance
+
+
+class BandedFactor(BlockedFactor):
+    """A symmetric matrix from its lower entries, whose `rows` and `cols` count along `order`."""
+
+    kind = "banded"
+
+    def __init__(self, entries: Tensor, rows: Tensor, cols: Tensor, order: Tensor) -> None:
+        super().__init__(order, max(int((rows - cols).max()), 24))
+        self.entries, self.rows, self.cols = entries, rows, cols
+
+    @cached_property
+    def values(self) -> Sequence[Tensor]:
+        """The diagonal blocks ``(blocks, b, b)``, and those below them ``(blocks - 1, b, b)``."""
+        block, size = self.block, self.shape[0]
+        memory.require(40 * size * block, self.entries.device, f"A band of width {block:,} on {size:,} points")
+        place = (self.rows // block - self.cols // block, self.rows // block, self.rows % block, self.cols % block)
+        with torch.enable_grad():
+            diagonal, below = self.entries.new_zeros(2, self.count, block, block).index_put(place, self.entries)
+            return diagonal + diagonal.tril(-1).mT, below[1:]
+
+    @property
+    def flops(self) -> float:
+        return 6 * self.block + 200
+
+    def _off_diagonal(self, values: Sequence[Tensor], x: Tensor, result: Tensor) -> None:
+        if self.lower:
+            result[1:].baddbmm_(values[1], x[:-1])
+        if self.upper:
+            result[:-1].baddbmm_(values[1].mT, x[1:])
+
+    def diagonal(self) -> Tensor:
+        variances = self.entries.detach() * (self.rows == self.cols)
+        return variances.new_zeros(self.shape[0]).index_add_(0, self.rows, variances)[self.back]
+
+    def deviance(self, noise: Tensor, y: Tensor) -> Tensor:
+        """Σ yᵀ C⁻¹ y + log|C| for C = this + diag(noise), by a block Cholesky that autograd can follow."""
+        roots: list[Tensor] = []
+        halves: list[Tensor] = []
+        links = (None, *self.values[1].unbind(0))
+        for pivot, below, rhs in zip(self._noisy_blocks(noise), links, self._blocks(y).unbind(0), strict=True):
+            if below is not None:
+                link = torch.linalg.solve_triangular(roots[-1], below.mT, upper=False)
+                pivot = pivot - link.mT @ link
+                rhs = rhs - link.mT @ halves[-1]
+            roots.append(torch.linalg.cholesky_ex(pivot).L)
+            halves.append(torch.linalg.solve_triangular(roots[-1], rhs, upper=False))
+        return block_deviance(roots, halves)
+
+    def _root(self) -> Factor:
+        """Block Cholesky: B_i = A_i,i-1 L_i-1⁻ᵀ and L_i L_iᵀ = A_ii - B_i B_iᵀ."""
+        diagonal, below = (memory.copy(value.detach()) for value in self.values)
+        scale = diagonal.diagonal(dim1=1, dim2=2).max()
+        for number in range(self.count):
+            if number:
+                link = torch.linalg.solve_triangular(diagonal[number - 1], below[number - 1].mT, upper=False).mT
+                below[number - 1] = link
+                diagonal[number].addmm_(link, link.mT, alpha=-1)
+            diagonal[number] = cholesky(diagonal[number], 100 * scale)
+        return self._variant((diagonal, below), lower=True, upper=False)

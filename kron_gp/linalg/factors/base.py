@@ -1,0 +1,155 @@
+"""What every factor provides, and the dense matrix that each can fall back on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..decompose import cholesky, spectrum
+from ..memory import Precisions
+
+if TYPE_CHECKING:
+    from ..process import Timeline
+
+_CACHE_SIZED = 2**19  # elements in a piece of a structured product
+
+
+class Factor(ABC):
+    """A matrix given by its product with columns. `values` are the tensors that gradients flow into."""
+
+    shape: tuple[int, int]
+    kind: str
+    timeline: "Timeline | None" = None  # the factor's state-space form, if it has one
+    times: Tensor | None = None  # the coordinates, if the axis is a line
+
+    @property
+    @abstractmethod
+    def values(self) -> Sequence[Tensor]: ...
+
+    @property
+    @abstractmethod
+    def flops(self) -> float:
+        """Cost of the product for each element of the result."""
+
+    @abstractmethod
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        """``(cols, c) -> (rows, c)``, differentiable in `values`."""
+
+    def diagonal(self) -> Tensor:
+        return self.dense.detach().diagonal()
+
+    @cached_property
+    def largest(self) -> Tensor:
+        """A rough largest eigenvalue, from a few power steps."""
+        x = self.values[0].new_ones(1, self.shape[1], 2)
+        x[0, :, 1] = 0
+        x[0, self.shape[1] // 2, 1] = 1  # a spike finds the peaks of an oscillating kernel, which ones miss
+        for _ in range(3):
+            x = self.apply(x / x.norm(dim=1, keepdim=True).clamp_min(1e-300))
+        return x.norm(dim=1).max()
+
+    def _densify(self) -> Tensor:
+        like = self.values[0]
+        return self.product(self.values, torch.eye(self.shape[1], dtype=like.dtype, device=like.device))
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """The differentiable matrix."""
+        rows, cols = self.shape
+        memory.require(24 * rows * cols, self.values[0].device, f"A dense {rows:,} x {cols:,} factor")
+        with torch.enable_grad():
+            return self._densify()
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        """Eigenvalues ``(r,)``, falling, and eigenvectors ``(n, r)``."""
+        return spectrum(self.dense.detach())
+
+    @property
+    def compressed(self) -> "Factor | None":
+        """The factor by its eigenvectors, once they are known, if all but a few eigenvalues are at rounding level."""
+        if "spectrum" in vars(self) and "_compressed" not in vars(self):
+            from .low_rank import LowRankFactor
+
+            values, vectors = self.spectrum
+            small = len(values) < len(vectors) and 6 * len(values) < self.flops
+            self._compressed = LowRankFactor(vectors * values.sqrt()) if small else None
+        return vars(self).get("_compressed")
+
+    @cached_property
+    def root(self) -> "Factor":
+        """R with R Rᵀ equal to this factor, continuous in the hyperparameters."""
+        return self._root()
+
+    def _root(self) -> "Factor":
+        return DenseFactor(cholesky(self.dense.detach()))
+
+    def transposed(self) -> "Factor":
+        return DenseFactor(self.dense.detach().mT)
+
+    @cached_property
+    def _constants(self) -> list[Precisions]:
+        return [Precisions(value) for value in self.values]
+
+    def _pieces(self, x: Tensor) -> list[tuple[slice, slice, slice]]:
+        left, size, right = x.shape
+        budget = max(_CACHE_SIZED, (512 if self.kind == "dense" else 16) * size) if x.device.type == "cpu" else 2**26
+        columns = memory.chunks(right, size, budget)
+        return [(rows, slice(None), chunk) for rows in memory.chunks(left, size * right, budget) for chunk in columns]
+
+    def apply(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """Multiply the middle axis of ``(left, cols, right)``, in pieces that stay in cache."""
+        out = memory.empty((x.shape[0], self.shape[0], x.shape[2]), x) if out is None else out
+        if self.compressed is not None:
+            return self.compressed.apply(x, out)
+        values = [constant.like(x) for constant in self._constants]
+        for piece in self._pieces(x):
+            target = out[piece].transpose(0, 1)
+            target.copy_(self.product(values, _columns(x[piece])).reshape(target.shape))
+        return out
+
+    def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
+        """The gradient of Σ u · apply(v) in `values`, for ``(left, n, right)``."""
+        leaves = [value.detach().requires_grad_() for value in self.values]
+        totals = [torch.zeros_like(leaf) for leaf in leaves]
+        for piece in self._pieces(v):
+            with torch.enable_grad():
+                result = self.product(leaves, _columns(v[piece]))
+            slopes = torch.autograd.grad(result, leaves, _columns(u[piece]), materialize_grads=True)
+            for total, slope in zip(totals, slopes, strict=True):
+                total += slope
+        return totals
+
+
+def _columns(x: Tensor) -> Tensor:
+    return x.transpose(0, 1).reshape(x.shape[1], -1)
+
+
+class DenseFactor(Factor):
+    kind = "dense"
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.dense = matrix
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return (self.dense,)
+
+    @property
+    def flops(self) -> float:
+        return 2 * max(self.shape[1], 20)
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        return values[0] @ x
+
+    def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
+        """Σ u vᵀ over all lines along the axis."""
+        total = torch.zeros_like(self.dense)
+        for piece in self._pieces(v):
+            total.addmm_(_columns(u[piece]), _columns(v[piece]).mT)
+        return [total]

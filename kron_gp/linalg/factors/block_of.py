@@ -1,0 +1,33 @@
+"""A cross-covariance as a block of a square factor."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .base import Factor
+
+
+class BlockOfFactor(Factor):
+    """Some rows and columns of a square factor: a cross-covariance that keeps the factor's structure."""
+
+    def __init__(self, whole: Factor, rows: Tensor, cols: Tensor) -> None:
+        self.whole, self.rows, self.cols = whole, rows, cols
+        self.shape, self.kind = (len(rows), len(cols)), whole.kind
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return self.whole.values
+
+    @property
+    def flops(self) -> float:
+        return self.whole.flops * self.whole.shape[0] / self.shape[0]
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        padded = x.new_zeros(self.whole.shape[0], x.shape[1]).index_add_(0, self.cols, x)
+        return self.whole.product(values, padded)[self.rows]
+
+    def transposed(self) -> Factor:
+        return BlockOfFactor(self.whole, self.cols, self.rows)
+
+    def _densify(self) -> Tensor:
+        return self.transposed().dense.mT if self.shape[0] < self.shape[1] else super()._densify()

@@ -1,0 +1,58 @@
+"""A compactly supported kernel on scattered points."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from .banded import BandedFactor
+from .base import Factor
+
+
+class SparseFactor(Factor):
+    """The same matrix by compressed rows, for scattered points whose band is mostly empty."""
+
+    kind = "sparse"
+
+    def __init__(self, band: BandedFactor) -> None:
+        self.band, self.shape = band, band.shape
+        mirrored = (band.rows != band.cols).nonzero()[:, 0]
+        rows = band.order[torch.cat([band.rows, band.cols[mirrored]])]
+        cols = band.order[torch.cat([band.cols, band.rows[mirrored]])]
+        order = torch.argsort(rows * self.shape[0] + cols)
+        self.rows, self.cols = rows[order], cols[order]
+        self._entries = torch.cat([band.entries, band.entries[mirrored]])[order]
+        self._starts = torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=rows.device))
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return (self._entries,)
+
+    @property
+    def flops(self) -> float:
+        return 16 * len(self.rows) / self.shape[0] + 200
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse")  # torch calls its CSR support beta
+            matrix = torch.sparse_csr_tensor(
+                self._starts, self.cols, values[0].detach(), self.shape, device=x.device, check_invariants=False
+            )
+            return matrix @ x.contiguous()
+
+    def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
+        """Σ u_i v_j over all lines, for each stored entry (i, j)."""
+        u, v = (x.transpose(0, 1).flatten(1).contiguous() for x in (u, v))
+        chunks = memory.chunks(len(self.rows), u.shape[1], 2**19)
+        return [torch.cat([(u[self.rows[chunk]] * v[self.cols[chunk]]).sum(1) for chunk in chunks])]
+
+    def diagonal(self) -> Tensor:
+        return self.band.diagonal()
+
+    def _densify(self) -> Tensor:
+        return self._entries.new_zeros(self.shape).index_put((self.rows, self.cols), self._entries)
+
+    def _root(self) -> Factor:
+        return self.band.root

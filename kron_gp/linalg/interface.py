@@ -1,0 +1,52 @@
+"""What every method provides for a `System`. Nothing above this layer needs to know more of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .system import System, Term
+
+Gradients = list[Tensor | None]
+
+
+@dataclass
+class LogDet:
+    """log|C|, its standard error (zero if exact), and a way to get its gradient in `inputs`."""
+
+    value: Tensor
+    error: Tensor
+    inputs: Sequence[Tensor]
+    gradient: Callable[[], Gradients]
+
+
+@dataclass(frozen=True)
+class Limits:
+    rtol: float = 1e-6
+    max_iter: int = 5000
+    impatient: bool = False  # another method is waiting, so stop once the rate shows max_iter will not do
+
+
+class Engine(ABC):
+    """Set-up is lazy and cached. Nothing here is differentiable: see `autodiff`."""
+
+    name: str
+    preconditioner = "none"
+    direct = True
+    steps = 0  # CG steps taken so far
+    residual = 0.0  # the largest true relative residual that an iterative solve has returned
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        """C⁻¹ rhs. Iterative engines begin at `start` and may be given a looser `rtol`."""
+
+    @abstractmethod
+    def logdet(self) -> LogDet: ...
+
+    def explained(self, cross: Sequence[Term]) -> Tensor:
+        """diag(K* C⁻¹ K*ᵀ) on the grid of `cross`, exactly: the variance that the data remove."""
+        raise NotImplementedError

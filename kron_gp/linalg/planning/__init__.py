@@ -1,0 +1,1 @@
+"""The choice of method, and the fallback when it stalls."""

@@ -1,0 +1,58 @@
+"""Changing method when progress stalls."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from torch import Tensor
+
+from ..engines.cost import Method
+from ..errors import ConvergenceError
+from ..interface import Engine, Limits, LogDet
+from ..system import System
+
+T = TypeVar("T")
+_PATIENCE, _LEAST_STEPS = 3, 200  # a method gets this many times its expected steps, and no fewer than these
+
+
+class Fallback(Engine):
+    """Runs the first method, and moves to the next when progress shows that the next would be sooner."""
+
+    def __init__(self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str]) -> None:
+        super().__init__(system)
+        self._waiting = [m for m in methods if m.label not in stalled] or list(methods[-1:])
+        self._limits, self._stalled, self._spent = limits, stalled, 0
+        self._abandoned: list[Method] = []
+        self._take_next()
+
+    def _take_next(self) -> None:
+        self.method, limits = self._waiting.pop(0), self._limits
+        if self._waiting and self.method.steps:
+            step = (self.method.fixed + self.method.column) / self.method.steps
+            patience = max(self._waiting[0].solve() / step, _PATIENCE * self.method.steps, _LEAST_STEPS)
+            limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
+        self.engine = self.method.build(self.system, limits)
+        self.name, self.preconditioner, self.direct = self.engine.name, self.engine.preconditioner, self.engine.direct
+
+    def _attempt(self, work: Callable[[Engine], T]) -> T:
+        while True:
+            try:
+                return work(self.engine)
+            except ConvergenceError:
+                if not self._waiting and not self._abandoned:
+                    raise
+                if self._waiting:
+                    self._stalled.add(self.method.label)
+                    self._abandoned.append(self.method)
+                else:  # nothing did better, so the favourite gets its full allowance
+                    self._waiting, self._abandoned = self._abandoned[:1], []
+                    self._stalled.clear()
+            finally:
+                self.steps, self.residual = self._spent + self.engine.steps, max(self.residual, self.engine.residual)
+            self._spent = self.steps
+            self._take_next()
+
+    def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
+
+    def logdet(self) -> LogDet:
+        return self._attempt(lambda engine: engine.logdet())

@@ -1,0 +1,61 @@
+"""A system together with the methods chosen for it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from torch import Tensor
+
+from .. import autodiff
+from ..engines import bounds
+from ..engines.cost import Method
+from ..interface import Engine
+from ..system import System
+from .fallback import Fallback
+from .planner import Choice
+from .reports import Diagnostics
+
+
+class PlannedSystem:
+    """A system with its engines, each built on first use."""
+
+    def __init__(self, system: System, choice: Choice) -> None:
+        self.system, self.choice = system, choice
+        self._engines: dict[str, Fallback] = {}
+        self.logdet_error = 0.0
+
+    def _engine(self, methods: Sequence[Method]) -> Fallback:
+        key = f"{methods[0].name} {methods[0].preconditioner}"
+        if key not in self._engines:
+            self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.stalled)
+        return self._engines[key]
+
+    @property
+    def solver(self) -> Fallback:
+        return self._engine(self.choice.solving)
+
+    @property
+    def likelihood_solver(self) -> Fallback:
+        return self._engine(self.choice.likelihood)
+
+    @cached_property
+    def exact(self) -> Engine:
+        assert self.choice.exact is not None
+        return self._engine([self.choice.exact]).engine
+
+    def logdet(self) -> Tensor:
+        """Differentiable."""
+        if self.choice.logdet in ("nystrom", "fiedler"):
+            return getattr(bounds, self.choice.logdet)(self.system)
+        value, error = autodiff.logdet(self._engine(self.choice.determinant))
+        self.logdet_error = float(error)
+        return value
+
+    def diagnostics(self, with_logdet: bool) -> Diagnostics:
+        solver = self.likelihood_solver if with_logdet else self.solver
+        logdet = None
+        if with_logdet and self.choice.logdet in ("nystrom", "fiedler"):
+            logdet = self.choice.logdet
+        elif with_logdet:
+            logdet = "exact" if self._engine(self.choice.determinant).direct or not self.logdet_error else "lanczos"
+        steps = sum(engine.steps for engine in self._engines.values())
+        return Diagnostics(solver.name, solver.preconditioner, steps, solver.residual, logdet, self.logdet_error / 2)

@@ -1,0 +1,219 @@
+"""The one place that chooses a method."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from ...checks import check_choice
+from .. import memory
+from ..engines import cost
+from ..engines.candidate import Request
+from ..engines.cost import LONGEST_EIGEN, SECOND, Method
+from ..engines.direct.eigen import eigen_method
+from ..engines.iterative.base import probe_count
+from ..engines.iterative.whitened import streamed_method
+from ..engines.traits import Traits
+from ..interface import Limits
+from ..system import System
+from . import candidates, solvers
+from .reports import Plan
+
+# An exact method is preferred to an estimate if it is this cheap outright, or within this factor of the estimate.
+EXACT_BUDGET = 1.0 * SECOND
+EXACT_PREMIUM = 3.0
+VARIANCE_BUDGET = 10.0 * SECOND
+VARIANCE_SAMPLES = 64
+_LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
+_WORKSPACE = 3e7  # bytes that BLAS and autograd take on first use
+_NEGLIGIBLE = 0.002 * SECOND
+_DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
+_TIE_BREAK = 1e-6
+_DRAW = 1000  # one normal value
+_ATTEMPTS = 3  # iterative methods to try in turn
+_LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60 * SECOND  # what a direct fallback may cost: times the favourite, plus this
+
+
+@dataclass
+class Choice:
+    """The methods for one kind of system. It can be reused while only the noise changes, as in Newton's method."""
+
+    solving: list[Method]  # the favourite, then its fallbacks
+    likelihood: list[Method]  # the same where a log-determinant is wanted too
+    determinant: list[Method]
+    exact: Method | None  # the cheapest that gives exact variances
+    logdet: str
+    limits: Limits
+    stalled: set[str] = field(default_factory=set)
+
+    def variance_budget(self, system: System) -> float:
+        """What exact variances may cost before they are sampled instead."""
+        draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * len(system.terms) * system.cells)
+        return max(VARIANCE_BUDGET, EXACT_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws))
+
+    @property
+    def exact_logdet(self) -> bool:
+        return self.logdet == "auto" and not self.determinant[0].steps
+
+    def describe_logdet(self, system: System) -> str:
+        first = self.determinant[0]
+        if self.exact_logdet:
+            return f"exact, by {first.name}"
+        if self.logdet == "nystrom":
+            return "approximate: Nyström, which is biased"
+        if self.logdet == "fiedler":
+            return "approximate: Fiedler's upper bound"
+        probes = probe_count(system.cells)
+        return (
+            f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes} probes on {first.label}"
+        )
+
+    def plan(self, system: System, approximations: Sequence[str] = (), vectors: int = 0) -> Plan:
+        """`vectors` counts the grid-sized tensors that the caller holds beside the engine's."""
+        first, terms = self.solving[0], len(system.terms)
+        kinds = sorted({factor.kind for term in system.terms for factor in term.factors})
+        grid = (
+            f"{_dimensions(system)}, {system.observed:,} observed "
+            f"({1 - system.observed / system.cells:.0%} gaps), {terms} term{'s' * (terms > 1)}, "
+            f"{' and '.join(kinds)} factors"
+        )
+        variance = f"sampled from {VARIANCE_SAMPLES} draws, with a Monte Carlo error"
+        if self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system):
+            variance = f"exact, by {self.exact.name}"
+        engines = max(self.likelihood[0].memory, self.determinant[0].memory)
+        return Plan(
+            grid=grid,
+            solver=first.name,
+            preconditioner=first.preconditioner,
+            reason=first.reason,
+            fallbacks=tuple(method.label for method in self.solving[1:]),
+            logdet=self.describe_logdet(system),
+            exact=self.exact_logdet and not approximations,
+            variance=variance,
+            memory=engines + vectors * cost.DOUBLE * system.cells + _WORKSPACE,
+            seconds=self.determinant[0].likelihood / SECOND,
+            approximations=tuple(approximations),
+        )
+
+
+def _direct(traits: Traits, markov: bool) -> list[Method]:
+    methods = candidates.automatic(candidates.DIRECT, traits, Request())
+    return [method for method in methods if markov or method.name != "StateSpace"]
+
+
+def _requested(traits: Traits, solver: solvers.Solver, columns: int = 1) -> list[Method]:
+    options = {name: getattr(solver, name, None) for name in ("rank", "penalty", "axis", "memory")}
+    request = Request(columns, **options)
+    name = getattr(solver, "preconditioner", None)
+    if name == "auto":
+        return candidates.automatic(candidates.PRECONDITIONERS, traits, request)
+    # A subclass of a solver asks for what its parent does.
+    kind = next(kind for kind in type(solver).__mro__ if kind.__module__ == solvers.__name__)
+    return [min(candidates.named(name or kind.__name__).methods(traits, request), key=Method.solve)]
+
+
+def _iterative(traits: Traits, solver: solvers.Solver | None, columns: int) -> list[Method]:
+    if solver is not None:
+        return _requested(traits, solver, columns)
+    return candidates.automatic(candidates.ITERATIVE + candidates.PRECONDITIONERS, traits, Request(columns))
+
+
+def _ranked(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> list[Method]:
+    """The few cheapest that fit in memory, ending at the first direct one, which cannot stall."""
+    ranked = [method for method in sorted(methods, key=price) if memory.fits(method.memory, system.device)]
+    if not ranked:
+        least = min(methods, key=lambda method: method.memory)
+        what = f"{least.name} on a {_dimensions(system)} grid"
+        memory.require(least.memory, system.device, what, "Use a coarser grid or a shorter period.")
+        return [least]
+    iterative = list(itertools.takewhile(lambda method: method.steps, ranked))
+    limit = _LAST_RESORT_RATIO * price(ranked[0]) + _LAST_RESORT if iterative else math.inf
+    direct = [method for method in ranked[len(iterative) :][:1] if price(method) < limit]
+    return iterative[:_ATTEMPTS] + direct
+
+
+def _dimensions(system: System) -> str:
+    return " x ".join(f"{size:,}" for size in system.shape)
+
+
+def check_options(solver: object, logdet: object) -> None:
+    if solver is not None and not isinstance(solver, solvers.Solver):
+        raise TypeError(f"solver must be None or an instance from kron_gp.solvers, such as FillGaps(), not {solver!r}.")
+    check_choice("logdet", logdet, solvers.LOGDETS)
+
+
+def _beyond_memory(traits: Traits, solver: solvers.Solver | None) -> bool:
+    if solver is not None or not (traits.simple and traits.positive and traits.decomposable) or traits.axes < 2:
+        return False
+    least = min(_LEAST_VECTORS * cost.DOUBLE * traits.cells, math.inf if traits.gaps else eigen_method(traits).memory)
+    return not memory.fits(least, traits.system.device)
+
+
+def _for_shards(traits: Traits, solver: solvers.Solver | None, logdet: str) -> Method:
+    """Not by cost, since every rank must choose alike."""
+    solver = solver or solvers.IgnoreGaps()
+    names = ("auto", "whitened", "diagonal", "none")
+    if (
+        not isinstance(solver, solvers.IgnoreGaps)
+        or solver.preconditioner not in names
+        or solver.rank
+        or logdet not in ("auto", "lanczos")
+    ):
+        raise ValueError(
+            f"A sharded grid takes IgnoreGaps with a preconditioner among {names} and no rank, and Lanczos."
+        )
+    assert traits.system.sharding is not None
+    name = solver.preconditioner
+    if name == "auto":
+        shape = [size for axis, size in enumerate(traits.system.shape) if axis != traits.system.sharding.axis]
+        name = "whitened" if max([*shape, sum(traits.system.sharding.sizes)]) <= LONGEST_EIGEN else "diagonal"
+    return candidates.named(name).methods(traits, Request(rank=0))[0]
+
+
+def _solving_price(method: Method) -> float:
+    """Where the costs are close or tiny, a direct method's last digits come free."""
+    if method.steps:
+        return method.solve()
+    return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE)
+
+
+def _likelihood_price(method: Method) -> float:
+    """An estimate is priced at what an exact value may cost; among those under the budget, the cheapest wins."""
+    if method.steps:
+        return max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + _TIE_BREAK * method.likelihood
+    return method.likelihood
+
+
+def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "auto") -> Choice:
+    """The methods for solves, for the log-determinant and for exact variances, each by its own cost."""
+    traits = Traits(system)
+    limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers.IterativeSolver) else Limits()
+    if system.sharding is not None or _beyond_memory(traits, solver):
+        method = _for_shards(traits, solver, logdet) if system.sharding else streamed_method(traits)
+        only = _ranked([method], Method.solve, system)
+        return Choice(only, only, only, None, logdet, limits)
+
+    automatic, fixed = solver is None, isinstance(solver, solvers.Eigen | solvers.StateSpace)
+    direct = _requested(traits, solver) if solver and fixed else _direct(traits, markov=automatic)
+    fitting = [method for method in direct if memory.fits(method.memory, system.device)]
+    exact = min(fitting, key=lambda method: method.setup + method.variance, default=None)
+    complete = traits.simple and not traits.gaps
+    if logdet == "lanczos" and complete:
+        logdet = "auto"  # the split leaves nothing to estimate
+
+    # Pricing the iterative methods takes products with K, so it is skipped where none could win.
+    settled = fixed or (automatic and complete and traits.decomposition <= EXACT_BUDGET)
+    if settled or (automatic and any(_solving_price(method) <= 0 for method in direct)):
+        solving = _ranked(direct, _solving_price, system)
+    else:
+        solving = _ranked(_iterative(traits, solver, 1) + (direct if automatic else []), _solving_price, system)
+    if logdet in ("nystrom", "fiedler"):
+        return Choice(solving, solving, solving, exact, logdet, limits)
+
+    if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET for method in fitting)):
+        determinant = _ranked(direct, _likelihood_price, system)
+    else:
+        estimates = _iterative(traits, None if fixed else solver, probe_count(system.cells))
+        determinant = _ranked(estimates + (direct if logdet == "auto" else []), _likelihood_price, system)
+    shared = automatic or (not fixed and all(method.steps for method in determinant))
+    return Choice(solving, determinant if shared else solving, determinant, exact, logdet, limits)

@@ -1,0 +1,50 @@
+"""What a model says of its methods."""
+
+from dataclasses import dataclass
+
+from .. import memory
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What will run, and why."""
+
+    grid: str
+    solver: str
+    preconditioner: str
+    reason: str
+    fallbacks: tuple[str, ...]
+    logdet: str
+    exact: bool  # neither the likelihood nor the model is estimated or approximated
+    variance: str
+    memory: float  # bytes, roughly, for the likelihood and its gradient
+    seconds: float  # the same, very roughly, on two CPU cores
+    approximations: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        rows = [
+            ("grid", self.grid),
+            ("solver", f"{self.solver}: {self.reason}"),
+            ("preconditioner", self.preconditioner),
+            *([("if it stalls", ", then ".join(self.fallbacks))] if self.fallbacks else []),
+            ("log-determinant", self.logdet),
+            ("variance", self.variance),
+            *(("approximation", note) for note in self.approximations),
+            ("memory", f"about {memory.readable(self.memory)}"),
+        ]
+        return "\n".join(f"{name:<16} {text}" for name, text in rows)
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What did run."""
+
+    solver: str
+    preconditioner: str
+    steps: int  # CG steps
+    residual: float  # the largest true relative residual of an iterative solve
+    logdet: str | None = None
+    standard_error: float = 0.0  # of the log marginal likelihood, in nats
+    newton_steps: int = 0

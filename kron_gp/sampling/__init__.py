@@ -1,0 +1,1 @@
+"""Gibbs sampling of hyperparameters and fields (Luttinen and Ilin 2012)."""

@@ -1,0 +1,174 @@
+"""`gibbs`: chains of sweeps, with warm-up, running moments and checkpoints."""
+
+import contextlib
+import copy
+import hashlib
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .. import archive
+from ..checks import check_choice, check_count
+from ..linalg import memory
+from ..linalg.decompose import generator
+from ..linalg.errors import ApproximationWarning
+from ..models.grid_gp import GridGP
+from ..models.means import mean_values
+from ..training.initial import initialise
+from .result import GibbsResult, Moments
+from .sampler import Sampler
+
+
+@dataclass
+class _Chain:
+    """`trace` holds the vector after every sweep, warm-up included."""
+
+    vector: Tensor
+    directions: Tensor
+    random_state: Tensor
+    trace: list[Tensor] = field(default_factory=list)
+
+    def adapt(self, moves: Tensor, warmup: int, rotate: bool) -> None:
+        """Tune each width towards a few typical moves; half way, turn the directions to the draws' principal axes."""
+        self.directions = self.directions * ((0.1 + 3 * moves.abs()).clamp_max(10) ** 0.3)[:, None]
+        recent = self.trace[warmup // 4 :]
+        if rotate and len(self.trace) == warmup * 3 // 4 and len(recent) >= 4 * len(self.vector) > 4:
+            draws = torch.stack(recent)
+            spread = draws.std(0)
+            values, vectors = torch.linalg.eigh(torch.corrcoef(draws.mT))
+            self.directions = 3 * (spread[:, None] * vectors * values.clamp_min(1e-6).sqrt()).mT
+
+
+def _fingerprint(model: GridGP, *settings: object) -> str:
+    digest = hashlib.sha256(repr((settings, model.solver, model.y.device.type)).encode())
+    for tensor in (model.y.nan_to_num(1e30), *model.axes, *model.parameters(), *model.buffers()):
+        digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _save(path: Path, fingerprint: str, chains: list[_Chain], moments: Moments) -> None:
+    stored = [vars(c) | {"trace": torch.stack([c.vector, *c.trace])[1:]} for c in chains]
+    archive.write(path, "checkpoint", {"fingerprint": fingerprint, "chains": stored, "moments": vars(moments)})
+
+
+def _resume(path: Path, fingerprint: str, device: torch.device, sweeps: int) -> tuple[list[_Chain], Moments]:
+    kind, content = archive.read(path, device)
+    if kind != "checkpoint" or content["fingerprint"] != fingerprint:
+        raise ValueError(f"{path} is a checkpoint of another model, data, seed or warm-up. Delete it or name another.")
+    chains = [_Chain(**stored | {"trace": list(stored["trace"])}) for stored in content["chains"]]
+    if len(chains[0].trace) > sweeps:
+        raise ValueError(f"{path} already holds more draws than were asked for.")
+    return chains, Moments(**content["moments"])
+
+
+def _check(model: object, draws: int, warmup: int, chains: int, method: str) -> None:
+    if not isinstance(model, GridGP):
+        raise TypeError(f"gibbs takes a GridGP, not {type(model).__name__}.")
+    for name, value, least in (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1)):
+        check_count(name, value, least)
+    check_choice("method", method, ("auto", "collapsed", "whitened"))
+    if not model.has_gaussian_noise or model.y.dim() > len(model.axes) or model.sharding:
+        raise ValueError("gibbs needs a Gaussian likelihood, and y without batch dimensions or shards.")
+    with torch.no_grad():
+        covariance = model.snapshot().as_problem().priors[0].covariance
+    if covariance.approximations:
+        raise ValueError(f"gibbs samples the exact model, but the solver asks for {covariance.approximations[0]}.")
+    size = 8 * model.y.numel() * (9 + 4 * len(covariance.products))
+    memory.require(size, model.y.device, "Gibbs sampling on this grid")
+
+
+def gibbs(
+    model: GridGP,
+    draws: int = 500,
+    *,
+    warmup: int = 100,
+    chains: int = 2,
+    seed: int = 0,
+    method: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress: bool = True,
+) -> GibbsResult:
+    """Draw `draws` sets of hyperparameters and fields in each chain. `model` itself is left as it is.
+
+    method: "collapsed" samples hyperparameters with the fields integrated out, which mixes far better but needs
+        the exact marginal likelihood; "whitened" samples them given the whitened fields; "auto" prefers the first.
+    checkpoint: a file to write now and then, and to resume from if it exists. A resumed run, which may ask for
+        more draws, gives the same chains as an unbroken one.
+    """
+    _check(model, draws, warmup, chains, method)
+    model = copy.deepcopy(model, {id(model.y): model.y})
+    for parameter in model.parameters():
+        parameter.data = parameter.data.double()
+    initialise(model)
+    sampler, device = Sampler(model, method), model.y.device
+    path = None if checkpoint is None else Path(checkpoint)
+    fingerprint = _fingerprint(model, warmup, chains, seed, sampler.collapsed) if path else ""
+    source = generator(device, seed)
+    if path and path.exists():
+        states, moments = _resume(path, fingerprint, device, warmup + draws)
+    else:
+        start = sampler.parameters.get()
+        widths = start.new_zeros(0) if sampler.prior is None else sampler.prior.widths / 10
+        seeds = torch.randint(2**62, (chains,), generator=source, device=device).tolist()
+        states = [_Chain(start, torch.diag(widths), generator(device, chain_seed).get_state()) for chain_seed in seeds]
+        moments = Moments()
+
+    saved, done = time.monotonic(), sum(len(chain.trace) for chain in states)
+    with tqdm(desc="gibbs", total=chains * (warmup + draws), initial=done, disable=not progress, leave=False) as bar:
+        try:
+            # Chains take turns, so that a run that is stopped or extended adds up its draws in the same order.
+            for turn in range(done, chains * (warmup + draws)):
+                chain, keep = states[turn % chains], turn // chains >= warmup
+                source.set_state(chain.random_state.cpu())
+                vector, moves, fields = sampler.sweep(chain.vector, chain.directions, source, keep)
+                with _uninterrupted():
+                    chain.vector, chain.random_state = vector, source.get_state()
+                    chain.trace.append(vector)
+                    if keep:
+                        moments.add(fields, mean_values(model.mean, model.axes).detach())
+                    else:
+                        chain.adapt(moves, warmup, rotate=sampler.collapsed)
+                del fields
+                bar.update()
+                if path and time.monotonic() - saved > checkpoint_seconds:
+                    _save(path, fingerprint, states, moments)
+                    saved = time.monotonic()
+        except KeyboardInterrupt:
+            if len(states[-1].trace) <= warmup:
+                raise
+            warnings.warn(
+                "gibbs was interrupted; the result holds the draws so far.", ApproximationWarning, stacklevel=2
+            )
+        finally:
+            if path:
+                _save(path, fingerprint, states, moments)
+    length = len(states[-1].trace)
+    vectors = torch.stack([torch.stack(chain.trace[warmup:length]) for chain in states])
+    return GibbsResult(model, vectors, moments, "collapsed" if sampler.collapsed else "whitened")
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, so that a checkpoint never holds half a sweep's bookkeeping."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[Any] = []
+    previous = signal.signal(signal.SIGINT, lambda *_: caught.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if caught:
+        signal.raise_signal(signal.SIGINT)
