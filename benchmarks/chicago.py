@@ -10,7 +10,7 @@ from linear_operator import to_linear_operator
 
 import kron_gp as kg
 from kron_gp.kernels import evaluation
-from kron_gp.models.means import grid_rows
+from kron_gp.kernels.rows import grid_rows
 from kron_gp.models.predictive import CountPredictive
 from kron_gp.training.initial import initialise
 

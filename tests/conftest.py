@@ -32,3 +32,19 @@ def iterative(monkeypatch):
     from kron_gp.linalg.planning import planner
 
     monkeypatch.setattr(planner, "_direct", lambda survey, markov: [])
+
+
+@pytest.fixture
+def small_lattices(monkeypatch):
+    """Treat lattices of a few hundred points as long ones: by FFT, and with no dense fallback."""
+    from kron_gp.inference import points
+    from kron_gp.kernels import axis, kronecker, lattices
+    from kron_gp.linalg.factors import tabulated
+
+    for module in (tabulated, lattices, axis, points):
+        monkeypatch.setattr(module, "DENSE_UP_TO", 50)
+    monkeypatch.setattr(lattices, "LATTICE_FROM", 50)
+    monkeypatch.setattr(lattices, "FFT_FLOPS", 1)
+    monkeypatch.setattr(axis, "_TABULATED_CROSS_FROM", 0)
+    monkeypatch.setattr(axis, "_ON_DEMAND_FROM", 0)
+    monkeypatch.setattr(kronecker, "_LARGEST_CROSS", 0)

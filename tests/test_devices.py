@@ -3,18 +3,22 @@
 CPU data run while the default device is "meta", so any tensor made without regard to its inputs' device is caught.
 """
 
+import contextlib
+
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel, SpectralMixtureKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel, SpectralMixtureKernel
 
 import kron_gp as kg
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
 
 from dense import close, gaussian, one_term, rand, randn, rbf, scaled, stations, term, two_terms
+from maps import clouded, line, pixels
 from plain import Plain, build, station_rows
 from samples import records
 from watch import Watch
 
+ON_CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device"))
 pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
 
 
@@ -42,7 +46,7 @@ MODELS = {
     "kronecker": grid(two_terms, complete=True, solver=IgnoreGaps(preconditioner="kronecker"), logdet="lanczos"),
     **{
         name: grid(two_terms, solver=IgnoreGaps(preconditioner=name), logdet="lanczos")
-        for name in ("eigen", "whitened", "slices")
+        for name in ("eigen", "whitened", "slices", "vecchia")
     },
     "stand-in": grid(
         lambda: term(1.0, rbf(1.0), rbf(2.0)), solver=IgnoreGaps(preconditioner="kalman"), logdet="lanczos"
@@ -82,6 +86,35 @@ def test_fit_and_predict_follow_the_data(name):
     with torch.device("meta"), Watch():
         results = exercise(model, 4 if "gpfa" in name else 1)
     assert all(result.isfinite().all() for result in results)
+
+
+def scenes(space, device):
+    lon, lat = line(12, 30.0), line(7, 10.0)
+    kernel = ScaleKernel(kg.KroneckerKernel(space(), MaternKernel(0.5)))
+    y = clouded(pixels(lon, lat), 2).T.reshape(12, 7, 2).to(device)
+    return kg.GridGP([lon, lat, [0, 1]], y, kernel, solver=IgnoreGaps(preconditioner="vecchia"), logdet="lanczos")
+
+
+SPACES = {
+    "rotated": lambda: kg.kernels.RotatedKernel(MaternKernel(0.5, ard_num_dims=2)),
+    "sphere": lambda: kg.kernels.SphereKernel(MaternKernel(0.5)),
+    "smooth": lambda: RBFKernel(ard_num_dims=2),
+}
+
+
+@pytest.mark.parametrize("device", ["cpu", ON_CUDA])
+@pytest.mark.parametrize("name", SPACES)
+def test_maps_follow_the_data(name, device, small_lattices):
+    model, places = scenes(SPACES[name], device), [[line(9, 15.0), None, None], [[7.7], [3.3, 4.1], None]]
+    assert "FFT" in model.plan().grid
+    with contextlib.ExitStack() as stack:
+        for check in (torch.device("meta"), Watch()) if device == "cpu" else ():
+            stack.enter_context(check)
+        kg.fit(model, max_iter=1, progress=False)
+        results = []
+        for posterior in (model.predict(), *map(model.predict, places), model.predict_at(POINTS)):
+            results += [posterior.mean, posterior.sampled_variance(4), posterior.sample(2)]
+    assert all(result.isfinite().all() and result.device.type == device for result in results)
 
 
 def test_gibbs_streams_and_the_drop_in_follow_the_data():
@@ -128,12 +161,6 @@ def test_on_cuda(name):
     close(results[0], model.cpu().predict().mean, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "device",
-    [
-        "cpu",
-        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")),
-    ],
-)
+@pytest.mark.parametrize("device", ["cpu", ON_CUDA])
 def test_fill_on_a_device(device):
     assert kg.fill(records(5, 30)[0], device=device, effort=0.02, progress=False)["mean"].notnull().all()

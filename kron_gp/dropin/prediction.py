@@ -17,8 +17,10 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from ..inference.field import Field
+from ..inference.points import at_points
 from ..inference.problem import Prior
-from ..inference.targets import Target, at_points
+from ..inference.targets import Target
+from ..inference.variance import sampled_variance
 from ..internals import noise_covariance
 from ..kernels.axis import BatchMember
 from ..kernels.covariance import leaves
@@ -56,7 +58,7 @@ class PosteriorCovariance(LinearOperator):
             if field.affords_exact(target):
                 variances.append(field.exact_variance(target)[0])
                 continue
-            variance, error = field.sampled_variance(target, VARIANCE_SAMPLES)
+            variance, error = sampled_variance(field, target, VARIANCE_SAMPLES)
             warnings.warn(
                 f"Variances at {target.size:,} points were sampled, with a mean relative error of "
                 f"{float((error / variance.clamp_min(1e-300)).mean()):.1%}. Ask for fewer at a time to get exact ones.",
@@ -73,12 +75,7 @@ class PosteriorCovariance(LinearOperator):
     @torch.no_grad()
     def _dense(self) -> Tensor:
         memory.require(32 * self.shape.numel(), self.device, f"The joint covariance of {self.shape[-1]:,} test points")
-        explained = []
-        for field, target in self.members:
-            chunks = memory.chunks(target.size, target.footprint, 2**23)
-            explained.append(torch.cat([field.smoothed(target, target.rows(chunk)) for chunk in chunks]))
-        removed = self._stack(explained)
-        return to_dense(self.prior) - (removed + removed.mT) / 2
+        return to_dense(self.prior) - self._stack([field.explained_jointly(target) for field, target in self.members])
 
     def to_dense(self) -> Tensor:
         return self._dense

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.rows import grid_rows
 from ..linalg import memory
 from ..models.locations import Locations
-from ..models.means import grid_rows
 from ..models.posterior import Posterior
 from .side import Moments, product_variance
 

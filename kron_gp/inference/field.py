@@ -2,24 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..linalg import autodiff, memory
-from ..linalg.decompose import generator, randn
-from ..linalg.engines.direct.eigen import Eigen
+from ..linalg.decompose import cholesky, randn
+from ..linalg.errors import ConvergenceError
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import EXACT_PREMIUM
 from ..linalg.planning.reports import Diagnostics
-from ..linalg.system import System
 from .problem import Prior
 from .targets import OnGrid, Target
 
 _ROW = 200  # the cost of one entry of a row of K*
+_FEW_JOINT = 4096
 _FEW_POINTS = 256  # variances at this many places are exact whatever they cost
-_SPLIT_UP_TO = 4096  # the longest axis that is worth decomposing for the sake of the variance split
 
 
 class Field:
@@ -48,7 +46,8 @@ class Field:
         """K* C⁻¹ residuals, ``(members, size)``; for all terms, or for the user's term number `leaf`."""
         return target.project(self.weights, leaf)
 
-    def _chunks(self, target: Target, count: int) -> list[slice]:
+    def column_chunks(self, target: Target, count: int) -> list[slice]:
+        """Runs of `count` columns to work on together."""
         size, sharding = max(target.footprint, self.system.cells), self.system.sharding
         if sharding is not None:
             size = int(sharding.largest(self.system.noise.new_tensor(size)))
@@ -59,9 +58,24 @@ class Field:
 
     def deviations(self, target: Target, count: int, source: torch.Generator | None) -> Iterator[Tensor]:
         """Joint draws of the field minus its posterior mean, by Matheron's rule: f* - K* C⁻¹ (f + noise)."""
-        for chunk in self._chunks(target, count):
-            train, here = target.draw(chunk.stop - chunk.start, source, joint=True)
+        for chunk in self.column_chunks(target, count):
+            try:
+                train, here = target.draw(chunk.stop - chunk.start, source, joint=True)
+            except ConvergenceError:  # the prior has no root; at few points the posterior's own can be had
+                if target.size > _FEW_JOINT:
+                    raise
+                prior = target.prior_covariance()
+                root = cholesky(prior - self.explained_jointly(target, 1e-8), 1e4 * prior.diagonal())
+                yield randn((count - chunk.start, target.size), root, source) @ root.mT
+                return
             yield here - self.smoothed(target, train.add_(self.system.sample_noise(len(train), source)))
+
+    def explained_jointly(self, target: Target, rtol: float | None = None) -> Tensor:
+        """K* C⁻¹ K*ᵀ, ``(size, size)``, by one solve for each point."""
+        index = torch.arange(target.size, device=self.system.device)
+        chunks = self.column_chunks(target, target.size)
+        matrix = torch.cat([self.smoothed(target, target.rows(index[chunk]), rtol) for chunk in chunks])
+        return (matrix + matrix.mT) / 2
 
     def smoothed(self, target: Target, observations: Tensor, rtol: float | None = None) -> Tensor:
         """The posterior mean that other `observations` of the same cells would give. It overwrites their gaps."""
@@ -74,7 +88,7 @@ class Field:
             whole = choice.exact.setup + choice.exact.variance * target.footprint / self.system.cells
         solver = choice.solving[0]
         columns = target.size * (solver.column + _ROW * self.system.cells)
-        return whole, columns + solver.solve(0) * len(self._chunks(target, target.size))
+        return whole, columns + solver.solve(0) * len(self.column_chunks(target, target.size))
 
     def affords_exact(self, target: Target) -> bool:
         if self.system.sharding is not None:
@@ -82,6 +96,14 @@ class Field:
         if target.size <= _FEW_POINTS:
             return True
         return min(self.exact_costs(target)) <= self.planned.choice.variance_budget(self.system)
+
+    def explained_at(self, target: Target, index: Tensor) -> Tensor:
+        """diag(K* C⁻¹ K*ᵀ) at some of the target's points, by one solve for each."""
+        engine, forms = self.planned.solver, []
+        for chunk in self.column_chunks(target, len(index)):
+            rows = self.system.restrict(target.rows(index[chunk]))
+            forms.append(autodiff.quadratic_form(engine, rows, engine.solve(rows)))
+        return torch.cat(forms)
 
     def exact_variance(self, target: Target) -> Tensor:
         """diag(K** - K* C⁻¹ K*ᵀ), ``(1, size)``."""
@@ -91,61 +113,5 @@ class Field:
         if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
             explained = target.explained(self.planned.exact)
         else:
-            engine, forms = self.planned.solver, []
-            for chunk in self._chunks(target, target.size):
-                rows = self.system.restrict(target.rows(chunk))
-                forms.append(autodiff.quadratic_form(engine, rows, engine.solve(rows)))
-            explained = torch.cat(forms)[None]
+            explained = self.explained_at(target, torch.arange(target.size, device=self.system.device))[None]
         return (target.prior_variance - explained).clamp_min_(0)
-
-    @cached_property
-    def _complete(self) -> Eigen | None:
-        """The same field observed everywhere at the least noise, if its variance is known exactly."""
-        system = self.system
-        if (
-            system.sharding
-            or len(system.terms) > 1
-            or max(system.shape) > _SPLIT_UP_TO
-            or self.prior.covariance.exact is not None
-        ):
-            return None
-        noise = system.noise if system.uniform else system.gather(system.noise[None]).min()
-        return Eigen(System(system.terms, noise, None))
-
-    def sampled_variance(
-        self, target: Target, count: int, source: torch.Generator | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """An estimate from `count` draws, and its standard error.
-
-        The prior variance is a known part plus two independent sampled ones: what is left, and what the data
-        explain. Either gives an estimate, and the smaller is the better known.
-        """
-        system, source = self.system, source or generator(self.system.device, 1)
-        complete = self._complete if isinstance(target, OnGrid) else None
-        unknown = target.prior_variance
-        if complete is not None and isinstance(target, OnGrid):
-            unknown = torch.minimum(target.explained(complete), unknown)
-        # A solve's error in the field is at most its residual, which need only be well under the draws' own spread.
-        strength = sum(term.largest for term in system.terms)
-        quiet = float((system.noise.min() / (strength + system.noise.max())).sqrt())
-        rtol = None if system.sharding else max(self.planned.choice.limits.rtol, min(quiet / math.sqrt(count), 1e-3))
-        left, explained = torch.zeros_like(unknown), torch.zeros_like(unknown)
-        for chunk in self._chunks(target, count):
-            size = chunk.stop - chunk.start
-            if complete is None:
-                train, here = target.draw(size, source, joint=False)
-                train += system.sample_noise(size, source)
-            else:
-                train = system.sample_prior(size, source).add_(complete.system.sample_noise(size, source))
-                here = target.project(complete.solve(train))
-                if not system.uniform:
-                    excess = (system.noise - complete.noise).clamp_min(0)
-                    train += excess.sqrt() * randn(tuple(train.shape), train, source)
-            correction = self.smoothed(target, train, rtol)
-            left += (here - correction).square_().sum(0) / count
-            explained += correction.square_().sum(0) / count
-        share = left / (left + explained).clamp_min(1e-300)
-        norm = share.square() + (1 - share).square()
-        estimate = torch.lerp(left, unknown - explained, share.square() / norm).clamp_min_(0).minimum(unknown)
-        error = unknown * share * (1 - share) * (2 / (count * norm)).sqrt()
-        return target.prior_variance - unknown + estimate, error

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..likelihoods.gaussian import noise_variance
 from ..linalg import autodiff, memory
 from ..linalg.engines.iterative.whitened import STREAMED
 from ..linalg.planning.reports import Diagnostics
@@ -18,8 +17,7 @@ from .streamed import StreamedField
 def systems(problem: Problem) -> list[tuple[Prior, System, list[int]]]:
     """Each distinct system, and the batch members that are its columns."""
     axes, priors, masks = len(problem.axes), problem.priors, problem.flat(problem.mask)
-    noise = noise_variance(problem.likelihood, problem.y.shape, axes)
-    noise = noise.reshape(*[1] * (axes - noise.dim()), *noise.shape)
+    noise = problem.noise()
     if priors[0] is priors[-1] and noise.shape[:-axes].numel() == 1 and (len(masks) == 1 or (masks == masks[0]).all()):
         return [(priors[0], priors[0].system(noise.reshape(noise.shape[-axes:]), masks[0]), list(range(len(masks))))]
     members = enumerate(zip(priors, problem.members, masks, strict=True))
@@ -39,7 +37,7 @@ def condition(problem: Problem) -> list[Field]:
     for prior, system, members in systems(problem):
         planned = prior.planned(system)
         if planned.choice.solving[0].preconditioner == STREAMED and not problem.batch:
-            return [StreamedField(prior, planned, problem.y, problem.mean)]
+            return [StreamedField(prior, planned, problem.spans.values(problem.y), problem.spans.values(problem.mean))]
         fields.append(Field(prior, planned, members, residuals(problem, system, members)))
     return fields
 

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from ..kernels.axis import BatchMember
 from ..kernels.covariance import Covariance
+from ..kernels.spans import Spans
 from ..kernels.state_space import state_space_covariance
+from ..likelihoods.gaussian import noise_variance
 from ..linalg.factors.sharded import ShardedFactor
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import choose
@@ -28,6 +30,7 @@ class WarmStart:
     weights: dict[int, Tensor] = field(default_factory=dict)
     mode: Tensor | None = None
     stalled: set[str] = field(default_factory=set)
+    kept: dict[str, Any] | None = None  # for the methods' own use; None where results must not depend on the past
 
 
 @dataclass
@@ -70,7 +73,7 @@ class Prior:
         return System(self.terms, noise.reshape(()), mask)
 
     def planned(self, system: System, warm: WarmStart | None = None) -> PlannedSystem:
-        choice = choose(system, self.solver, self.logdet)
+        choice = choose(system, self.solver, self.logdet, None if warm is None else warm.kept)
         if warm is not None:
             choice.stalled = warm.stalled
         return PlannedSystem(system, choice)
@@ -78,7 +81,7 @@ class Prior:
 
 @dataclass
 class Problem:
-    """`y`, `mask` and `mean` are ``(*batch, *grid)``."""
+    """`y`, `mask` and `mean` have the user's shape, ``(*batch, *grid)``. `axes` has one axis for each factor."""
 
     axes: Sequence[Tensor]
     y: Tensor
@@ -88,15 +91,21 @@ class Problem:
     likelihood: Any
     solver: Solver | None
     logdet: str
+    spans: Spans
     sharding: Sharding | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.y.shape[: -len(self.axes)])
+        return tuple(self.y.shape[: -self.spans.groups[-1].stop])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.y.shape[-len(self.axes) :])
+        return tuple(map(len, self.axes))
+
+    def noise(self) -> Tensor:
+        """The Gaussian noise variance, with a dimension for each of `axes` and perhaps for the batch."""
+        noise = self.spans.values(noise_variance(self.likelihood, self.y.shape, self.spans.groups[-1].stop))
+        return noise.reshape((1,) * (len(self.axes) - noise.dim()) + noise.shape)
 
     def flat(self, x: Tensor) -> Tensor:
         """``(members, *grid)``."""

@@ -2,7 +2,15 @@
 
 from .compact import CompactKernel
 from .nonseparable import CressieHuangKernel, SpectralDensityKernel
+from .rotated import RotatedKernel
 from .sphere import SphereKernel
 from .white import WhiteKernel
 
-__all__ = ["CompactKernel", "CressieHuangKernel", "SpectralDensityKernel", "SphereKernel", "WhiteKernel"]
+__all__ = [
+    "CompactKernel",
+    "CressieHuangKernel",
+    "RotatedKernel",
+    "SpectralDensityKernel",
+    "SphereKernel",
+    "WhiteKernel",
+]

@@ -5,6 +5,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from gpytorch import kernels
@@ -15,16 +16,20 @@ from ..linalg.factors.base import DenseFactor, Factor
 from ..linalg.factors.block_of import BlockOfFactor
 from ..linalg.factors.low_rank import LowRankFactor
 from ..linalg.factors.markov import MarkovFactor
+from ..linalg.factors.on_demand import BorderedFactor, OnDemandFactor
 from ..linalg.factors.sparse import SparseFactor
+from ..linalg.factors.tabulated import DENSE_UP_TO, TabulatedCross, TabulatedFactor
 from ..linalg.factors.toeplitz import ToeplitzFactor
 from ..linalg.process import Process, Timeline
-from . import evaluation, sde
+from . import evaluation, lattices, metric, sde
 from .compact import CompactKernel, neighbours
 from .sphere import SphereKernel
 
 # Axis lengths above which the structured forms beat a dense product.
 BLOCKED_FROM = 512
 TOEPLITZ_FROM = 2048
+# Entries of a cross-covariance above which a lattice is looked for, and above which it is not stored.
+_TABULATED_CROSS_FROM, _ON_DEMAND_FROM = 2**22, 2**26
 
 
 @dataclass
@@ -67,6 +72,10 @@ class AxisKernel(ABC):
     def cross(self, new: Tensor, old: Tensor) -> Factor:
         return _corner(self.factor(torch.cat([old, new])), old)
 
+    def extension(self, factor: Factor, union: Tensor) -> Factor:
+        """The factor on `union`, whose first points are those of `factor`."""
+        return self.factor(union)
+
 
 def _corner(whole: Factor, old: Tensor) -> Factor:
     """The new rows and old columns of a factor on the old points followed by the new."""
@@ -76,7 +85,7 @@ def _corner(whole: Factor, old: Tensor) -> Factor:
 
 class ExactAxis(AxisKernel):
     def __init__(self, kernel: kernels.Kernel, member: BatchMember, square_roots: bool = False) -> None:
-        """`square_roots` rules out Toeplitz factors, whose root is wider than it is tall."""
+        """`square_roots` rules out roots that are wider than they are tall, and so Toeplitz factors."""
         self.kernel, self.member, self.square_roots = kernel, member, square_roots
 
     def timeline(self, x: Tensor) -> Timeline | None:
@@ -115,17 +124,74 @@ class ExactAxis(AxisKernel):
             return None
         return ToeplitzFactor(self.member.pick(evaluation.lattice_column(self.kernel, *regular), 1), regular[1])
 
-    def factor(self, x: Tensor) -> Factor:
-        timeline = self.timeline(x)
-        factor = self._structured(x, timeline) or DenseFactor(self.member.matrix(self.kernel, x, x))
-        factor.timeline, factor.times = timeline, x[:, 0] if x.shape[1] == 1 else None
+    def _tabulated(self, x: Tensor) -> TabulatedFactor | None:
+        if (found := lattices.find(self.kernel, x)) is None:
+            return None
+        lattices.warn_if_moved(found, x)
+        table = self.member.pick(lattices.table(self.kernel, found.layout, x.device), 1)
+        factor = TabulatedFactor(table, found.layout, self.square_roots)
+        factor.coordinates, factor.moved = found.snapped(x), found.moved
         return factor
 
+    def _described(self, factor: Factor, x: Tensor) -> Factor:
+        factor.times = x[:, 0] if x.shape[1] == 1 else None
+        factor.coordinates = x if factor.coordinates is None else factor.coordinates
+        if x.shape[1] > 1:
+            factor.analytic = evaluation.is_analytic(self.kernel)
+            factor.embed = partial(metric.embedded, self.kernel, self.member.pick)
+        return factor
+
+    def factor(self, x: Tensor) -> Factor:
+        timeline = self.timeline(x)
+        # A compact kernel's band has a cheap square root, which a lattice lacks.
+        factor = (None if self.square_roots else self._tabulated(x)) or self._structured(x, timeline)
+        if factor is None and self.square_roots:
+            factor = self._tabulated(x)
+        factor = factor or DenseFactor(self.member.matrix(self.kernel, x, x))
+        factor.timeline = timeline
+        return self._described(factor, x)
+
+    def entries(self, x1: Tensor, x2: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+        """k(x1[rows], x2[cols]), for indices that broadcast together."""
+        rows, cols = torch.broadcast_tensors(rows, cols)
+        if evaluation.by_differences(self.kernel):
+            values = evaluation.pairs(self.kernel, x1[rows.flatten()], x2[cols.flatten()])
+        else:  # stationary, since it has a lattice
+            lags = x1[rows.flatten()] - x2[cols.flatten()]
+            values = evaluation.direct(self.kernel, lags, torch.zeros_like(lags[:1]))[..., 0]
+        return self.member.pick(values, 1).view(rows.shape)
+
+    def _on_demand(self, new: Tensor, old: Tensor) -> OnDemandFactor:
+        def rows(index: Tensor) -> Tensor:
+            return self.member.pick(evaluation.direct(self.kernel, new[index], old), 2)
+
+        return OnDemandFactor(partial(self.entries, new, old), rows, (len(new), len(old)), old)
+
+    def extension(self, factor: Factor, union: Tensor) -> Factor:
+        size = factor.shape[0]
+        found = lattices.find(self.kernel, union[:size]) if size > DENSE_UP_TO else None
+        if found is None:
+            return self.factor(union)
+        union = found.snapped(union)
+        whole: Factor | None = self._tabulated(union)
+        if whole is None:
+            border = self._on_demand(union[size:], union[:size]).dense
+            whole = BorderedFactor(factor, border, self.factor(union[size:]), partial(self.entries, union, union))
+        return self._described(whole, union)
+
     def cross(self, new: Tensor, old: Tensor) -> Factor:
+        found = lattices.find(self.kernel, old)
+        if found is not None:
+            new, old = found.snapped(new), found.snapped(old)
+            large = len(new) * len(old) > _TABULATED_CROSS_FROM
+            if large and (joint := self._tabulated(torch.cat([old, new]))) is not None:
+                return TabulatedCross(joint, len(new))
         if min(len(new), len(old)) > BLOCKED_FROM:
             both = torch.cat([old, new])
             if (whole := self._structured(both, self.timeline(both))) is not None:
                 return _corner(whole, old)
+        if len(new) * len(old) > _ON_DEMAND_FROM and (found is not None or evaluation.by_differences(self.kernel)):
+            return self._on_demand(new, old)
         return DenseFactor(self.member.matrix(self.kernel, new, old))
 
     def diagonal(self, x: Tensor) -> Tensor:

@@ -48,7 +48,10 @@ def check_kernel(kernel: object, axes: int) -> None:
         if isinstance(leaf.kernel, SpectralDensityKernel):
             continue
         if len(leaf.factors) != axes and isinstance(leaf.kernel, KroneckerKernel):
-            raise ValueError(f"kernel has a KroneckerKernel of {len(leaf.factors)} factors, but there are {axes} axes.")
+            raise ValueError(
+                f"kernel has a KroneckerKernel of {len(leaf.factors)} factors, but there are {axes} axes. "
+                "In a GridGP, a factor spans several line axes if its active_dims or ard_num_dims say so."
+            )
         if len(leaf.factors) != axes:
             raise ValueError(
                 f"kernel must be built from KroneckerKernel(one kernel per axis) with + and ScaleKernel, "
@@ -90,13 +93,14 @@ class Covariance:
         ]
 
     def reusing(self, terms: Sequence[Term], old: Sequence[Tensor], new: Sequence[Tensor], cross: bool) -> list[Term]:
-        """The terms on `new`, or between `new` and `old`, keeping the factors of `terms` along unchanged axes."""
+        """The terms between `new` and `old`, or on `new` if that extends `old`. Unchanged axes keep their factors."""
         result = []
         for product, term in zip(self.products, terms, strict=True):
             factors = list(term.factors)
             for axis, kernel in enumerate(product.axes):
                 if new[axis] is not old[axis]:
-                    factors[axis] = kernel.cross(new[axis], old[axis]) if cross else kernel.factor(new[axis])
+                    x = new[axis]
+                    factors[axis] = kernel.cross(x, old[axis]) if cross else kernel.extension(factors[axis], x)
             result.append(Term(product.scale, factors))
         return result
 

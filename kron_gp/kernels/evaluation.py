@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linalg import memory
 from .compact import CompactKernel
+from .rotated import RotatedKernel
 from .sphere import SphereKernel
 from .white import WhiteKernel
 
@@ -33,11 +34,17 @@ def is_stationary(kernel: kernels.Kernel) -> bool:
     return all(map(is_stationary, operands)) if operands else type(kernel) in _STATIONARY
 
 
-def _by_differences(kernel: kernels.Kernel) -> bool:
-    operands = [kernel.base_kernel] if type(kernel) is SphereKernel else children(kernel)
-    return (
-        all(map(_by_differences, operands)) if operands else type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
-    )
+def by_differences(kernel: kernels.Kernel) -> bool:
+    """Whether `pairs` works between different points."""
+    operands = [kernel.base_kernel] if type(kernel) in (SphereKernel, RotatedKernel) else children(kernel)
+    if operands:
+        return all(map(by_differences, operands))
+    return type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
+
+
+def is_analytic(kernel: kernels.Kernel) -> bool:
+    rough = (kernels.MaternKernel, kernels.PiecewisePolynomialKernel, CompactKernel, WhiteKernel)
+    return not any(isinstance(module, rough) for module in kernel.modules())
 
 
 def columns_read(kernel: kernels.Kernel) -> list[int] | None:
@@ -97,7 +104,7 @@ def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     if x1 is x2 and is_stationary(kernel) and (regular := lattice(x1)):
         step, place = regular
         return lattice_column(kernel, step, place)[..., (place[:, None] - place).abs()]
-    if x1.dim() == x2.dim() == 2 and 0 < rows * cols * x1.shape[-1] <= _PAIRWISE_LIMIT and _by_differences(kernel):
+    if x1.dim() == x2.dim() == 2 and 0 < rows * cols * x1.shape[-1] <= _PAIRWISE_LIMIT and by_differences(kernel):
         # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
         values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))
         return values.unflatten(-1, (rows, cols))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,11 +16,13 @@ from ..linalg.errors import ApproximationWarning
 from ..operators.base import Cells
 from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator, Origin
 from ..operators.selection import SelectionMaskedLinearOperator
-from . import evaluation
+from ..operators.tabulated import Placement, TabulatedLinearOperator
+from . import evaluation, lattices, metric
 from .axis import BatchMember, ExactAxis
 from .rows import RowGrid, find_grid
 from .substitution import in_float64
 
+_LARGEST_CROSS = 2**25  # entries between a lattice and other points; predictions never read them
 _REMEMBERED = 3  # the training rows, the test rows, and one more
 
 
@@ -113,8 +116,10 @@ class KroneckerKernel(Kernel):
         if cause is None and rows1 is not None and rows2 is not None:
             left = self.grid(rows1)
             right = left if same else self.grid(rows2)
+            if not same and any(map(_too_large, self.factors, left.axes, right.axes)):
+                return LazyEvaluatedKernelTensor(x1, x2, kernel=_PlainProduct(self))
             if left.index is not None and right.index is not None:
-                matrices = [evaluation.matrix(*each) for each in zip(self.factors, left.axes, right.axes, strict=True)]
+                matrices = list(map(_axis_matrix, self.factors, left.axes, right.axes))
                 origins = tuple(map(_origin, self.factors, left.axes, matrices)) if same else ()
                 base = KroneckerSumPlusDiagLinearOperator([matrices], scales=scales, origins=origins)
                 return SelectionMaskedLinearOperator(base, Cells(left.index), Cells(right.index), inputs=Inputs(x1))
@@ -126,9 +131,28 @@ class KroneckerKernel(Kernel):
         return KroneckerSumPlusDiagLinearOperator([[self.product(x1, x2, diag=False)]], scales=scales)
 
 
+def _too_large(kernel: Kernel, left: Tensor, right: Tensor) -> bool:
+    return len(left) * len(right) > _LARGEST_CROSS and any(lattices.find(kernel, x) for x in (left, right))
+
+
+def _first_member(parameter: Tensor, trailing: int) -> Tensor:
+    return parameter.reshape(-1, *parameter.shape[parameter.dim() - trailing :])[0]
+
+
+def _axis_matrix(kernel: Kernel, left: Tensor, right: Tensor) -> Any:
+    if left is not right or (found := lattices.find(kernel, left)) is None:
+        return evaluation.matrix(kernel, left, right)
+    lattices.warn_if_moved(found, left)
+    embed = partial(metric.embedded, kernel, _first_member)
+    placement = Placement(found.layout, found.snapped(left), found.moved, evaluation.is_analytic(kernel), embed)
+    return TabulatedLinearOperator(lattices.table(kernel, found.layout, left.device), placement)
+
+
 def _origin(kernel: Kernel, axis: Tensor, matrix: Tensor) -> Origin:
+    if axis.shape[1] > 1:
+        return Origin(matrix, None, None, axis, partial(metric.embedded, kernel, _first_member))
     timeline = ExactAxis(kernel, BatchMember()).timeline(axis) if matrix.dim() == 2 else None
-    return Origin(matrix, axis[:, 0] if axis.shape[1] == 1 else None, timeline)
+    return Origin(matrix, axis[:, 0], timeline)
 
 
 class _PlainProduct(Kernel):

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg import memory
+
 
 def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows of ``(n, d)``, sorted, and each row's place among them. `unique(dim=0)` is far slower."""
@@ -54,3 +56,11 @@ def find_grid(rows: Tensor, columns: Sequence[Sequence[int]]) -> RowGrid:
     # An emptier grid costs more to multiply on than the dense matrix does.
     useful = 0 < math.prod(shape) <= len(rows) * min(2 * math.sqrt(len(rows)), 200)
     return RowGrid(list(axes), flat_index(places, shape) if useful else None)
+
+
+def grid_rows(axes: Sequence[Tensor]) -> Tensor:
+    """Every cell's coordinates, in C order."""
+    shape = torch.Size(map(len, axes))
+    memory.require(16 * sum(axis.shape[1] for axis in axes) * shape.numel(), axes[0].device, "Every cell's coordinates")
+    spread = [axis.view(*[1] * n, len(axis), *[1] * (len(axes) - n - 1), -1) for n, axis in enumerate(axes)]
+    return torch.cat([axis.expand(*shape, -1) for axis in spread], -1).flatten(0, -2)

@@ -30,25 +30,30 @@ class Run:
     alphas: list[Tensor] = field(default_factory=list)
     betas: list[Tensor] = field(default_factory=list)
 
-    def mean_log(self) -> Tensor:
-        """For right-hand sides b ~ N(0, A): an unbiased estimate of the mean log eigenvalue of P⁻¹A, per column.
-
-        Gauss quadrature gives bᵀ f(P⁻¹A) b. With f = log(x) / x its mean is the log-determinant, and with
-        f = 1 / x it is the size; their ratio puts the probe on the sphere, which cancels most of its variance.
-        """
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """Gauss nodes and weights ``(columns, steps)``: bᵀ f(P⁻¹A) b / bᵀb ≈ Σ weights f(nodes), in P's metric."""
         alpha, beta = torch.stack(self.alphas, 1).double(), torch.stack(self.betas, 1).double()
         alive = alpha > 0
         inverse = torch.where(alive, alpha, 1).reciprocal()
         diagonal = inverse.clone()
         diagonal[:, 1:] += (beta * inverse)[:, :-1] * alive[:, 1:]
         below = (beta.sqrt() * inverse)[:, :-1] * alive[:, 1:]
-        results = []
-        for main, sub in zip(diagonal, below, strict=True):
-            nodes, vectors = torch.linalg.eigh(torch.diag(main) + torch.diag(sub, -1))
-            nodes = nodes.clamp_min(1e-300)
-            weights = vectors[0].square() / nodes
-            results.append((weights * nodes.log()).sum() / weights.sum())
-        return torch.stack(results)
+        nodes, weights = [], []
+        for chunk in memory.chunks(len(alpha), alpha.shape[1] ** 2):
+            values, vectors = torch.linalg.eigh(torch.diag_embed(diagonal[chunk]) + torch.diag_embed(below[chunk], -1))
+            nodes.append(values.clamp_min(1e-300))
+            weights.append(vectors[:, 0].square())
+        return torch.cat(nodes), torch.cat(weights)
+
+    def mean_log(self) -> Tensor:
+        """For right-hand sides b ~ N(0, A): an unbiased estimate of the mean log eigenvalue of P⁻¹A, per column.
+
+        With f = log(x) / x the quadrature's mean is the log-determinant, and with f = 1 / x it is the size; their
+        ratio puts the probe on the sphere, which cancels most of its variance.
+        """
+        nodes, weights = self.quadrature()
+        weights = weights / nodes
+        return (weights * nodes.log()).sum(1) / weights.sum(1)
 
 
 @dataclass

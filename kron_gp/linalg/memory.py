@@ -65,6 +65,11 @@ def chunks(count: int, size: float, budget: float = CHUNK) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def working_set(device: torch.device) -> int:
+    """Elements to pass over several times in a row: a CPU's cache holds them, and a GPU wants few launches."""
+    return 2**21 if device.type == "cpu" else 2**26
+
+
 class Scratch:
     """Named buffers that live as long as one iteration loop, so that its steps allocate nothing."""
 

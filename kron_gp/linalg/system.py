@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -50,6 +50,10 @@ class Term:
         """A rough largest eigenvalue."""
         return self.scale.detach() * math.prod(factor.largest for factor in self.factors)
 
+    @property
+    def mean_variance(self) -> Tensor:
+        return self.scale.detach() * math.prod(factor.diagonal().mean() for factor in self.factors)
+
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """``(columns, *input_shape) -> (columns, *shape)``, one axis at a time."""
         if self._kron is not None and not any(factor.compressed for factor in self.factors):
@@ -90,9 +94,14 @@ class Term:
 
     def rows(self, index: Sequence[Tensor]) -> Tensor:
         """The rows at one index per axis, as grid-shaped vectors."""
-        lines = [factor.dense.detach()[along] for factor, along in zip(self.factors, index, strict=True)]
+        lines = [factor.rows(along) for factor, along in zip(self.factors, index, strict=True)]
         lines[0] = lines[0] * self.scale.detach()
         return outer(lines).view(-1, *self.input_shape)
+
+    def entries(self, rows: Sequence[Tensor], cols: Sequence[Tensor]) -> Tensor:
+        """At one index per axis on either side; the indices broadcast together."""
+        first, *others = (factor.entries(*at) for factor, *at in zip(self.factors, rows, cols, strict=True))
+        return reduce(Tensor.mul_, others, first).mul_(self.scale.detach())
 
     @property
     def inputs(self) -> list[Tensor]:

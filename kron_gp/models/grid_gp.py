@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -16,15 +17,15 @@ from ..inference import gaussian, sharded
 from ..inference.field import Field
 from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
-from ..kernels.covariance import check_kernel
 from ..kernels.rows import distinct, flat_index
+from ..kernels.spans import Spans
 from ..kernels.substitution import frozen_copy, in_float64
 from ..likelihoods import LogConcave
 from ..likelihoods.gaussian import GAUSSIAN, check_noise
 from ..linalg import memory
 from ..linalg.planning.planner import check_options
 from ..linalg.planning.reports import Diagnostics, Plan
-from ..linalg.planning.solvers import Solver
+from ..linalg.planning.solvers import Solver, StateSpace
 from ..linalg.sharding import Sharding
 from . import inputs
 from .locations import Locations
@@ -39,7 +40,8 @@ class GridGP(OnAxes):
 
     axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing.
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
-    kernel: `KroneckerKernel`s, scaled and summed.
+    kernel: `KroneckerKernel`s, scaled and summed. A factor whose `active_dims` or `ard_num_dims` cover several
+        neighbouring line axes spans them.
     likelihood: Gaussian by default; one from `kron_gp.likelihoods` selects the Laplace approximation.
     solver: from `kron_gp.solvers`, or None to choose.
     logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
@@ -59,7 +61,8 @@ class GridGP(OnAxes):
         shard: int | None = None,
     ) -> None:
         super().__init__(axes, y, may_be_empty=shard is not None)
-        check_kernel(kernel, len(self.axes))
+        if Spans(kernel, self.axes).joined and shard is not None:
+            raise ValueError("A sharded model needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         check_options(solver, logdet)
         likelihood = _default_likelihood(self.y) if likelihood is None else likelihood
         if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
@@ -144,20 +147,26 @@ class GridGP(OnAxes):
         informative = None if self.has_gaussian_noise else self.likelihood.informative()
         return mask if informative is None else mask.logical_and_(informative)
 
+    def factor_spans(self) -> Spans:
+        return Spans(self.kernel, self.axes)
+
     def as_problem(self) -> Problem:
         """The present state as plain numbers. Call this with float64 parameters."""
         check_options(self.solver, self.logdet)
-        mean = mean_values(self.mean, self.axes)
+        spans, solver = self.factor_spans(), self.solver
+        if spans.joined and isinstance(solver, StateSpace) and solver.axis is not None:
+            solver = replace(solver, axis=spans.factor_of(solver.axis))
         return Problem(
-            self.axes,
-            self.y,
-            self.observed_mask(),
-            mean,
-            self.kernel,
-            self.likelihood,
-            self.solver,
-            self.logdet,
-            self._sharding,
+            axes=spans.axes(self.axes),
+            y=self.y,
+            mask=self.observed_mask(),
+            mean=mean_values(self.mean, self.axes),
+            kernel=self.kernel,
+            likelihood=self.likelihood,
+            solver=solver,
+            logdet=self.logdet,
+            spans=spans,
+            sharding=self._sharding,
         )
 
     def evidence(self, warm: WarmStart | None = None) -> tuple[Tensor, list[Field]]:
@@ -233,6 +242,8 @@ class GridGP(OnAxes):
         """A Kalman filter that has seen the training data, to update with later steps and to forecast from."""
         if not self.has_gaussian_noise or self._sharding:
             raise ValueError("stream() needs a Gaussian likelihood, and a grid that is not sharded.")
+        if self.factor_spans().joined:
+            raise ValueError("stream() needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         return Stream(self.snapshot())
 
 

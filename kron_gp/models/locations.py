@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inference.points import at_points
 from ..inference.problem import Prior
-from ..inference.targets import OnGrid, Target, at_points
+from ..inference.targets import OnGrid, Target
+from ..kernels.spans import Spans
 from . import inputs
 from .means import CovariateMean, mean_values
 
@@ -35,10 +37,10 @@ class Locations:
     def shape(self) -> tuple[int, ...]:
         return (len(self.axes[0]),) if self.scattered else tuple(map(len, self.axes))
 
-    def target(self, prior: Prior) -> Target:
+    def target(self, prior: Prior, spans: Spans) -> Target:
         if self.scattered:
-            return at_points(prior, self.axes)
-        return OnGrid(prior, None if self.axes is self.training else self.axes)
+            return at_points(prior, spans.points(self.axes))
+        return OnGrid(prior, None if self.axes is self.training else spans.axes(self.axes))
 
     def carried_over(self, values: Tensor, name: str) -> Tensor:
         """Per-cell training values, if they do not vary along any axis that differs here."""

@@ -8,7 +8,7 @@ from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
-from ..linalg import memory
+from ..kernels.rows import grid_rows
 
 
 class CovariateMean(Mean):
@@ -54,11 +54,3 @@ def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, cov
     if type(mean) is ConstantMean:
         return mean.constant.double().reshape(*mean.constant.shape, *[1] * len(shape))
     return mean(torch.cat(list(axes), 1) if scattered else grid_rows(axes)).double().unflatten(-1, shape)
-
-
-def grid_rows(axes: Sequence[Tensor]) -> Tensor:
-    """Every cell's coordinates, in C order."""
-    shape = torch.Size(map(len, axes))
-    memory.require(16 * sum(axis.shape[1] for axis in axes) * shape.numel(), axes[0].device, "Every cell's coordinates")
-    spread = [axis.view(*[1] * n, len(axis), *[1] * (len(axes) - n - 1), -1) for n, axis in enumerate(axes)]
-    return torch.cat([axis.expand(*shape, -1) for axis in spread], -1).flatten(0, -2)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..checks import as_tensor, check_broadcasts, check_count, refuse
 from ..inference.field import Field
 from ..inference.targets import Target
+from ..inference.variance import sampled_variance
 from ..likelihoods import LogConcave
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import memory
@@ -101,12 +102,13 @@ class FieldPosterior(Posterior):
     ) -> None:
         super().__init__(where, model.y, model.likelihood)
         self.fields, self._steps = fields, (newton_steps, cg_steps)
+        self._spans = model.factor_spans()
         self._offset = where.prior_mean(model.mean)
         self._variance: tuple[Tensor, Tensor] | None = None
 
     @cached_property
     def targets(self) -> list[Target]:
-        return [self._where.target(field.prior) for field in self.fields]
+        return [self._where.target(field.prior, self._spans) for field in self.fields]
 
     def _assemble(self, results: Sequence[Tensor]) -> Tensor:
         results = [result.expand(len(field.members), -1) for result, field in zip(results, self.fields, strict=True)]
@@ -136,7 +138,7 @@ class FieldPosterior(Posterior):
     ) -> Tensor:
         def work(field: Field, target: Target) -> tuple[Tensor, Tensor]:
             if not exact(field, target):
-                return field.sampled_variance(target, samples, generator)
+                return sampled_variance(field, target, samples, generator)
             variance = field.exact_variance(target)
             return variance, torch.zeros_like(variance)
 

@@ -1,7 +1,7 @@
 """A sum of Kronecker products plus a diagonal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from ..linalg import autodiff
-from ..linalg.factors.base import DenseFactor
+from ..linalg.factors.base import DenseFactor, Factor
 from ..linalg.kron import kron, outer, unravel
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import check_options, choose
@@ -19,6 +19,7 @@ from ..linalg.planning.solvers import Solver
 from ..linalg.process import Timeline
 from ..linalg.system import System, Term
 from .base import Member, StructuredOperator, as_diagonal, expand, pick
+from .tabulated import TabulatedLinearOperator
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Origin:
     matrix: Tensor
     times: Tensor | None
     timeline: Timeline | None
+    coordinates: Tensor | None = None
+    embed: Callable[[Tensor], Tensor] | None = None
 
 
 def measure(planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
@@ -65,7 +68,11 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         else:
             check_options(solver, logdet)
             factors = _checked_factors(*terms)
-            scales = factors[0].new_ones(len(terms[0])) if scales is None else scales
+            scales = (
+                torch.ones(len(terms[0]), dtype=factors[0].dtype, device=factors[0].device)
+                if scales is None
+                else scales
+            )
             if scales.shape[-1:] != (len(terms[0]),):
                 raise ValueError(f"scales must end in one value for each of the {len(terms[0])} terms.")
         assert scales is not None
@@ -79,7 +86,7 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         super().__init__(self.scales, self.diag_values, *self.factors, **self.options)
 
     @property
-    def terms(self) -> list[list[Tensor]]:
+    def terms(self) -> list[list[Any]]:
         return [self.factors[start : start + self.axes] for start in range(0, len(self.factors), self.axes)]
 
     def _rebuilt(self, scales: Tensor, diag: Tensor, factors: Sequence[Tensor], **options: Any) -> Any:
@@ -87,7 +94,9 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
 
     def symmetrised(self) -> "KroneckerSumPlusDiagLinearOperator":
         """The same matrix with a symmetric gradient in each factor, as linear_operator's is."""
-        return self._rebuilt(self.scales, self.diag_values, [(factor + factor.mT) / 2 for factor in self.factors])
+        return self._rebuilt(
+            self.scales, self.diag_values, [(f + f.mT) / 2 if torch.is_tensor(f) else f for f in self.factors]
+        )
 
     def _size(self) -> torch.Size:
         return torch.Size([*self.scales.shape[:-1], math.prod(self.row_shape), math.prod(self.col_shape)])
@@ -104,9 +113,9 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         for scale, factors in zip(self.scales.unbind(-1), self.terms, strict=True):
             product = x
             for factor in factors:  # each product reads the first axis and writes it last
-                product = (
-                    product.reshape(*product.shape[:-2], factor.shape[-1], -1).mT @ factor.mT.to(x.dtype)
-                ).contiguous()
+                lines = product.reshape(*product.shape[:-2], factor.shape[-1], -1)
+                tabulated = isinstance(factor, TabulatedLinearOperator)
+                product = (factor._matmul(lines).mT if tabulated else lines.mT @ factor.mT.to(x.dtype)).contiguous()
             total = total + scale[..., None, None] * product.view(*product.shape[:-2], x.shape[-1], -1).mT
         assert torch.is_tensor(total)
         return total[..., 0] if rhs.dim() == 1 else total
@@ -124,17 +133,19 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Any) -> Tensor:
         places = list(zip(unravel(row_index, self.row_shape), unravel(col_index, self.col_shape), strict=True))
 
-        def entries(scale: Tensor, factors: list[Tensor]) -> Any:
-            return scale[batch_indices] * math.prod(
-                f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True)
-            )
+        def entries(scale: Tensor, factors: list[Any]) -> Any:
+            values = [
+                f[(*batch_indices, *at)] if torch.is_tensor(f) else f._get_indices(*at, *batch_indices)
+                for f, at in zip(factors, places, strict=True)
+            ]
+            return scale[batch_indices] * math.prod(values)
 
         diagonal = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
         return self._sum_terms(entries) + diagonal * (row_index == col_index)
 
     def to_dense(self) -> Tensor:
         self._check_dense()
-        dense = self._sum_terms(lambda scale, factors: scale[..., None, None] * kron(factors))
+        dense = self._sum_terms(lambda scale, factors: scale[..., None, None] * kron(list(map(to_dense, factors))))
         return dense + torch.diag_embed(self.diag_values.expand(self.shape[:-1])) if self.is_square else dense
 
     def _mul_constant(self, other: Any) -> LinearOperator:
@@ -160,12 +171,15 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
     def planned(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> PlannedSystem:
         """One batch member as a planned system, on the cells of the flat `mask`."""
 
-        def factor(matrix: Tensor) -> DenseFactor:
+        def factor(matrix: Any) -> Factor:
+            if isinstance(matrix, TabulatedLinearOperator):
+                return matrix.factor(member)
             values = pick(matrix, member).double()
             result = DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
             for origin in self.options["origins"]:
                 if origin.matrix is matrix:
                     result.times, result.timeline = origin.times, origin.timeline
+                    result.coordinates, result.embed = origin.coordinates, origin.embed
             return result
 
         scales = pick(self.scales, member).double()
@@ -201,10 +215,10 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
 
 
-def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Tensor]:
+def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Any]:
     if not len(terms) or any(torch.is_tensor(term) or not len(term) for term in terms):
         raise ValueError("terms must be a list of terms, each a list of one matrix per axis: [[A1, B1], [A2, B2]].")
-    dense = [[to_dense(factor) for factor in term] for term in terms]
+    dense = [[f if isinstance(f, TabulatedLinearOperator) else to_dense(f) for f in term] for term in terms]
     shapes = [[tuple(factor.shape[-2:]) for factor in term] for term in dense]
     for number, shape in enumerate(shapes):
         if shape != shapes[0] or any(len(size) != 2 for size in shape):

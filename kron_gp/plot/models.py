@@ -23,10 +23,11 @@ def kernels(model: GridGP | GPFA | Filler) -> Any:
     terms = [
         leaf for kernel in (inner.kernel if isinstance(inner, GPFA) else [inner.kernel]) for leaf in leaves(kernel)
     ]
-    if any(len(leaf.factors) != len(inner.axes) for leaf in terms):
+    axes = inner.factor_spans().axes(inner.axes) if isinstance(inner, GridGP) else inner.axes
+    if any(len(leaf.factors) != len(axes) for leaf in terms):
         raise ValueError("A non-separable kernel has no factor for each axis to draw.")
-    figure, panels = panel_grid(2, len(inner.axes), 4.5 * len(inner.axes), 5.6)
-    for axis, (points, (upper, lower)) in enumerate(zip(inner.axes, panels.T, strict=True)):
+    figure, panels = panel_grid(2, len(axes), 4.5 * len(axes), 5.6)
+    for axis, (points, (upper, lower)) in enumerate(zip(axes, panels.T, strict=True)):
         line = points.shape[1] == 1 and len(points) > 12
         lower.set(visible=line, xlabel="frequency", ylabel="spectral density", yscale="log")
         if line:

@@ -60,7 +60,8 @@ class _WhitenedFields:
     """F_d = (L_1 ⊗ ... ⊗ L_k) G_d for fixed G_d. A move of one parameter refactors only the axis that it changes."""
 
     def __init__(self, model: GridGP, whitened: list[Tensor]) -> None:
-        self.axes, self.leaves, self.whitened = model.axes, leaves(model.kernel), whitened
+        self.leaves, self.whitened, self.shape = leaves(model.kernel), whitened, model.y.shape
+        self.axes = model.factor_spans().axes(model.axes)
         self._roots: dict[tuple[int, int], tuple[list[float], Factor]] = {}
         self._unscaled: dict[int, Tensor] = {}
 
@@ -75,7 +76,7 @@ class _WhitenedFields:
                     self._roots[number, axis] = state, ExactAxis(kernel, member, square_roots=True).factor(points).root
             if number not in self._unscaled:
                 roots = [self._roots[number, axis][1] for axis in range(len(self.axes))]
-                self._unscaled[number] = Term(like.new_ones(()), roots).apply(self.whitened[number])[0]
+                self._unscaled[number] = Term(like.new_ones(()), roots).apply(self.whitened[number]).view(self.shape)
             fields.append(self._unscaled[number] * leaf.scale(member, like).sqrt())
         return fields
 
@@ -95,12 +96,10 @@ class Sampler:
 
     @torch.no_grad()
     def _system(self) -> tuple[Prior, System]:
-        model = self.model
-        covariance = Covariance.of(model.kernel, BatchMember(), model.axes[0], square_roots=True)
-        prior = Prior(covariance, model.axes, model.solver, model.logdet)
-        return prior, prior.system(
-            noise_variance(model.likelihood, model.y.shape, len(model.axes)), model.observed_mask()
-        )
+        problem = self.model.as_problem()
+        covariance = Covariance.of(problem.kernel, BatchMember(), problem.axes[0], square_roots=True)
+        prior = Prior(covariance, problem.axes, problem.solver, problem.logdet)
+        return prior, prior.system(problem.noise(), problem.flat(problem.mask)[0])
 
     def _residuals(self, system: System) -> Tensor:
         return gaussian.residuals(self.model.as_problem(), system, [0])
@@ -185,4 +184,8 @@ class Sampler:
                 return vector, moves, fields.each() if keep else []
         if not keep:
             return vector, moves, []
-        return vector, moves, [root.apply(white)[0] for root, white in zip(*self._draw(source), strict=True)]
+        return (
+            vector,
+            moves,
+            [root.apply(white).view(self.model.y.shape) for root, white in zip(*self._draw(source), strict=True)],
+        )

@@ -53,6 +53,7 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     our_kernels.CompactKernel: _kernel(),
     our_kernels.WhiteKernel: _kernel(),
     our_kernels.CressieHuangKernel: _kernel(),
+    our_kernels.RotatedKernel: _kernel(base_kernel=lambda k: k.base_kernel),
     our_kernels.SphereKernel: _kernel(base_kernel=lambda k: k.base_kernel, radius=lambda k: k.radius),
     LearnedSiteKernel: lambda k: {"base_kernel": k.base_kernel, "sites": k.sites},
     means.ZeroMean: lambda m: {"batch_shape": list(m.batch_shape)},

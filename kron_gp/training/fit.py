@@ -18,6 +18,7 @@ from ..checks import check_count
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
+from .conditionals import Conditionals
 from .initial import initialise
 from .newton import Progress, ascend
 from .objective import Objective
@@ -59,10 +60,11 @@ class FitResult:
     __repr__ = __str__
 
 
-def _climb(model: GridGP, tolerance: float, result: FitResult, guide: Tensor | None) -> Generator[Progress, None, None]:
+def _climb(
+    objective: Objective, tolerance: float, result: FitResult, guide: Tensor | None
+) -> Generator[Progress, None, None]:
     """Yields each step. However it ends, the best point stays in place."""
-    objective = Objective(model)
-    parameters = objective.parameters
+    model, parameters = objective.model, objective.parameters
     if not parameters.size:
         yield Progress(parameters.get(), float(model.log_marginal_likelihood().sum()), 0.0, None, True)
         return
@@ -86,12 +88,14 @@ def _climb(model: GridGP, tolerance: float, result: FitResult, guide: Tensor | N
 
 
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
-    """Fit on ever larger parts of the data, so that few steps are left for the whole. Returns a guide for those."""
-    guide = None
-    if (pilot := pilot_for(model)) is not None:
+    """Fit cheap stand-ins, so that few steps are left for the model itself. Returns a guide for those."""
+    objective: Objective | None = Conditionals.of(model)
+    guide, growth, tolerance = None, 1.0, max(getattr(objective, "tolerance", 0), 1.0)
+    if objective is None and (pilot := pilot_for(model)) is not None:
         guide = yield from _pilot_steps(pilot, result)
-        growth = model.observed_mask().sum() / pilot.observed_mask().sum()
-        with contextlib.closing(_climb(pilot, 1.0, result, guide)) as steps:
+        objective, growth = Objective(pilot), float(model.observed_mask().sum() / pilot.observed_mask().sum())
+    if objective is not None:
+        with contextlib.closing(_climb(objective, tolerance, result, guide)) as steps:
             for step in itertools.islice(steps, 30):
                 guide = None if step.information is None else growth * step.information
                 yield None, False
@@ -111,7 +115,7 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
     model.synchronise()
     fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
     guide = (yield from _pilot_steps(model, result)) if fresh else None
-    with contextlib.closing(_climb(model, tolerance, result, guide)) as steps:
+    with contextlib.closing(_climb(Objective(model), tolerance, result, guide)) as steps:
         for step in steps:
             yield step.value, step.converged
 

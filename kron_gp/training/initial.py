@@ -1,5 +1,6 @@
 """Starting values from the data, for hyperparameters that were left at GPyTorch's defaults."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,11 +15,13 @@ from torch import Tensor
 from ..kernels import CompactKernel, CressieHuangKernel, SphereKernel
 from ..kernels.covariance import leaves
 from ..kernels.evaluation import children, widened
+from ..kernels.rotated import RotatedKernel
 from ..likelihoods import NegativeBinomial, Poisson, ScaledNoise
 from ..linalg.decompose import generator
 from ..models.grid_gp import GridGP
 from ..models.means import CovariateMean, mean_values
 from . import periodogram
+from .anisotropy import variogram_form
 
 _SAMPLE = 400  # points of an axis, and slices across it, that estimates look at
 
@@ -49,9 +52,10 @@ class Profile:
 
     points: Tensor
     series: Tensor
+    units: Tensor | None = None  # of each column's lengthscale, up to one factor; by default the points' spread
 
     def moved(self, points: Tensor) -> "Profile":
-        return Profile(points, self.series)
+        return Profile(points, self.series, self.units if points is self.points else None)
 
     def reach(self) -> tuple[float, float, float]:
         """The typical spacing, the extent, and the lengthscale that the nearest neighbours' correlation suggests."""
@@ -95,6 +99,8 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
             start_kernel(child, seen, stretch * (10 if periodic else 1), variance if number == 0 else 1.0)
     elif kind is SphereKernel:
         start_kernel(kernel.base_kernel, seen.moved(kernel.embed(seen.points)), stretch, variance)
+    elif kind is RotatedKernel:
+        start_kernel(kernel.base_kernel, _turned(kernel, seen), stretch, variance)
     elif isinstance(kernel, kernels.SpectralMixtureKernel):
         _start_mixture(kernel, seen, variance)
     elif isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
@@ -106,11 +112,24 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
     elif is_default(kernel, "raw_lengthscale"):
         each = kernel.raw_lengthscale.shape[-1] > 1
         units = seen.points.std(0).nan_to_num(1) if each else seen.points.new_ones(())
-        units = torch.where(units > 0, units, 1)
+        units = seen.units if each and seen.units is not None else torch.where(units > 0, units, 1)
         spacing, extent, lengthscale = seen.moved(seen.points / units).reach()
         lengthscale = min(max(lengthscale * stretch, spacing), 2 * extent)
         compact = isinstance(kernel, CompactKernel | kernels.PiecewisePolynomialKernel)
         start_at(kernel, "raw_lengthscale", units * lengthscale * (3 if compact else 1))
+
+
+def _turned(kernel: RotatedKernel, seen: Profile) -> Profile:
+    """Turn the kernel to the data's own directions, if it is unset. Returns the data in its frame."""
+    form = variogram_form(seen.points, seen.series)
+    if is_default(kernel, "angles"):
+        directions = torch.linalg.eigh(form).eigenvectors
+        # Each lengthscale takes the direction that lies nearest its own column, so that the angles stay small.
+        orders = [list(order) for order in itertools.permutations(range(len(form)))] if len(form) <= 4 else []
+        order = max(orders, key=lambda order: float(directions[:, order].square().trace()), default=slice(None))
+        start_at(kernel, "angles", kernel.angles_of(directions[:, order]))
+    rotation = kernel.rotation.reshape(-1, *form.shape)[0]
+    return Profile(seen.points @ rotation, seen.series, (rotation.mT @ form @ rotation).diagonal().rsqrt())
 
 
 def _start_mixture(kernel: kernels.SpectralMixtureKernel, seen: Profile, variance: float) -> None:
@@ -176,7 +195,12 @@ def initialise(model: GridGP) -> None:
     elif isinstance(likelihood, NegativeBinomial):
         start_at(likelihood, "raw_dispersion", 10.0)
 
-    profiles = [profile(centred, model.axes, axis) for axis in range(len(model.axes))]
+    spans = model.factor_spans()
+    axes, centred = spans.axes(model.axes), spans.values(centred)
+    profiles = [profile(centred, axes, axis) for axis in range(len(axes))]
+    # Time is the last axis, unless that holds sites or pixels and another is a line.
+    lines = [axis for axis, points in enumerate(axes) if points.shape[1] == 1]
+    time = lines[-1] if lines else len(axes) - 1
     terms = leaves(model.kernel)
     for number, leaf in enumerate(terms):
         share = 0.9 * variance / len(terms)
@@ -193,7 +217,7 @@ def initialise(model: GridGP) -> None:
         contrast = 0.0 if len(terms) == 1 else 1 - 2 * number / (len(terms) - 1)
         scaled = bool(leaf.scalings)
         for axis, factor in enumerate(leaf.factors):
-            last = axis == len(leaf.factors) - 1 and axis > 0
+            last = axis == time and len(axes) > 1
             carries = not scaled and any(
                 isinstance(module, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for module in factor.modules()
             )

@@ -1,21 +1,27 @@
 """Trust-region Newton ascent on the average information."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from gpytorch.kernels import CosineKernel, PeriodicKernel, SpectralMixtureKernel
 from torch import Tensor
 
 from ..kernels.covariance import leaves
+from ..kernels.rotated import RotatedKernel
 from ..linalg.errors import ConvergenceError
 from .objective import Objective, Point, redundant
 
 _FRESH_UP_TO = 24  # with more parameters the information is recomputed only now and then
 _INFORMATION_UP_TO = 160  # and with more still, never
 _CRAWL = 4
+_CLEAR = 10  # standard errors; a larger gain shows in the values themselves
+_BACK = 0.2  # the way back to a ridge, as a share of the step that left it
+_LAST_GAIN = 20.0  # nats; a parameter with no more than this to give may drop to nearly zero at once
 _SHORT = 0.3  # the information hardly changes over a step like this
 _LARGEST_RADIUS = 3.0
+Correction = Callable[[Tensor], tuple[Tensor, float]]  # from a gradient to a step, and the gain expected of it
 
 
 @dataclass
@@ -48,17 +54,32 @@ def _secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
     return curvature - torch.outer(pushed, pushed) / expected + torch.outer(change, change) / (step @ change)
 
 
+def _angle_limits(kernel: RotatedKernel) -> Tensor:
+    bases = [base for base in kernel.modules() if getattr(base, "has_lengthscale", False) and base.ard_num_dims]
+    if not bases:
+        return torch.ones_like(kernel.angles)
+    logs = bases[0].lengthscale.log()[..., 0, :]
+    ratios = torch.stack([torch.exp(-(logs[..., i] - logs[..., j]).abs()) for i, j in kernel.planes], -1)
+    return ratios.expand_as(kernel.angles)
+
+
 def _phase_limits(objective: Objective) -> Tensor:
-    """One, or less for a log frequency: its likelihood has many peaks, each as narrow as the cycle is long-lived."""
+    """One, or less for a log frequency: its likelihood has many peaks, each as narrow as the cycle is long-lived.
+
+    An angle matters the sooner, the more the two lengthscales that it mixes differ.
+    """
     model, limits = objective.model, {}
+    axes = model.factor_spans().axes(model.axes)
     for leaf in leaves(model.kernel):
-        for factor, points in zip(leaf.factors, model.axes, strict=False):
+        for factor, points in zip(leaf.factors, axes, strict=False):
             resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
             for kernel in factor.modules():
                 if isinstance(kernel, SpectralMixtureKernel):
                     limits[id(kernel.raw_mixture_means)] = (kernel.mixture_scales + resolution) / kernel.mixture_means
                 elif isinstance(kernel, PeriodicKernel | CosineKernel):
                     limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
+                elif isinstance(kernel, RotatedKernel):
+                    limits[id(kernel.angles)] = _angle_limits(kernel)
     ordered = [limits.get(id(tensor), torch.ones_like(tensor)) for tensor in objective.parameters.tensors]
     return torch.cat([limit.detach().flatten() for limit in ordered]).clamp_max(1)
 
@@ -71,24 +92,40 @@ def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     )
     linear = parameters.spread([name.startswith("mean.") for name in parameters.names]).bool()
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()
+    bounded |= parameters.spread([name.endswith(".angles") for name in parameters.names]).bool()
     errors = curvature.diagonal().clamp_min(1e-300).rsqrt()
     return torch.where(bounded, _phase_limits(objective), torch.where(linear & (errors < 1e100), 30 * errors, sizes))
 
 
-def _try(objective: Objective, point: Point, step: Tensor, expected: float) -> tuple[Point | None, float]:
-    """The point after `step` if it is better, and the gain as a share of the `expected` one."""
+def _try(
+    objective: Objective, point: Point, step: Tensor, expected: float, correct: Correction | None = None
+) -> tuple[Point | None, float]:
+    """The point after `step` if it is better, and the gain as a share of the `expected` one.
+
+    A straight step falls off a curved ridge. If a short way back up would make good its loss, that is tried too.
+    """
     try:
         trial = objective.evaluate(point.vector + step)
         gain, noise = trial.value - point.value, max(trial.error, point.error)
-        if noise and abs(gain) < 3 * noise + expected:
+        if expected < _CLEAR * noise and abs(gain) < 3 * noise + expected:
             # Estimated values are too rough for small steps, but gradients from fixed probes are smooth.
             gain = float((objective.gradient(point) + objective.gradient(trial)) @ step) / 2
-        if gain <= 0:
-            return None, 0.0
-        objective.gradient(trial)
+        if gain > 0:
+            objective.gradient(trial)
+            return trial, gain / expected
+        if correct is not None:
+            back, recovered = correct(objective.gradient(trial))
+            if gain + recovered > expected / 4:
+                del trial
+                return _try(objective, point, step + back, expected)
     except ConvergenceError:
-        return None, 0.0
-    return trial, gain / expected
+        pass
+    return None, 0.0
+
+
+def _short_step(gradient: Tensor, curvature: Tensor, units: Tensor, radius: float) -> tuple[Tensor, float]:
+    step, gain = _step(gradient * units, curvature, radius)
+    return step * units, gain
 
 
 def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) -> Iterator[Progress]:
@@ -123,7 +160,7 @@ def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) 
         crawling = size > _FRESH_UP_TO and len(gains) >= _CRAWL and sum(gains[-_CRAWL:]) < _CRAWL * negligible
         converged = promise < negligible or crawling
         if converged and guide is not None and information is guide:
-            curvature = information = objective.curvature(point)
+            curvature = information = objective.curvature(point, information)
             continue
         point.fields = []
         yield Progress(point.vector, point.value, promise, information, converged)
@@ -134,20 +171,26 @@ def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) 
             if radius < 1e-5:
                 return
             step, expected = _step(slope, scaled, radius)
-            trial, ratio = _try(objective, point, step * units, expected)
+            # Near zero the likelihood is linear in a fading parameter itself, so the step is a share of its value.
+            vanishing = fading & (step < 0) & (slope < 0) & (slope > -_LAST_GAIN)
+            move = torch.where(vanishing, (step * units).clamp_min(-0.95).log1p(), step * units)
             length = float(step.norm())
+            correct = partial(_short_step, curvature=scaled, units=units, radius=_BACK * length)
+            trial, ratio = _try(objective, point, move, expected, correct if informed else None)
             if ratio < 0.25:
                 radius = length / 3
             elif ratio > 0.6 and length > 0.8 * radius:
                 radius = min(2 * radius, _LARGEST_RADIUS * max(1, size / 8) ** 0.5)
         gains.append(ratio * expected)
-        pair = (trial.vector - point.vector, gradient - objective.gradient(trial))
+        idle = vanishing & (slope > -0.05 * expected)  # however far these fall, they change the model little
+        length = float(step.masked_fill(idle, 0).norm())
+        pair = ((trial.vector - point.vector).masked_fill(idle, 0), gradient - objective.gradient(trial))
         point, gradient, age = trial, objective.gradient(trial), age + 1
-        still_good = point.error and length < _SHORT and abs(ratio - 1) < 0.25
+        still_good = point.error and length < _SHORT and (abs(ratio - 1) < 0.25 or information is not guide)
         if informed and not still_good and (size <= _FRESH_UP_TO or age % 3 == 0):
             # A misspecified model's information is biased; short steps show by how much.
             recent = [*recent[-2:], pair] if length < 0.7 else []
-            curvature = information = objective.curvature(point)
+            curvature = information = objective.curvature(point, information)
             for known in recent:
                 curvature = _secant(curvature, *known)
         else:

@@ -33,7 +33,7 @@ class Objective:
     """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones."""
 
     def __init__(self, model: GridGP) -> None:
-        self.model, self.parameters, self.warm = model, Parameters(model), WarmStart()
+        self.model, self.parameters, self.warm = model, Parameters(model), WarmStart(kept={})
         self.evaluations = 0
 
     def evaluate(self, vector: Tensor) -> Point:
@@ -55,6 +55,13 @@ class Objective:
             if not point.gradient.isfinite().all():
                 raise ConvergenceError("The gradient of the log marginal likelihood is not finite.")
         return point.gradient
+
+    def nudged(self, vector: Tensor, number: int) -> tuple[Tensor, float]:
+        """`vector` with one entry moved for a finite difference, and by how much."""
+        moved = vector.clone()
+        size = _NUDGE * (1 if self.parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
+        moved[number] += size
+        return moved, size
 
     def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
@@ -78,9 +85,7 @@ class Objective:
         columns: list[list[Tensor]] = [[] for _ in fields]
         likelihood_information = torch.zeros_like(point.vector)
         for number in range(parameters.size):
-            moved = point.vector.clone()
-            size = _NUDGE * (1 if parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
-            moved[number] += size
+            moved, size = self.nudged(point.vector, number)
             parameters.set(moved)
             new_products, new_mean, new_likelihoods = self._probe(fields)
             for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
@@ -103,28 +108,54 @@ class Objective:
         moved = torch.stack([slope(vector + step) for step in steps]).diagonal()
         return ((slope(vector) - moved) / 1e-4).clamp_min(0).nan_to_num(0, 0, 0)
 
-    def curvature(self, point: Point) -> Tensor:
-        """½ (dC_i α)ᵀ C⁻¹ (dC_j α): the mean of the observed and expected information, for one batched solve."""
+    def curvature(self, point: Point, guess: Tensor | None = None) -> Tensor:
+        """½ (dC_i α)ᵀ C⁻¹ (dC_j α): the mean of the observed and expected information, for one batched solve.
+
+        Rough solves blur what is little known beside what is well known, so they are made along the principal
+        directions of a `guess` at the result, if there is one.
+        """
         all_columns, likelihood_information = self._sensitivities(point)
-        total, overlaps = likelihood_information.new_zeros(2, len(likelihood_information), len(likelihood_information))
+        identity = torch.diag(torch.ones_like(point.vector))
+        rough = guess is not None and not all(field.planned.likelihood_solver.direct for field in point.fields)
+        basis, back = _principal(guess, self.parameters.logarithmic) if guess is not None and rough else (None, None)
+        total, overlaps = torch.zeros_like(identity), torch.zeros_like(identity)
         with torch.no_grad():
             for field, columns in zip(point.fields, all_columns, strict=True):
                 engine, size = field.planned.likelihood_solver, columns[0].numel()
                 for chunk in memory.chunks(len(columns), len(field.members) * field.system.block):
-                    rhs = torch.cat(columns[chunk]).double()
+                    rhs = torch.cat(columns[chunk]).double() if basis is None else _mixed(columns, basis[:, chunk])
                     solved = engine.solve(rhs, rtol=_CURVATURE_RTOL)
                     for matrix, side in ((total, solved), (overlaps, rhs)):
                         products = [side.view(-1, size) @ column.flatten().double() for column in columns]
                         matrix[:, chunk] += field.system.total(torch.stack(products))
-        # Rough solves blur the directions in which the model does not change at all, so those are put back.
-        weights = overlaps.diagonal()
+        if basis is not None and back is not None:
+            turned = basis.mT @ total
+            # Of the two estimates of an entry, the one that solves for the weaker direction is the better.
+            total, overlaps = back.mT @ (turned.tril() + turned.tril(-1).mT) @ back, overlaps @ back
+        # The directions in which the model does not change at all are put back.
         flat = redundant(overlaps)
-        keep = torch.eye(
-            len(likelihood_information), dtype=likelihood_information.dtype, device=likelihood_information.device
-        ) - flat @ (flat.mT * weights)
-        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(
-            likelihood_information + self._prior_curvature(point.vector)
-        )
+        keep = identity - flat @ (flat.mT * overlaps.diagonal())
+        extra = likelihood_information + self._prior_curvature(point.vector)
+        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(extra)
+
+
+def _principal(information: Tensor, logarithmic: Tensor) -> tuple[Tensor, Tensor]:
+    """Directions, the least known first, that `information` makes orthogonal; and that matrix's inverse."""
+    diagonal = information.diagonal()
+    alive = diagonal > torch.where(logarithmic, 1e-2, 1e-200)  # a parameter that has faded keeps its own direction
+    scale = torch.where(alive, diagonal, 1).rsqrt()
+    vectors, mixed = torch.diag(torch.ones_like(scale)), alive.nonzero()[:, 0]
+    correlation = (information * scale * scale[:, None])[mixed][:, mixed]
+    vectors[mixed[:, None], mixed] = torch.linalg.eigh(correlation).eigenvectors
+    return scale[:, None] * vectors, vectors.mT / scale
+
+
+def _mixed(columns: list[Tensor], weights: Tensor) -> Tensor:
+    """Σ_i weights[i, j] columns[i] for each j, one after another."""
+    total = weights.new_zeros(weights.shape[1], columns[0].numel())
+    for column, row in zip(columns, weights, strict=True):
+        total.addcmul_(row[:, None], column.view(1, -1))
+    return total.view(-1, *columns[0].shape[1:])
 
 
 def redundant(gram: Tensor) -> Tensor:

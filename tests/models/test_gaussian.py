@@ -36,7 +36,7 @@ from dense import (
     two_terms,
 )
 
-PRECONDITIONERS = ["none", "diagonal", "eigen", "whitened", "slices", "kalman"]
+PRECONDITIONERS = ["none", "diagonal", "eigen", "whitened", "slices", "kalman", "vecchia"]
 ITERATIVE = [FillGaps(1e-10), FillGaps(1e-10, rank=10), PenalizeGaps(1e-10), PenalizeGaps(1e-10, penalty=1e4)]
 ITERATIVE += [IgnoreGaps(1e-10, preconditioner=name) for name in PRECONDITIONERS]
 ITERATIVE += [IgnoreGaps(1e-10, preconditioner="eigen", rank=7), IgnoreGaps(1e-10, preconditioner="whitened", rank=7)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from .cost import Method
 from .traits import Traits
@@ -16,6 +17,7 @@ class Request:
     penalty: float | None = None
     axis: int | None = None
     memory: float | None = None
+    kept: dict[str, Any] | None = None  # where a method may leave something for the next request, as within a fit
 
 
 @dataclass(frozen=True)

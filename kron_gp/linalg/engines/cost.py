@@ -46,6 +46,7 @@ class Method:
     logdet: float = 0  # value and gradient, beyond set-up
     variance: float = math.inf  # exact, on the training grid, beyond set-up
     steps: float = 0  # expected; none for a direct method
+    probes: int = 0
 
     @property
     def label(self) -> str:

@@ -3,14 +3,22 @@
 import math
 from functools import cached_property
 
-from ..factors.base import DenseFactor
+from ..factors.base import DenseFactor, Factor
+from ..factors.tabulated import TabulatedFactor
 from ..system import System
 from . import cost
 
 _PATCHY = 0.25  # gaps whose neighbours are correlated more than this count as holes, not as speckle
 _STRUCTURED_WIDTH = 150  # values that a factor which is not dense keeps for each point
 _FACTOR_BYTES = 3 * cost.DOUBLE  # a value, its gradient, and autograd's copy
+_TRANSFORM_COPIES = 4  # of a table: its transform, and the buffers of a product
 _DECOMPOSITION_CALLS = 30
+
+
+def _stored(factor: Factor) -> int:
+    if isinstance(factor, TabulatedFactor):
+        return _TRANSFORM_COPIES * factor.layout.entries
+    return factor.shape[0] * (factor.shape[0] if isinstance(factor, DenseFactor) else _STRUCTURED_WIDTH)
 
 
 class Traits:
@@ -27,11 +35,7 @@ class Traits:
         self.dense_product = self.cells * sum(2 * max(size, cost.NARROWEST) for size in system.shape)  # with one term
         self.dense_bytes = cost.MATRIX * self.terms * sum(size**2 for size in system.shape)
         self.decomposition = sum(map(cost.eigendecomposition, system.shape)) + _DECOMPOSITION_CALLS * cost.CALL
-        self.factor_bytes = _FACTOR_BYTES * sum(
-            size * (size if isinstance(factor, DenseFactor) else _STRUCTURED_WIDTH)
-            for term in system.terms
-            for factor, size in zip(term.factors, system.shape, strict=True)
-        )
+        self.factor_bytes = _FACTOR_BYTES * sum(_stored(factor) for term in system.terms for factor in term.factors)
 
     def require(self, solver: str, complete: bool = False, simple: bool = False) -> None:
         """Refuse a solver that was asked for and does not apply."""

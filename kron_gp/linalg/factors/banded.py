@@ -19,16 +19,21 @@ class BandedFactor(BlockedFactor):
 
     def __init__(self, entries: Tensor, rows: Tensor, cols: Tensor, order: Tensor) -> None:
         super().__init__(order, max(int((rows - cols).max()), 24))
-        self.entries, self.rows, self.cols = entries, rows, cols
+        self.stored, self.row_index, self.col_index = entries, rows, cols
 
     @cached_property
     def values(self) -> Sequence[Tensor]:
         """The diagonal blocks ``(blocks, b, b)``, and those below them ``(blocks - 1, b, b)``."""
         block, size = self.block, self.shape[0]
-        memory.require(40 * size * block, self.entries.device, f"A band of width {block:,} on {size:,} points")
-        place = (self.rows // block - self.cols // block, self.rows // block, self.rows % block, self.cols % block)
+        memory.require(40 * size * block, self.stored.device, f"A band of width {block:,} on {size:,} points")
+        place = (
+            self.row_index // block - self.col_index // block,
+            self.row_index // block,
+            self.row_index % block,
+            self.col_index % block,
+        )
         with torch.enable_grad():
-            diagonal, below = self.entries.new_zeros(2, self.count, block, block).index_put(place, self.entries)
+            diagonal, below = self.stored.new_zeros(2, self.count, block, block).index_put(place, self.stored)
             return diagonal + diagonal.tril(-1).mT, below[1:]
 
     @property
@@ -42,8 +47,8 @@ class BandedFactor(BlockedFactor):
             result[:-1].baddbmm_(values[1].mT, x[1:])
 
     def diagonal(self) -> Tensor:
-        variances = self.entries.detach() * (self.rows == self.cols)
-        return variances.new_zeros(self.shape[0]).index_add_(0, self.rows, variances)[self.back]
+        variances = self.stored.detach() * (self.row_index == self.col_index)
+        return variances.new_zeros(self.shape[0]).index_add_(0, self.row_index, variances)[self.back]
 
     def deviance(self, noise: Tensor, y: Tensor) -> Tensor:
         """Σ yᵀ C⁻¹ y + log|C| for C = this + diag(noise), by a block Cholesky that autograd can follow."""

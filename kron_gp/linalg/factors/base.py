@@ -1,7 +1,7 @@
 """What every factor provides, and the dense matrix that each can fall back on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -23,8 +23,13 @@ class Factor(ABC):
 
     shape: tuple[int, int]
     kind: str
+    tabulated = False  # `table` is far smaller than the matrix
     timeline: "Timeline | None" = None  # the factor's state-space form, if it has one
     times: Tensor | None = None  # the coordinates, if the axis is a line
+    coordinates: Tensor | None = None  # of the axis, (n, d)
+    analytic = False  # the kernel is infinitely smooth, as far as is known
+    moved = 0.0  # how far rounded coordinates were moved onto a lattice, in steps
+    embed: Callable[[Tensor], Tensor] | None = None  # to a space in which correlation falls with distance
 
     @property
     @abstractmethod
@@ -41,6 +46,32 @@ class Factor(ABC):
 
     def diagonal(self) -> Tensor:
         return self.dense.detach().diagonal()
+
+    @cached_property
+    def table(self) -> Tensor:
+        """The distinct entries as a differentiable vector, in which `locate` finds each."""
+        with torch.enable_grad():
+            return self.dense.flatten()
+
+    def locate(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return rows * self.shape[1] + cols
+
+    def entries(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """At indices that broadcast together."""
+        places = self.locate(rows, cols)
+        return self.table.detach().index_select(0, places.flatten()).view(places.shape)
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self.entries(index[:, None], torch.arange(self.shape[1], device=index.device))
+
+    def positions(self, x: Tensor | None = None) -> Tensor:
+        """Where the axis's points, or others `x`, lie for a search of neighbours: ``(n, d)`` in float32."""
+        axis = self.times[:, None] if self.coordinates is None and self.times is not None else self.coordinates
+        if axis is None:
+            axis = torch.arange(self.shape[0], device=self.values[0].device)[:, None]
+        points = torch.cat([axis[:1], axis if x is None else x])
+        points = points if self.embed is None else self.embed(points)
+        return (points[1:] - points[0]).float()
 
     @cached_property
     def largest(self) -> Tensor:
@@ -95,9 +126,14 @@ class Factor(ABC):
     def _constants(self) -> list[Precisions]:
         return [Precisions(value) for value in self.values]
 
+    def _piece(self, device: torch.device) -> int:
+        """Elements of the input to multiply at once."""
+        columns = 512 if self.kind == "dense" else 16
+        return max(_CACHE_SIZED, columns * self.shape[1]) if device.type == "cpu" else 2**26
+
     def _pieces(self, x: Tensor) -> list[tuple[slice, slice, slice]]:
         left, size, right = x.shape
-        budget = max(_CACHE_SIZED, (512 if self.kind == "dense" else 16) * size) if x.device.type == "cpu" else 2**26
+        budget = self._piece(x.device)
         columns = memory.chunks(right, size, budget)
         return [(rows, slice(None), chunk) for rows in memory.chunks(left, size * right, budget) for chunk in columns]
 
@@ -143,6 +179,9 @@ class DenseFactor(Factor):
     @property
     def flops(self) -> float:
         return 2 * max(self.shape[1], 20)
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self.dense.detach()[index]
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
         return values[0] @ x

@@ -11,7 +11,7 @@ class BlockOfFactor(Factor):
     """Some rows and columns of a square factor: a cross-covariance that keeps the factor's structure."""
 
     def __init__(self, whole: Factor, rows: Tensor, cols: Tensor) -> None:
-        self.whole, self.rows, self.cols = whole, rows, cols
+        self.whole, self.row_index, self.col_index = whole, rows, cols
         self.shape, self.kind = (len(rows), len(cols)), whole.kind
 
     @property
@@ -23,11 +23,11 @@ class BlockOfFactor(Factor):
         return self.whole.flops * self.whole.shape[0] / self.shape[0]
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
-        padded = x.new_zeros(self.whole.shape[0], x.shape[1]).index_add_(0, self.cols, x)
-        return self.whole.product(values, padded)[self.rows]
+        padded = x.new_zeros(self.whole.shape[0], x.shape[1]).index_add_(0, self.col_index, x)
+        return self.whole.product(values, padded)[self.row_index]
 
     def transposed(self) -> Factor:
-        return BlockOfFactor(self.whole, self.cols, self.rows)
+        return BlockOfFactor(self.whole, self.col_index, self.row_index)
 
     def _densify(self) -> Tensor:
         return self.transposed().dense.mT if self.shape[0] < self.shape[1] else super()._densify()

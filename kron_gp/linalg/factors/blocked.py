@@ -45,7 +45,7 @@ class BlockedFactor(Factor):
 
     def _variant(self, values: Sequence[Tensor], lower: bool, upper: bool) -> "BlockedFactor":
         other = copy.copy(self)
-        for cached in ("dense", "spectrum", "root", "largest", "_constants", "_compressed"):
+        for cached in ("dense", "table", "spectrum", "root", "largest", "_constants", "_compressed"):
             vars(other).pop(cached, None)
         vars(other).update(values=values, lower=lower, upper=upper, timeline=None)
         return other

@@ -13,6 +13,7 @@ class ToeplitzFactor(Factor):
     """A stationary kernel on a regular axis, multiplied by FFT. `place` is each point's lattice position."""
 
     kind = "Toeplitz"
+    tabulated = True
 
     def __init__(self, column: Tensor, place: Tensor) -> None:
         self.column, self.place = column, place
@@ -39,6 +40,13 @@ class ToeplitzFactor(Factor):
 
     def diagonal(self) -> Tensor:
         return self.column.detach()[0].expand(self.shape[0])
+
+    @cached_property
+    def table(self) -> Tensor:
+        return self.column
+
+    def locate(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return (self.place[rows] - self.place[cols]).abs_()
 
     def _densify(self) -> Tensor:
         if self.shape[0] != self.shape[1]:  # a root

@@ -6,7 +6,17 @@ from ..engines.candidate import Candidate, Request
 from ..engines.cost import Method
 from ..engines.direct import cholesky, eigen
 from ..engines.direct import fill_gaps as direct_fill_gaps
-from ..engines.iterative import diagonal, fill_gaps, joint_basis, penalize_gaps, slices, smoother, top_modes, whitened
+from ..engines.iterative import (
+    diagonal,
+    fill_gaps,
+    joint_basis,
+    penalize_gaps,
+    slices,
+    smoother,
+    top_modes,
+    vecchia,
+    whitened,
+)
 from ..engines.kalman import method as kalman
 from ..engines.traits import Traits
 
@@ -21,6 +31,7 @@ PRECONDITIONERS = [
     joint_basis.CANDIDATE,
     slices.CANDIDATE,
     smoother.CANDIDATE,
+    vecchia.CANDIDATE,
 ]
 
 

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ...checks import check_choice
 from .. import memory
@@ -55,7 +56,7 @@ class Choice:
     def exact_logdet(self) -> bool:
         return self.logdet == "auto" and not self.determinant[0].steps
 
-    def describe_logdet(self, system: System) -> str:
+    def describe_logdet(self) -> str:
         first = self.determinant[0]
         if self.exact_logdet:
             return f"exact, by {first.name}"
@@ -63,10 +64,8 @@ class Choice:
             return "approximate: Nyström, which is biased"
         if self.logdet == "fiedler":
             return "approximate: Fiedler's upper bound"
-        probes = probe_count(system.cells)
-        return (
-            f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes} probes on {first.label}"
-        )
+        probes = f"{first.probes} probes on {first.label}"
+        return f"estimated, with a standard error: an exact part plus Lanczos quadrature, {probes}"
 
     def plan(self, system: System, approximations: Sequence[str] = (), vectors: int = 0) -> Plan:
         """`vectors` counts the grid-sized tensors that the caller holds beside the engine's."""
@@ -81,13 +80,15 @@ class Choice:
         if self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system):
             variance = f"exact, by {self.exact.name}"
         engines = max(self.likelihood[0].memory, self.determinant[0].memory)
+        if moved := max(factor.moved for term in system.terms for factor in term.factors):
+            approximations = [*approximations, f"rounded coordinates moved by up to {moved:.1g} steps onto a lattice"]
         return Plan(
             grid=grid,
             solver=first.name,
             preconditioner=first.preconditioner,
             reason=first.reason,
             fallbacks=tuple(method.label for method in self.solving[1:]),
-            logdet=self.describe_logdet(system),
+            logdet=self.describe_logdet(),
             exact=self.exact_logdet and not approximations,
             variance=variance,
             memory=engines + vectors * cost.DOUBLE * system.cells + _WORKSPACE,
@@ -101,9 +102,9 @@ def _direct(traits: Traits, markov: bool) -> list[Method]:
     return [method for method in methods if markov or method.name != "StateSpace"]
 
 
-def _requested(traits: Traits, solver: solvers.Solver, columns: int = 1) -> list[Method]:
-    options = {name: getattr(solver, name, None) for name in ("rank", "penalty", "axis", "memory")}
-    request = Request(columns, **options)
+def _requested(traits: Traits, solver: solvers.Solver, request: Request) -> list[Method]:
+    options: dict[str, Any] = {name: getattr(solver, name, None) for name in ("rank", "penalty", "axis", "memory")}
+    request = replace(request, **options)
     name = getattr(solver, "preconditioner", None)
     if name == "auto":
         return candidates.automatic(candidates.PRECONDITIONERS, traits, request)
@@ -112,10 +113,10 @@ def _requested(traits: Traits, solver: solvers.Solver, columns: int = 1) -> list
     return [min(candidates.named(name or kind.__name__).methods(traits, request), key=Method.solve)]
 
 
-def _iterative(traits: Traits, solver: solvers.Solver | None, columns: int) -> list[Method]:
+def _iterative(traits: Traits, solver: solvers.Solver | None, request: Request) -> list[Method]:
     if solver is not None:
-        return _requested(traits, solver, columns)
-    return candidates.automatic(candidates.ITERATIVE + candidates.PRECONDITIONERS, traits, Request(columns))
+        return _requested(traits, solver, request)
+    return candidates.automatic(candidates.ITERATIVE + candidates.PRECONDITIONERS, traits, request)
 
 
 def _ranked(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> list[Method]:
@@ -184,9 +185,11 @@ def _likelihood_price(method: Method) -> float:
     return method.likelihood
 
 
-def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "auto") -> Choice:
+def choose(
+    system: System, solver: solvers.Solver | None = None, logdet: str = "auto", kept: dict[str, Any] | None = None
+) -> Choice:
     """The methods for solves, for the log-determinant and for exact variances, each by its own cost."""
-    traits = Traits(system)
+    traits, kept = Traits(system), {} if kept is None else kept
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers.IterativeSolver) else Limits()
     if system.sharding is not None or _beyond_memory(traits, solver):
         method = _for_shards(traits, solver, logdet) if system.sharding else streamed_method(traits)
@@ -194,7 +197,7 @@ def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "
         return Choice(only, only, only, None, logdet, limits)
 
     automatic, fixed = solver is None, isinstance(solver, solvers.Eigen | solvers.StateSpace)
-    direct = _requested(traits, solver) if solver and fixed else _direct(traits, markov=automatic)
+    direct = _requested(traits, solver, Request()) if solver and fixed else _direct(traits, markov=automatic)
     fitting = [method for method in direct if memory.fits(method.memory, system.device)]
     exact = min(fitting, key=lambda method: method.setup + method.variance, default=None)
     complete = traits.simple and not traits.gaps
@@ -206,14 +209,16 @@ def choose(system: System, solver: solvers.Solver | None = None, logdet: str = "
     if settled or (automatic and any(_solving_price(method) <= 0 for method in direct)):
         solving = _ranked(direct, _solving_price, system)
     else:
-        solving = _ranked(_iterative(traits, solver, 1) + (direct if automatic else []), _solving_price, system)
+        solving = _ranked(
+            _iterative(traits, solver, Request(kept=kept)) + (direct if automatic else []), _solving_price, system
+        )
     if logdet in ("nystrom", "fiedler"):
         return Choice(solving, solving, solving, exact, logdet, limits)
 
     if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET for method in fitting)):
         determinant = _ranked(direct, _likelihood_price, system)
     else:
-        estimates = _iterative(traits, None if fixed else solver, probe_count(system.cells))
+        estimates = _iterative(traits, None if fixed else solver, Request(probe_count(system.cells), kept=kept))
         determinant = _ranked(estimates + (direct if logdet == "auto" else []), _likelihood_price, system)
     shared = automatic or (not fixed and all(method.steps for method in determinant))
     return Choice(solving, determinant if shared else solving, determinant, exact, logdet, limits)

@@ -179,9 +179,10 @@ def cg_method(
     setup: float = 0,
     shared: float = 0,
     memory: float = 0,
+    probes: int = 0,
 ) -> Method:
     """`step` is one column's cost a step, and `shared` what a step costs however many columns it has."""
-    cells, probes = traits.cells, probe_count(traits.cells)
+    cells, probes = traits.cells, probes or probe_count(traits.cells)
     steps = min(2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
     column = steps * (SINGLE_SHARE * step + _STEP_PASSES * cost.PASS * cells) + _REFINEMENT_STEPS * step
     fixed = steps * (shared + _STEP_CALLS * cost.CALL)
@@ -199,4 +200,5 @@ def cg_method(
         fixed=fixed,
         logdet=fixed + probes * (_PROBE_SHARE * column + _PROBE_PRODUCTS * traits.product),
         steps=steps,
+        probes=probes,
     )

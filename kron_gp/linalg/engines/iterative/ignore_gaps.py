@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,7 +74,7 @@ class IgnoreGaps(Iterative):
 
 
 def preconditioned_method(
-    traits: Traits, label: str, build: Callable[[System], Preconditioner], reason: str, **costs: float
+    traits: Traits, label: str, build: Callable[[System], Preconditioner], reason: str, **costs: Any
 ) -> Method:
     """Ignore-gaps with the preconditioner that `build` makes. `costs` are as for `cg_method`."""
     return cg_method(traits, "IgnoreGaps", label, partial(IgnoreGaps, label=label, build=build), reason, **costs)

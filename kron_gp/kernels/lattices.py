@@ -1,0 +1,196 @@
+"""Finding out that an axis's points lie on a lattice whose shifts leave its kernel unchanged."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from ..linalg import memory
+from ..linalg.errors import ApproximationWarning
+from ..linalg.factors.lattice import FFT_FLOPS, Lattice
+from ..linalg.factors.rings import Rings
+from ..linalg.factors.tabulated import DENSE_UP_TO, Layout, embedding_period
+from . import evaluation
+from .compact import CompactKernel
+from .rotated import RotatedKernel
+from .sphere import SphereKernel
+from .white import WhiteKernel
+
+LATTICE_FROM = 1024  # points
+_EMPTIEST = 64  # elements of the embedding for each point
+_SUBDIVISIONS = 8  # the step may be this much finer than any gap, as between two lattices that interleave
+_EXACT, _ROUNDED = 1e-9, 5e-3  # how far a point may lie from its place, in steps: on a short axis; on a long one
+_SAMPLE = 2**14
+_TABLE_BYTES = 80  # for each entry, with what autograd keeps
+_RADIAL = {kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PiecewisePolynomialKernel, CompactKernel}
+_INVARIANT = {WhiteKernel, kernels.ConstantKernel}
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """`count` marks from `origin`, and each point's place among them."""
+
+    origin: Tensor
+    step: Tensor
+    count: int
+    places: Tensor
+    moved: float  # the farthest that a point lies from its mark, in steps
+
+
+@dataclass(frozen=True)
+class Found:
+    layout: Layout
+    rulers: dict[int, Ruler]  # by column
+
+    @property
+    def moved(self) -> float:
+        """How far rounded coordinates lie from the lattice, in steps; zero if they are exact."""
+        farthest = max(ruler.moved for ruler in self.rulers.values())
+        return farthest if farthest > _EXACT else 0.0
+
+    def snapped(self, x: Tensor) -> Tensor:
+        """`x`, with coordinates that are as near a mark as the axis's own moved onto it."""
+        if not self.moved:
+            return x
+        x = x.clone()
+        for column, ruler in self.rulers.items():
+            steps = (x[:, column] - ruler.origin) / ruler.step
+            near = (steps - steps.round()).abs() <= 1.01 * ruler.moved
+            x[:, column] = torch.where(near, ruler.origin + steps.round() * ruler.step, x[:, column])
+        return x
+
+
+def _ruler(x: Tensor, tolerance: float) -> Ruler | None:
+    """The coarsest even marks that hold all of `x` ``(n,)``. A sample usually shows them, and saves a long sort."""
+    origin, span = x.min(), x.max() - x.min()
+    if not span > 0:
+        return Ruler(origin, torch.ones_like(span), 1, torch.zeros_like(x, dtype=torch.long), 0.0)
+    sample = torch.cat([x[:_SAMPLE], x[:: len(x) // _SAMPLE | 1], torch.stack([origin, origin + span])])
+    for values in (sample, x) if len(x) > _SAMPLE else (x,):
+        marks = values.unique() - origin
+        gaps = marks.diff()
+        # Two roundings of one coordinate leave a tiny gap, which is no step.
+        least = torch.where(gaps > 4 * tolerance * gaps.sort().values[3 * len(gaps) // 4], gaps, span).min()
+        units = least / torch.arange(1, _SUBDIVISIONS + 1, device=x.device)[:, None]
+        counts = (gaps / units).round().sum(1, keepdim=True)
+        fitted = marks / span * counts
+        usable = ((fitted - fitted.round()).abs().amax(1) <= tolerance) & (counts[:, 0] <= _EMPTIEST * len(x))
+        if usable.any():
+            count = int(counts[usable][0])
+            steps = (x - origin) * (count / span)
+            places = steps.round()
+            if (moved := float(steps.sub_(places).abs_().max())) <= tolerance:
+                return Ruler(origin, span / count, count + 1, places.long(), moved)
+    return None
+
+
+def _stationary(kernel: kernels.Kernel, trusting: bool) -> bool:
+    """With `trusting`, a kernel of unknown type is taken at its word."""
+    operands = [kernel.base_kernel] if type(kernel) is RotatedKernel else evaluation.children(kernel)
+    if operands:
+        return all(_stationary(operand, trusting) for operand in operands)
+    known = evaluation.is_stationary(kernel) or type(kernel) in _INVARIANT
+    return known or (trusting and kernel.is_stationary and not isinstance(kernel, SphereKernel))
+
+
+def _radial(kernel: kernels.Kernel) -> bool:
+    if operands := evaluation.children(kernel):
+        return all(map(_radial, operands))
+    isotropic = type(kernel) in _RADIAL and kernel.lengthscale.shape[-1] == 1
+    return kernel.active_dims is None and (isotropic or type(kernel) in _INVARIANT)
+
+
+def _longitudes(kernel: kernels.Kernel) -> set[int | None]:
+    """The column that each isotropic `SphereKernel` in `kernel` takes for longitude; None for any other kind."""
+    if operands := evaluation.children(kernel):
+        return {column for operand in operands for column in _longitudes(operand)}
+    if type(kernel) is SphereKernel and _radial(kernel.base_kernel):
+        return {0 if kernel.active_dims is None else int(kernel.active_dims[0] > kernel.active_dims[-1])}
+    return set() if type(kernel) in _INVARIANT else {None}
+
+
+def _lattice(x: Tensor, tolerance: float, limit: float) -> Found | None:
+    rulers = []
+    for column in x.mT:
+        if (ruler := _ruler(column.contiguous(), tolerance)) is None:
+            return None
+        rulers.append(ruler)
+    counts = [ruler.count for ruler in rulers]
+    if math.prod(map(embedding_period, counts)) > limit:
+        return None
+    places, steps = torch.stack([r.places for r in rulers], 1), torch.stack([r.step for r in rulers])
+    return Found(Lattice(places, counts, steps), dict(enumerate(rulers)))
+
+
+def _rings(x: Tensor, longitude: int, tolerance: float, limit: float) -> Found | None:
+    latitudes, rings = x[:, 1 - longitude].unique(return_inverse=True)
+    around = (x[:, longitude] % 360).unique()
+    west = around[(around.diff(append=around[:1] + 360).argmax()[None] + 1) % len(around)][0]  # after the widest gap
+    ruler = _ruler(west + (x[:, longitude] - west + 1e-3) % 360 - 1e-3, tolerance)
+    if ruler is None:
+        return None
+    period, circle = embedding_period(ruler.count), float(360 / ruler.step)
+    step, places = ruler.step, ruler.places
+    if abs(circle - round(circle)) <= 4 * tolerance and round(circle) <= 2 * period:
+        period, step = round(circle), step.new_tensor(360 / round(circle))
+        moved = ruler.moved + abs(circle - period) * ruler.count / period
+        ruler, places = Ruler(ruler.origin, step, ruler.count, places, moved), places % period
+    if len(latitudes) * period > limit or len(latitudes) > len(x) / 4:
+        return None
+    return Found(Rings(rings, latitudes, places, step, period, longitude), {longitude: ruler})
+
+
+def find(kernel: kernels.Kernel, x: Tensor) -> Found | None:
+    """The layout of the axis `x` ``(n, d)``, if it has one that multiplies faster than its matrix would."""
+    if len(x) <= LATTICE_FROM or x.shape[1] not in (2, 3) or x.requires_grad:
+        return None
+    long = len(x) > DENSE_UP_TO
+    tolerance = _ROUNDED if long else _EXACT
+    limit = min(_EMPTIEST * len(x), 2 * len(x) ** 2 / FFT_FLOPS)
+    longitude, *others = _longitudes(kernel) or {None}
+    if longitude is not None and not others and x.shape[1] == 2:
+        return _rings(x, longitude, tolerance, limit)
+    found = _lattice(x, tolerance, limit) if _stationary(kernel, trusting=long) else None
+    if found is not None and not _stationary(kernel, trusting=False) and not _shift_invariant(kernel, x):
+        return None
+    return found
+
+
+@torch.no_grad()
+def _shift_invariant(kernel: kernels.Kernel, x: Tensor) -> bool:
+    """GPyTorch calls any kernel with a lengthscale stationary, so the claim is checked on some points."""
+    points = torch.cat([x[:16], x[:: len(x) // 48]])
+    lags = (points[:, None] - points).flatten(0, 1)
+    by_lag = evaluation.direct(kernel, lags, torch.zeros_like(x[:1])).unflatten(-2, (len(points), -1))[..., 0]
+    return bool((evaluation.direct(kernel, points, points) - by_lag).abs().max() <= 1e-6 * by_lag.abs().max())
+
+
+def warn_if_moved(found: Found, x: Tensor) -> None:
+    """Coordinates that were stored in float32 are taken to mean the lattice; coarser rounding is announced."""
+    if not found.moved:
+        return
+    for column, ruler in found.rulers.items():
+        if ruler.moved * ruler.step > 4 * torch.finfo(torch.float32).eps * x[:, column].abs().max():
+            warnings.warn(
+                f"Coordinates lie up to {ruler.moved:.1g} of a step from a regular lattice, and are moved onto it. "
+                "Pass evenly spaced ones, such as from linspace, to avoid this.",
+                ApproximationWarning,
+                stacklevel=2,
+            )
+
+
+def table(kernel: kernels.Kernel, layout: Layout, device: torch.device) -> Tensor:
+    """The kernel's distinct entries, ``(*batch, entries)``."""
+    what = f"The table of a {type(kernel).__name__} on {layout.size:,} lattice points"
+    memory.require(_TABLE_BYTES * layout.entries, device, what, "Use a coarser or smaller grid.")
+    values = []
+    for chunk in memory.chunks(layout.entries, 1, memory.working_set(device) / 4):
+        x1, x2 = layout.representatives(chunk)
+        if isinstance(layout, Lattice) and not evaluation.by_differences(kernel):
+            values.append(evaluation.direct(kernel, x1, x2[:1])[..., 0])
+        else:
+            values.append(evaluation.pairs(kernel, x1, x2))
+    return torch.cat(values, -1)

@@ -1,0 +1,194 @@
+"""Ignore-gaps preconditioned by the sparse inverse Cholesky factor U, with U Uᵀ ≈ C⁻¹.
+
+It needs only entries of C, so it takes any terms, noise and gaps, and a wide gap is no harder than a narrow one.
+A = Uᵀ C U is near the identity and has a unit diagonal, which leaves little for probes to estimate.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ... import memory
+from ...blocks import block_inputs, blocks, blocks_adjoint
+from ...cg import Stalled
+from ...decompose import generator, randn
+from ...errors import ConvergenceError
+from ...geometry import LONGEST_DENSE, Geometry, has_entries
+from ...interface import Gradients, Limits, LogDet
+from ...inverse_cholesky import InverseCholesky
+from ...lanczos import inverse_root
+from ...memory import Scratch
+from ...system import System, accumulate
+from .. import cost
+from ..candidate import Candidate, Request
+from ..cost import Method
+from ..traits import Traits
+from . import base
+from .ignore_gaps import IgnoreGaps, Preconditioner
+
+LABEL = "vecchia"
+
+
+def probe_count(cells: int) -> int:
+    """A quarter of the usual number, since the control variate leaves each probe little variance."""
+    return max(4, base.probe_count(cells) // 4)
+
+
+class SparseInverse(Preconditioner):
+    def __init__(self, system: System, geometry: Geometry) -> None:
+        self.factor = InverseCholesky(geometry.conditioning[0], geometry.group, partial(blocks, system), system.noise)
+        self.logdet = self.factor.logdet
+
+    def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
+        return self.factor.precision(r.flatten(1), out.flatten(1))
+
+
+class Vecchia(IgnoreGaps):
+    """`geometry` may be that of another system with the same gaps, such as the last Newton step's."""
+
+    def __init__(self, system: System, limits: Limits, geometry: Geometry) -> None:
+        super().__init__(system, limits, LABEL, partial(SparseInverse, geometry=geometry))
+        self.geometry = geometry
+
+    @cached_property
+    def _factor(self) -> InverseCholesky:
+        assert isinstance(self._inverse, SparseInverse)
+        return self._inverse.factor
+
+    def _weights(self, z: Tensor) -> Tensor:
+        """U z, grid-shaped."""
+        return self._factor.unwhiten(z).view(-1, *self.system.shape)
+
+    def _whitened(self, z: Tensor) -> Tensor:
+        """A z, for ``(columns, cells)``."""
+        return self._factor.whiten(self.system.apply(self._weights(z)).flatten(1))
+
+    def _white(self, count: int, source: torch.Generator) -> Tensor:
+        return self.system.restrict(randn((count, *self.system.shape), self.system.noise, source)).flatten(1)
+
+    def data_draws(self, count: int, source: torch.Generator, rtol: float) -> tuple[Tensor, Tensor]:
+        """α = U A^(-1/2) w ~ N(0, C⁻¹) and C α ~ N(0, C), grid-shaped, with every variance right to about `rtol`."""
+        white = self._white(count, source)
+        for dtype in (torch.float32, torch.float64)[not self._single :]:
+            try:
+                draws, steps = inverse_root(self._whitened, white.to(dtype), rtol, self.limits.max_iter)
+            except ConvergenceError:
+                if dtype == torch.float64:
+                    raise
+            else:
+                self.steps += steps
+                weights = self._weights(draws.double())
+                data = self.system.apply(weights)
+                # αᵀ C α equals wᵀ w, unless float32 was too coarse.
+                drift = (weights * data).flatten(1).sum(1) / white.square().sum(1) - 1
+                if dtype == torch.float64 or drift.abs().max() < rtol / 10:
+                    break
+            self._single = False
+        return weights, data
+
+    def logdet(self) -> LogDet:
+        """log|C| = log|(U Uᵀ)⁻¹| + tr log A, from sign probes w, with the known tr A = N as a control variate.
+
+        The gradient is tr(Uᵀ dC U), which is exact, plus the mean of (U (A⁻¹ - I) w)ᵀ dC U w.
+        """
+        system, source, count = self.system, generator(self.system.device), probe_count(self.system.cells)
+        wanted = any(tensor.requires_grad for tensor in system.inputs)
+        moments, stored = [], []
+        for chunk in memory.chunks(count, system.cells):
+            signs = self._white(chunk.stop - chunk.start, source).sign_()
+            krylov = self._krylov(lambda z, out: out.copy_(self._whitened(z)), None)
+            try:
+                run = krylov.probe(signs)
+            except Stalled as error:
+                raise self._failure(error) from None
+            finally:
+                self._record(krylov)
+            nodes, weights = run.quadrature()
+            logs, excess = nodes.log(), nodes - 1
+            moments.append((weights * torch.stack([logs, excess, logs * excess, excess.square()])).sum(2))
+            if wanted:
+                stored.append((run.x.sub_(signs).float(), signs.to(torch.int8)))
+
+        def gradient() -> Gradients:
+            total = None
+            for correction, probe in stored:
+                u, v = self._weights(correction.double()).div_(count), self._weights(probe.double())
+                total = accumulate(total, system.adjoint(u, v))
+            return [*blocks_adjoint(system, self._factor.logdet_slopes()), *(total or [])]
+
+        logs, excess, covariance, variance = torch.cat(moments, 1)
+        slope = covariance.sum() / variance.sum().clamp_min(1e-300)
+        estimates = self._factor.logdet + system.observed * (logs - slope * excess)
+        spread = estimates.std() / math.sqrt(count)
+        return LogDet(estimates.mean(), spread, [*block_inputs(system), *system.inputs], gradient)
+
+
+_TREE, _SEARCH = 6000, 1500  # for each observed cell: at each level of the tree; for each neighbour
+_ENTRY, _SMALL_MATRIX = 200, 16  # looking up one entry of one factor; how far small factorisations fall below the rate
+_COEFFICIENT, _COEFFICIENT_READ = 20, 40  # of U: for each column; for each step
+_SETUP_CALLS, _STEP_CALLS = 2000, 10
+_ROUGH_CONDITION, _SEPARABLE = 3, 6  # of an exponential kernel; its factor where space is a product
+_NOISE_POWER, _LEAKAGE_POWER, _PERSISTENCE_POWER = 0.5, 6, 0.5
+_CELL_BYTES = 100  # for the tree
+_WORTHWHILE = 4000  # observed cells; fewer are factored or solved quickly in other ways
+_MANY_SITES = 1000
+
+
+def _condition(traits: Traits, geometry: Geometry) -> float:
+    """An empirical fit. Noise, smoothness and long memory all let far cells tell what near ones do not."""
+    screening = geometry.resolved**-_NOISE_POWER * geometry.leakage**_LEAKAGE_POWER
+    separable = _SEPARABLE if len(geometry.space) > 1 else 1
+    condition = _ROUGH_CONDITION * screening * separable * geometry.persistence**_PERSISTENCE_POWER
+    return min(max(condition, 1), 1 + sum(traits.strengths))
+
+
+def _method(traits: Traits, request: Request) -> Method:
+    traits.require_noise(LABEL)
+    if not has_entries(traits.system):
+        raise ValueError(
+            f'preconditioner="{LABEL}" looks up entries, so an axis of over {LONGEST_DENSE:,} points must be '
+            "a lattice with a stationary kernel. Use solver=None."
+        )
+    system, geometry = traits.system, Geometry(traits.system)
+    if request.kept is not None:
+        # The same neighbours from one evaluation to the next save the search, and keep the estimate smooth.
+        earlier = request.kept.get(LABEL)
+        geometry = request.kept[LABEL] = earlier if earlier and earlier.resembles(geometry) else geometry
+    coefficients = traits.observed * geometry.width
+    entries = coefficients * geometry.width / geometry.group
+    lookups = _ENTRY * entries * traits.terms * traits.axes
+    factoring = _SMALL_MATRIX * entries * (geometry.width / 3 + geometry.group)
+    search = traits.observed * (
+        _TREE * math.log2(traits.cells / len(geometry.order) + 1) + _SEARCH * geometry.neighbours
+    )
+    tables = sum(f.shape[0] ** 2 for term in system.terms for f in term.factors if not f.tabulated)
+    method = base.cg_method(
+        traits,
+        "IgnoreGaps",
+        LABEL,
+        partial(Vecchia, geometry=geometry),
+        "each cell is nearly independent of the rest given a few near ones, whatever the gaps",
+        condition=_condition(traits, geometry),
+        step=traits.product + _COEFFICIENT * coefficients,
+        setup=search + lookups + factoring + _SETUP_CALLS * cost.CALL,
+        shared=_COEFFICIENT_READ * coefficients + _STEP_CALLS * cost.CALL,
+        memory=InverseCholesky.bytes(coefficients) + _CELL_BYTES * traits.cells + cost.MATRIX * tables,
+        probes=probe_count(traits.cells),
+    )
+    return replace(method, logdet=method.logdet + 2 * lookups)
+
+
+def _applies(traits: Traits) -> bool:
+    """Where eigenvectors are dear, or where wide gaps in a single image spoil them."""
+    if not traits.positive or traits.observed < _WORTHWHILE or not has_entries(traits.system):
+        return False
+    factors = traits.system.terms[0].factors
+    many_sites = any(factor.times is None and factor.shape[0] > _MANY_SITES for factor in factors)
+    image = traits.axes == len(traits.line_axes) == 2
+    return many_sites or (image and not traits.scattered)
+
+
+CANDIDATE = Candidate(LABEL, _method, _applies)

@@ -1,0 +1,103 @@
+"""The sparse inverse Cholesky factor (Vecchia 1988), by groups of columns (Schäfer, Katzfuss and Owhadi 2021).
+
+Each group of g values is conditioned on a few earlier ones. With L the Cholesky factor of the covariance of those
+and the group, the last g rows of L⁻¹ are the group's rows of Uᵀ. Then U Uᵀ ≈ C⁻¹, and Uᵀ C U has a unit diagonal.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from . import memory
+from .decompose import not_definite
+
+_DOUBLE_UP_TO = 2**27  # entries of U; a larger one is kept in float32, which is as good a preconditioner
+
+
+def padded_cholesky(blocks: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
+    """Lᵀ for ``(q, k, k)``, whose `absent` ``(q, k)`` rows become the identity's; and which of them failed."""
+    present = (~absent).to(blocks.dtype)
+    blocks.mul_(present[:, :, None]).mul_(present[:, None]).diagonal(dim1=1, dim2=2).add_(absent)
+    return torch.linalg.cholesky_ex(blocks.mT, upper=True)  # the layout that LAPACK takes without transposing
+
+
+def group_rows(upper: Tensor, absent: Tensor, group: int) -> tuple[Tensor, Tensor]:
+    """From Lᵀ: the rows of Uᵀ ``(q, g, k)``, and the log conditional deviations ``(q, g)``."""
+    last = torch.eye(upper.shape[1], dtype=upper.dtype, device=upper.device)[-group:] * ~absent[:, -group:, None]
+    rows = torch.linalg.solve_triangular(upper, last.mT, upper=True).mT
+    return rows, upper.diagonal(dim1=1, dim2=2)[:, -group:].log()
+
+
+class InverseCholesky:
+    """`sets` is ``(groups, k)`` with the `group` members last, and -1 where absent.
+
+    `covariance` takes ``(q, k)`` positions to a new ``(q, k, k)``. Vectors are ``(columns, size)``.
+    """
+
+    def __init__(self, sets: Tensor, group: int, covariance: Callable[[Tensor], Tensor], like: Tensor) -> None:
+        self.sets, self.group = sets.clamp_min(0), group  # absent places have zero coefficients
+        count, width = sets.shape
+        dtype = like.dtype if count * group * width <= _DOUBLE_UP_TO else torch.float32
+        rows, failures = memory.empty((count, group, width), like, dtype), []
+        self.logdet = like.new_zeros(())  # of (U Uᵀ)⁻¹
+        for chunk in self._by_blocks():
+            upper, failed = padded_cholesky(covariance(self.sets[chunk]), sets[chunk] < 0)
+            rows[chunk], deviations = group_rows(upper, sets[chunk] < 0, group)
+            self.logdet += 2 * deviations.sum()
+            failures.append(failed.any())
+        if torch.stack(failures).any() or not self.logdet.isfinite():
+            raise not_definite()
+        self._rows = memory.Precisions(rows)
+        self._members = self.sets[:, -group:].contiguous()
+
+    @staticmethod
+    def bytes(coefficients: float) -> float:
+        """Held for that many entries of U, in every precision and with their positions."""
+        return coefficients * (14 if coefficients <= _DOUBLE_UP_TO else 6)
+
+    def _by_blocks(self) -> list[slice]:
+        return memory.chunks(len(self.sets), self.sets.shape[1] ** 2, memory.working_set(self.sets.device) / 4)
+
+    def _by_rows(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        stored = self._rows.value
+        rows = self._rows.like(x) if stored.dtype == torch.float64 else stored
+        size = (len(x) + self.group) * self.sets.shape[1]
+        for chunk in memory.chunks(len(rows), size, memory.working_set(x.device)):
+            yield chunk, rows[chunk].to(x.dtype)
+
+    @staticmethod
+    def _read(x: Tensor, places: Tensor) -> Tensor:
+        """``(q, columns, k)``."""
+        return x.gather(1, places.view(1, -1).expand(len(x), -1)).view(len(x), *places.shape).transpose(0, 1)
+
+    @staticmethod
+    def _add(out: Tensor, places: Tensor, values: Tensor) -> None:
+        out.scatter_add_(1, places.view(1, -1).expand(len(out), -1), values.transpose(0, 1).flatten(1))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """Uᵀ x: each value's standardised error of prediction from the earlier ones."""
+        out = memory.empty(x.shape, x).zero_()
+        for chunk, rows in self._by_rows(x):
+            self._add(out, self._members[chunk], self._read(x, self.sets[chunk]) @ rows.mT)
+        return out
+
+    def unwhiten(self, z: Tensor) -> Tensor:
+        """U z."""
+        out = memory.empty(z.shape, z).zero_()
+        for chunk, rows in self._by_rows(z):
+            self._add(out, self.sets[chunk], self._read(z, self._members[chunk]) @ rows)
+        return out
+
+    def precision(self, x: Tensor, out: Tensor) -> Tensor:
+        """out = U Uᵀ x."""
+        out.zero_()
+        for chunk, rows in self._by_rows(x):
+            self._add(out, self.sets[chunk], self._read(x, self.sets[chunk]) @ rows.mT @ rows)
+        return out
+
+    def logdet_slopes(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Positions ``(q, k)``, and the gradient of `logdet` in their covariance ``(q, k, k)``."""
+        for chunk in self._by_blocks():
+            rows = self._rows.value[chunk].double()
+            yield self.sets[chunk], rows.mT @ rows
