@@ -87,7 +87,7 @@ def chosen_cells(test, count):
 
 def ours(bench):
     data, train, test = image(bench)
-    axes = [bench.tensor(data[name].values) for name in ("lat", "lon")]
+    axes = [bench.tensor(data[name].values.copy()) for name in ("lat", "lon")]
     positions = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
     trend = positions - positions.mean((0, 1))
     kernel = ScaleKernel(RotatedKernel(MaternKernel(0.5, ard_num_dims=2)))
@@ -147,13 +147,13 @@ def scenes(bench):
     )
     sea = torch.as_tensor(data.land.values == 0, device=bench.device)
     pixels = torch.stack(
-        torch.meshgrid(bench.tensor(data.lat.values), bench.tensor(data.lon.values), indexing="ij"), -1
+        torch.meshgrid(bench.tensor(data.lat.values.copy()), bench.tensor(data.lon.values.copy()), indexing="ij"), -1
     )
 
     def mapped(values):
         return values.new_full((len(values), *sea.shape), math.nan).masked_scatter(sea, values)
 
-    return [bench.tensor(data.time.values), pixels[sea]], train[:, sea], test[:, sea], mapped
+    return [bench.tensor(data.time.values.copy()), pixels[sea]], train[:, sea], test[:, sea], mapped
 
 
 def two_terms(name):

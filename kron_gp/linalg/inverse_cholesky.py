@@ -1,4 +1,4 @@
-"""The sparse inverse Cholesky factor (Vecchia 1988), by groups of columns (Schäfer, Katzfuss and Owhadi 2021).
+"""The sparse inverse Cholesky factor of Vecchia's approximation, by groups of columns.
 
 Each group of g values is conditioned on a few earlier ones. With L the Cholesky factor of the covariance of those
 and the group, the last g rows of L⁻¹ are the group's rows of Uᵀ. Then U Uᵀ ≈ C⁻¹, and Uᵀ C U has a unit diagonal.
