@@ -16,7 +16,7 @@ from common import Bench, at, data_file, gaussian, note, pyplot, rmse
 
 # What `modis` fits, with lengthscales in pixels: scale, lengthscales, angle and noise.
 FITTED = 7.95, [13.8, 29.9], 0.488, 1e-4
-PEER_OPTIONS = {}
+PEER_OPTIONS = {"delta_rel_conv": 1e-3}
 
 
 def split(bench, name, quick):

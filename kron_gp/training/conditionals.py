@@ -78,7 +78,7 @@ class Conditionals(Objective):
         chosen, self._weights = _sampled(levels, _VALUES / geometry.group)
         self._absent, self._cells = sets[chosen] < 0, sets[chosen].clamp_min(0)
         # The sample leaves the maximum this uncertain, in nats, so there is no point in coming closer.
-        self.tolerance = self.parameters.size * float(self._weights.mean()) / 8
+        self.pilot_tolerance = max(self.parameters.size * float(self._weights.mean()) / 8, 1.0)
         self._group, self._places = geometry.group, unravel(self._cells, system.shape)
         self._constant = -system.observed * math.log(2 * math.pi) / 2
         self._leaves, axes = leaves(model.kernel), model.as_problem().axes

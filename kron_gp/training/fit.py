@@ -90,12 +90,12 @@ def _climb(
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
     """Fit cheap stand-ins, so that few steps are left for the model itself. Returns a guide for those."""
     objective: Objective | None = Conditionals.of(model)
-    guide, growth, tolerance = None, 1.0, max(getattr(objective, "tolerance", 0), 1.0)
+    guide, growth = None, 1.0
     if objective is None and (pilot := pilot_for(model)) is not None:
         guide = yield from _pilot_steps(pilot, result)
         objective, growth = Objective(pilot), float(model.observed_mask().sum() / pilot.observed_mask().sum())
     if objective is not None:
-        with contextlib.closing(_climb(objective, tolerance, result, guide)) as steps:
+        with contextlib.closing(_climb(objective, objective.pilot_tolerance, result, guide)) as steps:
             for step in itertools.islice(steps, 30):
                 guide = None if step.information is None else growth * step.information
                 yield None, False

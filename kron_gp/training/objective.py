@@ -32,6 +32,8 @@ class Point:
 class Objective:
     """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones."""
 
+    pilot_tolerance = 1.0  # nats, where it only stands in for another objective
+
     def __init__(self, model: GridGP) -> None:
         self.model, self.parameters, self.warm = model, Parameters(model), WarmStart(kept={})
         self.evaluations = 0

@@ -89,15 +89,19 @@ def test_the_factor_is_vecchias(name, stored, small_lattices, monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_estimate_and_its_gradient_are_tight(name, small_lattices):
+def test_the_estimate_and_its_gradient_are_tight(name, small_lattices, monkeypatch):
     model = MODELS[name]()
     model.solver, model.logdet = VECCHIA, "lanczos"
     value, expected = model.log_marginal_likelihood(), Dense(model).evidence()
     assert (model.diagnostics.preconditioner, model.diagnostics.logdet) == ("vecchia", "lanczos")
     error = model.diagnostics.standard_error
     assert abs(value - expected) < 4 * error + 1e-4
-    assert (gradient(value, model) - gradient(expected, model)).abs().max() < 4 * error + 0.05
+    slopes = gradient(expected, model)
+    assert (gradient(value, model) - slopes).abs().max() < 0.03 * slopes.abs().max()
     assert model.log_marginal_likelihood() == value
+    with monkeypatch.context() as patch:
+        patch.setattr("kron_gp.linalg.engines.iterative.base.probe_count", lambda cells: 2000)
+        assert (gradient(model.log_marginal_likelihood(), model) - slopes).abs().max() < 0.3
     model.solver = IgnoreGaps(preconditioner="diagonal")
     model.log_marginal_likelihood()
     assert error < model.diagnostics.standard_error / 2

@@ -13,6 +13,7 @@ from kron_gp.inference import variance
 from kron_gp.kernels import RotatedKernel, SphereKernel
 from kron_gp.linalg.planning import planner
 from kron_gp.solvers import IgnoreGaps, StateSpace
+from kron_gp.training.initial import initialise
 
 from dense import (
     Dense,
@@ -83,8 +84,7 @@ PLACES = {
 @pytest.mark.parametrize("place", [*PLACES, "points"])
 @pytest.mark.parametrize("make", [image, scenes])
 def test_posterior_anywhere(make, place):
-    model = make(solver=VECCHIA)
-    model.solver = IgnoreGaps(1e-8, preconditioner="vecchia")
+    model = make(solver=IgnoreGaps(1e-8, preconditioner="vecchia"))
     if place == "points":
         points = 10 * rand(130, sum(axis.shape[1] for axis in model.axes))
         posterior, rows = model.predict_at(points), list(points.split(2, 1))
@@ -282,8 +282,6 @@ def drawn(points, kernel, noise=0.05):
 @pytest.mark.parametrize("angle", [-1.2, -0.4, 0.785, 1.5])
 @pytest.mark.parametrize("scattered", [False, True])
 def test_the_rotation_starts_from_the_data(angle, scattered):
-    from kron_gp.training.initial import initialise
-
     points = 1e3 * (36 * rand(1300, 2) if scattered else pixels(line(36), line(36)))
     model = kg.GridGP([points], drawn(points, streaks((30e3, 5e3), angle)), unset())
     initialise(model)
