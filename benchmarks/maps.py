@@ -16,7 +16,8 @@ from common import Bench, at, data_file, gaussian, note, pyplot, rmse
 
 # What `modis` fits, with lengthscales in pixels: scale, lengthscales, angle and noise.
 FITTED = 7.95, [13.8, 29.9], 0.488, 1e-4
-PEER_OPTIONS = {"delta_rel_conv": 1e-3}
+# The loosest stopping rule that keeps the peer's accuracy. Its default is slower; 1e-3 and Fisher scoring are worse.
+PEER_OPTIONS = {"delta_rel_conv": 1e-4}
 
 
 def split(bench, name, quick):

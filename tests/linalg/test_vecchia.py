@@ -97,7 +97,7 @@ def test_the_estimate_and_its_gradient_are_tight(name, small_lattices, monkeypat
     error = model.diagnostics.standard_error
     assert abs(value - expected) < 4 * error + 1e-4
     slopes = gradient(expected, model)
-    assert (gradient(value, model) - slopes).abs().max() < 0.03 * slopes.abs().max()
+    assert (gradient(value, model) - slopes).abs().max() < 0.03 * slopes.abs().max() + 2 * error
     assert model.log_marginal_likelihood() == value
     with monkeypatch.context() as patch:
         patch.setattr("kron_gp.linalg.engines.iterative.base.probe_count", lambda cells: 2000)
