@@ -46,7 +46,9 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     for name in ("x", "y", "time"):
         parser.add_argument(f"--{name}", metavar="COLUMN", help=f"the {name} column, if it is not recognised")
     shared.add_running(parser, "the draws behind a sampled variance")
-    shared.add_reading(parser)
+    shared.add_reading(parser).add_argument(
+        "--keep-extremes", action="store_true", help="coordinates like -999 are real"
+    )
     return parser
 
 
@@ -99,6 +101,7 @@ def run(options: argparse.Namespace) -> None:
         shared.headless()
     shape = options.shape or ((20, 20) if options.cell is None else None)
     passed = {name: getattr(options, name) for name in ("cell", "step", "window", "start", "end", "x", "y", "time")}
+    passed["keep_extremes"] = options.keep_extremes
     grid = bin_events(options.input, shape=shape, **passed, **shared.reading(options))
     print(
         f"{numpy.nansum(grid.counts):,.0f} events in {' x '.join(map(str, grid.counts.shape))} cells; "

@@ -1,11 +1,16 @@
 """`kron-gp fill`."""
 
 import argparse
+import contextlib
+import tempfile
+import uuid
+from pathlib import Path
 from typing import Any
 
 from .. import plot
-from ..data import files
+from ..data import files, netcdf
 from ..data.cells import Table
+from ..data.layout import Layout
 from ..data.names import role
 from ..data.table import read_table
 from ..filling.filler import Filler
@@ -59,55 +64,34 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     return parser
 
 
-def _read(options: argparse.Namespace) -> tuple[Any, Any, str | None]:
-    """The variables to fill, the mask, and the time dim if it was named."""
-    masks = [] if options.mask in (None, "empty") else [options.mask]
-    time = options.time
-    if files.is_netcdf(options.input):
-        given = [
-            name
-            for name in ("encoding", "delimiter", "decimal", "dayfirst", "site", "repeats")
-            if getattr(options, name) is not None
-        ]
-        if given:
-            raise ValueError(f"--{given[0]} applies only to tables, and {options.input} is NetCDF.")
-        data = files.read_netcdf(options.input)
-        widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
-        lesser = [name for name, v in data.data_vars.items() if v.ndim < widest and name not in options.var + masks]
-        data = data.set_coords([name for name in lesser if role(name, data[name].attrs)])
-    else:
-        wanted = options.var + masks if options.var else None
-        data = read_table(
-            options.input,
-            wanted,
-            time=time,
-            site=options.site,
-            repeats=options.repeats,
-            keep_extremes=options.keep_extremes or options.counts,
-            **shared.reading(options),
-        )
-        time = None
+def _read_netcdf(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
+    for name in ("encoding", "delimiter", "decimal", "dayfirst", "site", "repeats"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name} applies only to tables, and {options.input} is NetCDF.")
+    return netcdf.read(options.input, options.var, masks)
+
+
+def _read_table(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
+    data = read_table(
+        options.input,
+        options.var + masks if options.var else None,
+        time=options.time,
+        site=options.site,
+        repeats=options.repeats,
+        keep_extremes=options.keep_extremes or options.counts,
+        **shared.reading(options),
+    )
     names = {str(name).lower(): name for name in data.data_vars} | {name: name for name in data.data_vars}
     if list(data.data_vars) == ["value"]:  # a wide table, whose columns --var has chosen
         names |= dict.fromkeys(map(str.lower, options.var), "value")
     for name in options.var + masks:
         if name not in names and name.lower() not in names:
             raise ValueError(f"{options.input} has no variable {name!r}. It has {', '.join(map(str, data.data_vars))}.")
-    chosen, masks = (
-        list(dict.fromkeys(names.get(name) or names[name.lower()] for name in group)) for group in (options.var, masks)
-    )
-    if not chosen:
-        widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
-        chosen = [
-            name
-            for name, v in data.data_vars.items()
-            if v.ndim == widest and name not in masks and not str(name).endswith(("bnds", "bounds"))
-        ]
-        if len(chosen) != 1:
-            raise ValueError(
-                f"Choose what to fill with --var. {options.input} has {', '.join(map(str, chosen)) or 'no variables'}."
-            )
-    return data[chosen], data[masks[0]] if masks else options.mask, time
+    masks = [names.get(name) or names[name.lower()] for name in masks]
+    chosen = list(dict.fromkeys(names.get(name) or names[name.lower()] for name in options.var))
+    if not chosen and len(chosen := [name for name in data.data_vars if name not in masks]) != 1:
+        raise ValueError(f"Choose what to fill with --var. {options.input} has {', '.join(chosen) or 'no variables'}.")
+    return data, chosen, masks
 
 
 def _sites(path: str) -> dict[str, Any]:
@@ -131,8 +115,13 @@ def run(options: argparse.Namespace) -> None:
     shared.check_outputs([options.input, options.sites], outputs)
     if options.plot:
         shared.headless()
-    data, mask, time = _read(options)
+    from_netcdf, masks = files.is_netcdf(options.input), [] if options.mask in (None, "empty") else [options.mask]
+    source, names, masks = (_read_netcdf if from_netcdf else _read_table)(options, masks)
+    data, mask = source[names], source[masks[0]] if masks else options.mask
+    time = options.time if from_netcdf else None  # a table's has been found and renamed
     sites = options.sites and _sites(options.sites)
+    if sites is not None:
+        Layout.of(data[names[0]], time).new_sites(sites)  # a fault in them should not wait for the fit
     settings = {
         name: getattr(options, name)
         for name in ("kernel", "counts", "transform", "season", "keep_extremes", "effort", "device", "seed")
@@ -150,18 +139,42 @@ def run(options: argparse.Namespace) -> None:
         return
     filler = Filler(data, **settings)
     print(filler)
-    if options.save:
+    _write(filler, options, sites, source)
+
+
+def _write(filler: Filler, options: argparse.Namespace, sites: Any, source: Any) -> None:
+    """Each output is tried whatever became of the others, and the fit is kept if any of them failed."""
+
+    def model() -> None:
         save(filler, options.save)
         print(f"Wrote {options.save}")
-    if options.output:
-        result = (
-            filler.forecast(options.forecast)
-            if options.forecast
-            else filler.at_sites(sites)
-            if options.sites
-            else filler.fill()
-        )
-        files.write(result, options.output)
+
+    def result() -> None:
+        if options.forecast:
+            data = filler.forecast(options.forecast)
+        else:
+            data = filler.at_sites(sites) if options.sites else filler.fill()
+        files.write(data, options.output, source)
         print(f"Wrote {options.output}")
-    if options.plot:
+
+    def picture() -> None:
         shared.save_figure(plot.series(filler), options.plot)
+
+    failures = {}
+    for name, write in ((options.save, model), (options.output, result), (options.plot, picture)):
+        try:
+            if name:
+                write()
+        except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
+            failures[name] = f"{name} was not written: {error}"
+    if failures:
+        kept = options.save if options.save and options.save not in failures else _rescued(filler)
+        raise OSError("; ".join([*failures.values(), *([f"the fitted model is in {kept}"] if kept else [])]))
+
+
+def _rescued(filler: Filler) -> Path | None:
+    path = Path(tempfile.gettempdir()) / f"kron_gp_{uuid.uuid4().hex[:8]}.kgp"
+    with contextlib.suppress(ValueError, TypeError, OSError, RuntimeError, MemoryError):
+        save(filler, path)
+        return path
+    return None

@@ -22,10 +22,15 @@ _MISSING = {
 }  # fmt: skip
 _SENTINELS = (
     -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -32767, 999, 999.9, 9999, 9999.9, 99999,
+    -6999, -7999, -9999.99, -999999, 6999, 7999, 999.99, 9999.99, 32767, 65535, 999999,
 )  # fmt: skip
 _COMMA_DECIMAL = r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(\.\d{3}){2,}"
 _POINT_DECIMAL = r"[-+]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(,\d{3}){2,}"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_COMPACT_STAMP = (
+    r"(19|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])([0-5]\d){0,2}"  # to the hour or finer
+)
+_NAMED_OFFSET = r"(?i) ?\(?(?:GMT|UTC) ?([-+])(\d\d?):?(\d\d)?\)?$"
 _THREE_NUMBERS = r"^(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d{2})(?!\d)(.*)$"
 
 
@@ -208,6 +213,9 @@ class Table:
         ).all()
         if compact:
             cells = cells.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
+        elif len(given) and given.str.fullmatch(_COMPACT_STAMP).all():
+            padded = cells.where(cells == "", cells.str.ljust(14, "0"))
+            cells = padded.str.replace(r"^(\d{8})(\d{6})$", r"\1T\2", regex=True)
         elif self.is_numeric(column) and not given.str.fullmatch(r"\d+\.\d+\.\d+").any():
             values = self.numbers(column)
             if named_date and numpy.nanmin(values) > 10_000 and numpy.nanmax(values) < 80_000:
@@ -216,6 +224,8 @@ class Table:
                 )
                 return (pandas.Timestamp("1899-12-30") + pandas.to_timedelta(values, unit="D").round("s")).to_numpy()
             return values
+        # "GMT+1" is an hour east, as people mean it; dateutil would take it west, as POSIX does.
+        cells = cells.str.replace(_NAMED_OFFSET, lambda m: f"{m[1]}{int(m[2]):02d}:{m[3] or '00'}", regex=True)
         cells = self._ordered_dates(column, cells)
         distinct = pandas.Series(cells.unique(), dtype=object)
         parsed = pandas.to_datetime(distinct, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")

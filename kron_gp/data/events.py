@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..checks import check_count
 from ..extras import extra
 from ..linalg import memory
-from .cells import Table
+from .cells import Table, refuse_sentinels
 from .names import role
 
 _UNITS = {
@@ -151,6 +151,26 @@ def _step_starts(start: Any, step: Any, steps: Any) -> NDArray[Any]:
     return numpy.array(starts, "datetime64[us]" if hasattr(start, "to_datetime64") else float)
 
 
+def _in_utc(moment: Any) -> Any:
+    """Without its zone, as the events' own times are."""
+    stamp = extra("pandas", "data").Timestamp(moment)
+    return stamp if stamp.tz is None else stamp.tz_convert(None)
+
+
+def _unwrapped(lon: NDArray[Any], window: Any) -> NDArray[Any]:
+    """Longitudes on the same turn of the globe as the window or, if they cluster on the seam, as each other."""
+    if window is not None:
+        west, _, east, _ = window.bounds
+        inside = (lon >= west) & (lon <= east)
+        return lon if max(abs(west), abs(east)) > 360 else numpy.where(inside, lon, west + (lon - west) % 360)
+    known = numpy.unique(lon[numpy.isfinite(lon)])
+    gaps = numpy.diff(known, append=known[-1])
+    if abs(known).max() > 360 or gaps.max() <= 180:
+        return lon
+    across = lon <= known[gaps.argmax()]
+    return numpy.where(across, lon + 360, lon) if known[0] < 0 else numpy.where(across, lon, lon - 360)
+
+
 def _time_edges(times: NDArray[Any], step: Any, start: Any, end: Any) -> tuple[Any, Any, NDArray[Any], Any]:
     pandas, dated = extra("pandas", "data"), times.dtype.kind == "M"
     step, known = _step(step, dated), pandas.Series(times).dropna()
@@ -163,7 +183,7 @@ def _time_edges(times: NDArray[Any], step: Any, start: Any, end: Any) -> tuple[A
         )
         whole_days = (known == known.dt.normalize()).all()  # then the last day counts in full
         last = known.max() + pandas.Timedelta(1, "D" if whole_days else "us")
-        start, end = pandas.Timestamp(first if start is None else start), pandas.Timestamp(last if end is None else end)
+        start, end = _in_utc(first if start is None else start), _in_utc(last if end is None else end)
     else:
         start = float(known.min() if start is None else start)
         end = float(start + step * ((known.max() - start) // step + 1) if end is None else end)
@@ -187,6 +207,7 @@ def bin_events(
     x: str | None = None,
     y: str | None = None,
     time: str | None = None,
+    keep_extremes: bool = False,
     **reading: Any,
 ) -> EventGrid:
     """Count events in cells of size `cell`, or on a grid of `shape`, and in time steps such as "week".
@@ -194,11 +215,12 @@ def bin_events(
     events: a CSV file, a DataFrame, or an array of rows (x, y[, t]). `x`, `y` and `time` name columns that are not
         found by themselves, and `read_table`'s options for files apply.
     window: GeoJSON, vertices, or a list of rings with the holes after the first. By default the events' bounding box.
+    keep_extremes: a coordinate like -999, far from all the others, is real.
     start, end: the period, `end` excluded. A step that `end` cuts short has a smaller exposure.
     """
     if isinstance(events, numpy.ndarray | torch.Tensor):
         events = dict(zip(("x", "y", "time"), numpy.asarray(events).T, strict=False))
-    table, place = Table.of(events, **reading), []
+    table, place, columns = Table.of(events, **reading), [], []
     for name, given, kinds in (("x", x, ("lon", "x")), ("y", y, ("lat", "y"))):
         found = (
             table.find(given) if given else next((c for kind in kinds for c in table.columns if role(c) == kind), None)
@@ -208,14 +230,20 @@ def bin_events(
                 f"No {kinds[0]} or {name} column among {', '.join(table.columns)}. Name it with {name}= (--{name})."
             )
         place.append(table.numbers(found))
+        columns.append(found)
+        if window is None:  # else a marker such as -999 lies outside, and is reported with the others there
+            refuse_sentinels(place[-1], found, keep_extremes)
     inside = numpy.isfinite(place).all(0)
     if not inside.any():
         raise ValueError("events has no row with coordinates.")
     if step is None and (start, end, time) != (None, None, None):
         raise ValueError("start, end and time apply only together with step.")
     shapely = extra("shapely", "data")
-    box = [extreme(values[inside]) for extreme in (min, max) for values in place]
-    region = shapely.box(*box) if window is None else _window(window)
+    region = None if window is None else _window(window)
+    if role(columns[0]) == "lon":
+        place[0] = numpy.where(abs(place[0]) <= 360, _unwrapped(place[0], region), place[0])
+    if region is None:
+        region = shapely.box(*(extreme(values[inside]) for extreme in (numpy.min, numpy.max) for values in place))
     if not region.area > 0:
         raise ValueError("The events lie on a line, so they span no area. Pass a window.")
     edges = _edges(region.bounds, cell, shape)

@@ -200,5 +200,26 @@ class Layout:
     def dims(self) -> list[Any]:
         return [*(dim for axis in self.space for dim in axis.dims), self.time]
 
+    def new_sites(self, given: Mapping[str, Any]) -> tuple[dict[int, dict[str, NDArray[Any]]], Any]:
+        """Check other places. Returns their coordinates by role for each axis that they move, and any names."""
+        columns = {role(name) or name: numpy.atleast_1d(numpy.asarray(values)) for name, values in given.items()}
+        labels, moved = columns.pop("site", None), {}
+        for number, axis in enumerate(self.space):
+            keys = {kind: role(name) or name for kind, name in axis.coordinates.items()}
+            if not set(keys.values()) & set(columns):
+                continue
+            if missing := [str(axis.coordinates[kind]) for kind, key in keys.items() if key not in columns]:
+                raise ValueError(f"The sites are placed by {', '.join(missing)} too, so new ones need that as well.")
+            values = moved[number] = {kind: columns.pop(key).astype(float) for kind, key in keys.items()}
+            if len({len(column) for column in values.values()}) > 1 or not numpy.isfinite(list(values.values())).all():
+                raise ValueError("The new sites' coordinates must be finite, and of one length.")
+            axis.points(values)  # which refuses a latitude beyond the pole
+        if columns or not moved:
+            known = ", ".join(str(name) for axis in self.space for name in axis.coordinates.values())
+            raise ValueError(
+                f"New sites are given by the coordinates that place the data: {known or 'there are none'}."
+            )
+        return moved, labels
+
     def to_grid(self, data: Any) -> NDArray[Any]:
         return data.transpose(*self.dims).values.reshape(*(axis.size for axis in self.space), -1)

@@ -11,6 +11,7 @@ import numpy
 from ..checks import check_choice
 from ..extras import extra
 from .cells import Table, refuse_sentinels
+from .limits import check_grid
 from .names import role
 
 _PLACE = ("lon", "lat", "x", "y", "elev")
@@ -39,6 +40,7 @@ def _site_labels(table: Table, column: str) -> Any:
 
 
 def _settle_repeats(table: Table, rows: Any, keys: list[str], repeats: str | None) -> Any:
+    check_grid({key: rows[key].nunique() for key in keys}, len(rows), rows.shape[1] - len(keys))
     repeated = rows.duplicated(keys)
     if not repeated.any():
         return rows.set_index(keys)

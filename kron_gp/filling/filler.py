@@ -13,7 +13,6 @@ from torch import Tensor
 from ..checks import check_choice, check_count, refuse
 from ..data.cells import refuse_sentinels, without
 from ..data.layout import Layout
-from ..data.names import role
 from ..extras import extra
 from ..linalg import memory
 from ..models.posterior import FieldPosterior
@@ -332,35 +331,20 @@ class Filler:
 
         Scattered sites take one value of each coordinate for each site; a large grid takes new axes.
         """
-        given = {
-            role(name) or name: numpy.atleast_1d(numpy.asarray(values))
-            for name, values in (dict(sites if sites is not None else {}) | coordinates).items()
-        }
+        moved, labels = self._layout.new_sites(dict(sites if sites is not None else {}) | coordinates)
         template, axes = self._data[self._names[0]], list(self._grid.axes)
-        for number, axis in enumerate(self._layout.space):
-            keys = {kind: role(name) or name for kind, name in axis.coordinates.items()}
-            if not set(keys.values()) & set(given):
-                continue
-            if missing := [str(axis.coordinates[kind]) for kind, key in keys.items() if key not in given]:
-                raise ValueError(f"The sites are placed by {', '.join(missing)} too, so new ones need that as well.")
-            values = {kind: given.pop(key).astype(float) for kind, key in keys.items()}
-            if len({len(column) for column in values.values()}) > 1 or not numpy.isfinite(list(values.values())).all():
-                raise ValueError("The new sites' coordinates must be finite, and of one length.")
-            axes[number], dim = (
-                self._tensor(axis.points(values), self._grid.y),
-                axis.dims[0] if len(axis.dims) == 1 else "site",
-            )
+        for number, values in moved.items():
+            axis = self._layout.space[number]
+            axes[number] = self._tensor(axis.points(values), self._grid.y)
+            dim = axis.dims[0] if len(axis.dims) == 1 else "site"
             template = template.isel(dict.fromkeys(axis.dims, 0), drop=True).expand_dims({dim: len(axes[number])})
             template = template.assign_coords(
                 {name: (dim, values[kind], self._data[name].attrs) for kind, name in axis.coordinates.items()}
             )
-            if "site" in given and dim not in template.coords:
-                template = template.assign_coords({dim: given.pop("site")})
-        if given or all(a is b for a, b in zip(axes, self._grid.axes, strict=True)):
-            known = ", ".join(str(name) for axis in self._layout.space for name in axis.coordinates.values())
-            raise ValueError(
-                f"New sites are given by the coordinates that place the data: {known or 'there are none'}."
-            )
+            if labels is not None and dim not in template.coords:
+                template, labels = template.assign_coords({dim: labels}), None
+        if labels is not None:
+            raise ValueError("These data lie on a grid, so new places take coordinates alone, and no names.")
         order = dict.fromkeys(dim if dim in template.dims else "site" for dim in self._layout.dims)
         return self._dataset(template.transpose(*order), axes, self._grid.times, self._recipe.anomalies([*axes, None]))
 

@@ -10,7 +10,7 @@ import numpy
 import torch
 
 from .. import archive, solvers
-from ..data.files import write_netcdf
+from ..data import netcdf
 from ..extras import extra
 from ..filling.filler import Filler
 from ..filling.recipe import Recipe
@@ -89,7 +89,7 @@ def _load_gibbs(content: dict[str, Any], custom: Custom) -> GibbsResult:
 def _filler(filler: Filler) -> dict[str, Any]:
     recipe = filler.recipe
     with tempfile.TemporaryDirectory() as folder:  # NetCDF already knows calendars, attributes and text coordinates
-        write_netcdf(filler.data, Path(folder) / "data.nc")
+        netcdf.write(filler.data, Path(folder) / "data.nc")
         data = numpy.fromfile(Path(folder) / "data.nc", numpy.uint8)
     times = filler.data.coords.get(filler.layout.time)
     return {
@@ -113,7 +113,7 @@ def _load_filler(content: dict[str, Any], custom: Custom) -> Filler:
     trend = Trend(**recipe["trend"] | {"spatial": _load_grid_gp(recipe["trend"]["spatial"], custom)})
     fitted = Recipe(**recipe | {"trend": trend, "model": _load_grid_gp(recipe["model"], custom)})
     mask = xarray.Variable(content["mask"]["dims"], content["mask"]["values"])
-    return Filler.restored(data, mask, content["options"], fitted)
+    return Filler.restored(netcdf.with_original_names(data), mask, content["options"], fitted)
 
 
 _KINDS: dict[str, tuple[type, Any, Any]] = {
