@@ -1,9 +1,12 @@
 """Exact Gaussian processes on grids with gaps, for PyTorch and GPyTorch."""
 
+from . import interrupts as _interrupts  # noqa: F401  (first, to cover the slow imports)
+
+# isort: split
 from . import datasets, kernels, likelihoods, operators, plot, solvers
 from . import moved as _moved
 from .data.events import bin_events
-from .data.table import read_table
+from .data.tables.table import read_table
 from .dropin import prediction as _prediction
 from .filling.filler import Filler, fill
 from .filling.holdout import holdout

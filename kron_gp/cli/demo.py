@@ -89,3 +89,4 @@ def run(options: argparse.Namespace) -> None:
         print(f"No plot was saved. {missing}", file=sys.stderr)
         return
     shared.save_figure(_figure(split, mean.cpu().numpy(), spread.cpu().numpy(), errors), options.output)
+    print(f"Wrote {options.output}")

@@ -29,8 +29,10 @@ _EXAMPLES = """examples:
 def add_to(commands: Any) -> argparse.ArgumentParser:
     text = "Turn a file of events into maps of their intensity, and forecasts."
     parser = commands.add_parser("events", help=text, description=text, epilog=_EXAMPLES)
-    parser.add_argument("input", metavar="INPUT", help="a CSV file with a row for each event")
-    parser.add_argument("-o", "--output", help=".nc or .csv, with each cell's expected count and its deviation")
+    parser.add_argument("input", metavar="INPUT", nargs="+", help="tables with a row for each event")
+    parser.add_argument(
+        "-o", "--output", help=".nc, .zarr, .tif or a table, with each cell's expected count and its deviation"
+    )
     parser.add_argument("--plot", metavar="PNG", help="draw the map, and the totals over time")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--cell", type=float, help="cell size, in the coordinates' units")
@@ -94,8 +96,8 @@ def run(options: argparse.Namespace) -> None:
     if options.forecast and not options.step:
         raise ValueError("--forecast needs --step.")
     shared.check_outputs(
-        [options.input, options.window],
-        [(options.output, shared.DATA_SUFFIXES), (options.plot, shared.PICTURE_SUFFIXES)],
+        [*options.input, options.window],
+        [(options.output, files.SUFFIXES), (options.plot, shared.PICTURE_SUFFIXES)],
     )
     if options.plot:
         shared.headless()
@@ -112,18 +114,20 @@ def run(options: argparse.Namespace) -> None:
         ahead = grid.cells(options.refine, options.forecast)
         exposure = numpy.concatenate([cells.exposure, ahead.exposure.repeat(options.forecast, 2)], 2)
         cells = Cells(cells.edges, numpy.arange(exposure.shape[2]), exposure)
-    expected, deviation = _expected(grid, cells, options)
     coords = {"x": cells.axes[0], "y": cells.axes[1]} | (
         {} if cells.steps is None else {"time": grid.times(cells.steps)}
     )
+    if options.output:
+        files.check_writable(options.output, extra("xarray", "data").Dataset(coords=coords))
+    expected, deviation = _expected(grid, cells, options)
     result = extra("xarray", "data").Dataset(
         {"expected": (list(coords), expected), "expected_std": (list(coords), deviation)}, coords
     )
     if options.refine == 1:
         padding = [(0, size - trained) for size, trained in zip(expected.shape, grid.counts.shape, strict=True)]
         result["count"] = list(coords), numpy.pad(grid.counts, padding, constant_values=numpy.nan)
-    if options.output:
-        files.write(result, options.output)
-        print(f"Wrote {options.output}")
-    if options.plot:
-        shared.save_figure(_figure(grid, result), options.plot)
+    writers = {
+        options.output: lambda: files.write(result, options.output),
+        options.plot: lambda: shared.save_figure(_figure(grid, result), options.plot),
+    }
+    shared.write_each(writers, options.output, lambda path: files.write(result, path), ".nc")

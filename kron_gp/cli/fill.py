@@ -1,18 +1,17 @@
 """`kron-gp fill`."""
 
 import argparse
-import contextlib
-import tempfile
-import uuid
-from pathlib import Path
 from typing import Any
 
 from .. import plot
-from ..data import files, netcdf
-from ..data.cells import Table
+from ..data import files, gridded
 from ..data.layout import Layout
-from ..data.names import role
-from ..data.table import read_table
+from ..data.steps import completed
+from ..data.tables import hints
+from ..data.tables.positions import place_columns
+from ..data.tables.sources import open_table
+from ..data.tables.table import REPORT, read_table
+from ..extras import extra
 from ..filling.filler import Filler
 from ..filling.holdout import holdout
 from ..storage import save
@@ -25,17 +24,24 @@ _EXAMPLES = """examples:
   kron-gp fill sst.nc --var sst --mask empty --forecast 12 -o next_year.nc
   kron-gp fill records.nc --var tmin --var tmax --sites towns.csv -o towns.nc"""
 
+_ROLES = {
+    "parameter": "each row's variable", "depth": "levels", "lon": "longitudes", "lat": "latitudes", "x": "eastings",
+    "y": "northings", "elev": "station heights",
+}  # fmt: skip
+
 
 def _season(text: str) -> float | str | None:
     return text if text == "auto" else None if text == "none" else float(text)
 
 
 def add_to(commands: Any) -> argparse.ArgumentParser:
-    text = "Fill the gaps of a NetCDF or CSV file, with error bars."
+    text = "Fill the gaps of a table or a gridded file, with error bars."
     parser = commands.add_parser("fill", help=text, description=text, epilog=_EXAMPLES)
-    parser.add_argument("input", metavar="INPUT")
+    parser.add_argument("input", metavar="INPUT", nargs="+", help="text, xlsx, Parquet, NetCDF, Zarr or GeoTIFF")
     parser.add_argument("--var", action="append", default=[], metavar="NAME", help="repeat it to fill several jointly")
-    parser.add_argument("-o", "--output", help=".nc or .csv, with mean, std and predictive_std")
+    parser.add_argument(
+        "-o", "--output", help=".nc, .zarr, .tif, .csv, .xlsx or .parquet, with mean, std and predictive_std"
+    )
     elsewhere = parser.add_mutually_exclusive_group()
     elsewhere.add_argument("--forecast", type=shared.positive, metavar="STEPS", help="write the next steps instead")
     elsewhere.add_argument("--sites", metavar="CSV", help="write the series at these sites instead")
@@ -55,52 +61,90 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     model.add_argument("--mask", metavar="NAME", help='a variable that is non-zero on cells to leave empty, or "empty"')
     model.add_argument("--smooth", action="store_true", help="smooth the observed values too")
     model.add_argument("--season", type=_season, default="auto", help="auto, none, or a period in steps")
-    model.add_argument("--time", metavar="NAME", help="the dim or column that is time")
+    model.add_argument("--time", action="append", metavar="NAME", help="the dim or column that is time; repeatable")
+    model.add_argument(
+        "--every", metavar="STEP", help="add absent times: a step such as day, auto (a table's default) or none"
+    )
     model.add_argument("--effort", type=float, default=1.0, help="scales the work spent (default 1)")
     model.add_argument("--keep-extremes", action="store_true", help="values like -999 are real")
     table = shared.add_reading(parser)
-    table.add_argument("--site", metavar="NAME", help="the column of station ids")
+    table.add_argument("--site", action="append", metavar="NAME", help="the column of station ids, or none; repeatable")
+    for name, meaning in _ROLES.items():
+        table.add_argument(f"--{name}", metavar="NAME", help=f"the column of {meaning}, or none")
+    table.add_argument("--wide", action="store_true", default=None, help="each column of values is a station")
+    table.add_argument("--ignore", action="append", metavar="NAME", help="a column to leave out; repeatable")
+    table.add_argument("--positions", metavar="TABLE", help="a second table, of where the stations are")
     table.add_argument("--repeats", choices=["mean", "first", "last"], help="what to do with repeated rows")
     return parser
 
 
-def _read_netcdf(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
-    for name in ("encoding", "delimiter", "decimal", "dayfirst", "site", "repeats"):
+def _read_gridded(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
+    for name in (
+        *_ROLES,
+        "site",
+        "wide",
+        "ignore",
+        "positions",
+        "repeats",
+        *set(shared.reading(options)) - {"na_values"},
+    ):
         if getattr(options, name) is not None:
-            raise ValueError(f"--{name} applies only to tables, and {options.input} is NetCDF.")
-    return netcdf.read(options.input, options.var, masks)
+            raise ValueError(
+                f"--{name} applies only to tables, and {options.input[0]} is {files.kind_of(options.input[0])}."
+            )
+    return gridded.read(options.input, options.var, masks)
 
 
 def _read_table(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
     data = read_table(
         options.input,
         options.var + masks if options.var else None,
-        time=options.time,
-        site=options.site,
-        repeats=options.repeats,
+        every=False if options.every == "none" else options.every or "auto",
+        **{
+            name: getattr(options, name) for name in (*_ROLES, "time", "site", "wide", "ignore", "positions", "repeats")
+        },
         keep_extremes=options.keep_extremes or options.counts,
         **shared.reading(options),
     )
+    print(f"{'table':<16} {data.attrs[REPORT]}")
+    source = ", ".join(options.input[:3])
     names = {str(name).lower(): name for name in data.data_vars} | {name: name for name in data.data_vars}
     if list(data.data_vars) == ["value"]:  # a wide table, whose columns --var has chosen
         names |= dict.fromkeys(map(str.lower, options.var), "value")
+    elif not set(map(str.lower, options.var)) <= set(names):  # a column of values, split by its parameters
+        options.var = [name for name in options.var if name.lower() in names]
     for name in options.var + masks:
         if name not in names and name.lower() not in names:
-            raise ValueError(f"{options.input} has no variable {name!r}. It has {', '.join(map(str, data.data_vars))}.")
+            raise ValueError(f"{source} has no variable {name!r}. It has {', '.join(map(str, data.data_vars))}.")
     masks = [names.get(name) or names[name.lower()] for name in masks]
     chosen = list(dict.fromkeys(names.get(name) or names[name.lower()] for name in options.var))
     if not chosen and len(chosen := [name for name in data.data_vars if name not in masks]) != 1:
-        raise ValueError(f"Choose what to fill with --var. {options.input} has {', '.join(chosen) or 'no variables'}.")
+        raise ValueError(f"Choose what to fill with --var. {source} has {', '.join(chosen) or 'no variables'}.")
     return data, chosen, masks
 
 
 def _sites(path: str) -> dict[str, Any]:
-    table = Table.of(path)
-    kinds = {column: kind for column in table.columns if (kind := role(column)) not in (None, "time")}
-    return {
-        column: table.frame[column].to_numpy(str) if kind == "site" else table.numbers(column)
-        for column, kind in kinds.items()
-    }
+    table = open_table(path)
+    names = [column for column in table.columns if hints.station_rank(column)][:1]
+    places = {kind: table.numbers(column) for kind, column in place_columns(table).items()}
+    if names:
+        labels = table.labels(names[0], "name")
+        places["site"] = labels.spread(labels.cells).astype(str)
+    return places
+
+
+def _check_result(data: Any, time: str | None, sites: Any, options: argparse.Namespace) -> None:
+    """A fault in the sites, or a result that its format cannot hold, should not wait for the fit."""
+    layout = Layout.of(data, time)
+    coordinates = {dim: data[dim] for dim in data.dims}
+    if options.forecast:
+        coordinates[layout.time] = range(options.forecast)
+    for number, moved in (layout.new_sites(sites)[0] if sites is not None else {}).items():
+        axis, places = layout.space[number], next(iter(moved.values()))
+        coordinates = {dim: values for dim, values in coordinates.items() if dim not in axis.dims}
+        coordinates[axis.dims[0] if axis.kind == "line" else "site"] = places
+    if options.output:
+        files.check_writable(options.output, extra("xarray", "data").Dataset(coords=coordinates))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -111,17 +155,21 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--blocks needs --holdout.")
     if (options.forecast or options.sites) and not options.output:
         raise ValueError("--forecast and --sites need -o OUTPUT.")
-    outputs = [(options.output, shared.DATA_SUFFIXES), (options.save, ()), (options.plot, shared.PICTURE_SUFFIXES)]
-    shared.check_outputs([options.input, options.sites], outputs)
+    outputs = [(options.output, files.SUFFIXES), (options.save, ()), (options.plot, shared.PICTURE_SUFFIXES)]
+    shared.check_outputs([*options.input, options.sites, options.positions], outputs)
     if options.plot:
         shared.headless()
-    from_netcdf, masks = files.is_netcdf(options.input), [] if options.mask in (None, "empty") else [options.mask]
-    source, names, masks = (_read_netcdf if from_netcdf else _read_table)(options, masks)
+    tables = {files.kind_of(path) == "table" for path in options.input}
+    if len(tables) > 1:
+        raise ValueError("Give either tables or gridded files, not both.")
+    tabular, masks = tables.pop(), [] if options.mask in (None, "empty") else [options.mask]
+    source, names, masks = (_read_table if tabular else _read_gridded)(options, masks)
+    time = options.time[-1] if options.time and not tabular else None  # a table's has been found and renamed
+    if not tabular and options.every not in (None, "none"):
+        source = completed(source, Layout.of(source[names[0]], time).time, options.every)
     data, mask = source[names], source[masks[0]] if masks else options.mask
-    time = options.time if from_netcdf else None  # a table's has been found and renamed
     sites = options.sites and _sites(options.sites)
-    if sites is not None:
-        Layout.of(data[names[0]], time).new_sites(sites)  # a fault in them should not wait for the fit
+    _check_result(data[names[0]], time, sites, options)
     settings = {
         name: getattr(options, name)
         for name in ("kernel", "counts", "transform", "season", "keep_extremes", "effort", "device", "seed")
@@ -143,38 +191,16 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _write(filler: Filler, options: argparse.Namespace, sites: Any, source: Any) -> None:
-    """Each output is tried whatever became of the others, and the fit is kept if any of them failed."""
-
-    def model() -> None:
-        save(filler, options.save)
-        print(f"Wrote {options.save}")
-
     def result() -> None:
         if options.forecast:
             data = filler.forecast(options.forecast)
         else:
             data = filler.at_sites(sites) if options.sites else filler.fill()
         files.write(data, options.output, source)
-        print(f"Wrote {options.output}")
 
-    def picture() -> None:
-        shared.save_figure(plot.series(filler), options.plot)
-
-    failures = {}
-    for name, write in ((options.save, model), (options.output, result), (options.plot, picture)):
-        try:
-            if name:
-                write()
-        except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
-            failures[name] = f"{name} was not written: {error}"
-    if failures:
-        kept = options.save if options.save and options.save not in failures else _rescued(filler)
-        raise OSError("; ".join([*failures.values(), *([f"the fitted model is in {kept}"] if kept else [])]))
-
-
-def _rescued(filler: Filler) -> Path | None:
-    path = Path(tempfile.gettempdir()) / f"kron_gp_{uuid.uuid4().hex[:8]}.kgp"
-    with contextlib.suppress(ValueError, TypeError, OSError, RuntimeError, MemoryError):
-        save(filler, path)
-        return path
-    return None
+    writers = {
+        options.save: lambda: save(filler, options.save),
+        options.output: result,
+        options.plot: lambda: shared.save_figure(plot.series(filler), options.plot),
+    }
+    shared.write_each(writers, options.save, lambda path: save(filler, path), ".kgp")

@@ -17,8 +17,11 @@ from numpy.typing import NDArray
 from ..checks import check_count
 from ..extras import extra
 from ..linalg import memory
-from .cells import Table, refuse_sentinels
+from .markers import refuse_sentinels
 from .names import role
+from .tables import hints
+from .tables.clocks import find_clock
+from .tables.sources import open_table
 
 _UNITS = {
     "h": "hours", "hour": "hours", "d": "days", "day": "days", "w": "weeks", "week": "weeks", "ms": "months",
@@ -220,10 +223,12 @@ def bin_events(
     """
     if isinstance(events, numpy.ndarray | torch.Tensor):
         events = dict(zip(("x", "y", "time"), numpy.asarray(events).T, strict=False))
-    table, place, columns = Table.of(events, **reading), [], []
+    table, place, columns = open_table(events, **reading), [], []
     for name, given, kinds in (("x", x, ("lon", "x")), ("y", y, ("lat", "y"))):
         found = (
-            table.find(given) if given else next((c for kind in kinds for c in table.columns if role(c) == kind), None)
+            table.find(given)
+            if given
+            else next((c for kind in kinds for c in table.columns if hints.position(c) == kind), None)
         )
         if found is None:
             raise ValueError(
@@ -255,10 +260,10 @@ def bin_events(
     ]
     inside &= exposure[tuple(index)] > 0
     if step is not None:
-        clock = table.time_columns(time)
+        clock = find_clock(table, time, [column for column in table.columns if column not in columns])
         if not clock:
             raise ValueError(f"No column of times among {', '.join(table.columns)}. Name it with time= (--time).")
-        times = table.moments(clock)
+        times = clock.times
         start, step, limits, end = _time_edges(times, step, start, end)
         inside &= (times >= limits[0]) & (times < end)
         index.append(numpy.searchsorted(limits, times, "right") - 1)

@@ -11,8 +11,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..checks import check_choice, check_count, refuse
-from ..data.cells import refuse_sentinels, without
 from ..data.layout import Layout
+from ..data.markers import refuse_sentinels, without
+from ..data.steps import completed
 from ..extras import extra
 from ..linalg import memory
 from ..models.posterior import FieldPosterior
@@ -56,6 +57,7 @@ class Filler:
     mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
     keep_observed: return observed values as they are, rather than smoothed.
     time: the dim that is time, if it is not recognised.
+    every: a step such as "day", or "auto", to add and fill the times that the data lack.
     season: "auto", None, or a period in time steps.
     na_values, keep_extremes: values that mark gaps; and whether one like -999, far from all others, is real.
     effort: scales the work spent on fitting and on variances.
@@ -71,6 +73,7 @@ class Filler:
         mask: Any = None,
         keep_observed: bool = True,
         time: str | None = None,
+        every: Any = None,
         season: float | str | None = "auto",
         na_values: Sequence[float] = (),
         keep_extremes: bool = False,
@@ -95,9 +98,16 @@ class Filler:
             values = without(variable.values, [*markers, *numpy.atleast_1d(na_values)])
             refuse_sentinels(values, str(name), keep_extremes or counts)
             data[name] = variable.copy(data=values)
+        mask = self._masked(data, mask, time)
+        if every not in (None, False):
+            dim = Layout.of(next(iter(data.data_vars.values())), time).time
+            given, data = data, completed(data, dim, every)
+            if dim in mask.dims:  # an added time is masked where every other is
+                timed = extra("xarray", "data").DataArray(mask, {dim: given[dim]}).reindex({dim: data[dim]})
+                mask = timed.fillna(mask.all(dim)).variable.astype(bool)
         self._prepare(
             data,
-            self._masked(data, mask, time),
+            mask,
             {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time, "season": season},
             device,
         )

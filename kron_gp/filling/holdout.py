@@ -7,8 +7,8 @@ from typing import Any
 import numpy
 import torch
 
-from ..data.cells import without
 from ..data.layout import Layout
+from ..data.markers import without
 from ..extras import extra
 from .baselines import BASELINES
 from .filler import Filler, as_dataset
@@ -67,15 +67,13 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
     )
     filler = Filler(data.where(~hidden), **options)
     filled, layout, several = filler.fill(), filler.layout, len(data.data_vars) > 1
-    scores = Scores()
+    scores, tested = Scores(), data.where(hidden).reindex_like(filler.data)
     for name in data.data_vars:
         mean, deviation = (
             layout.to_grid(filled[f"{name}_{statistic}" if several else statistic])
             for statistic in ("mean", "predictive_std")
         )
-        truth = without(
-            layout.to_grid(data[name].where(hidden)), numpy.atleast_1d(options.get("na_values", ())).tolist()
-        )
+        truth = without(layout.to_grid(tested[name]), numpy.atleast_1d(options.get("na_values", ())).tolist())
         test = numpy.isfinite(truth) & numpy.isfinite(mean)
         if not test.any():
             raise ValueError(f"share={share} hides no observed cell of {name}.")

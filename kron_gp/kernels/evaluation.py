@@ -6,6 +6,8 @@ import gpytorch
 import torch
 from gpytorch import kernels
 from linear_operator import to_dense
+from linear_operator.operators import InterpolatedLinearOperator
+from linear_operator.utils.interpolation import left_interp
 from torch import Tensor
 
 from ..linalg import memory
@@ -69,7 +71,12 @@ def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
 def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """GPyTorch's own evaluation: the fastest, but good to only eight digits between close points."""
     with gpytorch.settings.lazily_evaluate_kernels(False):
-        return to_dense(kernel(widened(kernel, x1), widened(kernel, x2), **options)).double()
+        result = kernel(widened(kernel, x1), widened(kernel, x2), **options)
+    if isinstance(result, InterpolatedLinearOperator):
+        # As an IndexKernel gives. Its own `to_dense` goes through sparse tensors, slowly and with warnings.
+        half = left_interp(result.left_interp_indices, result.left_interp_values, result.base_linear_op.to_dense())
+        result = left_interp(result.right_interp_indices, result.right_interp_values, half.mT).mT
+    return to_dense(result).double()
 
 
 def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:

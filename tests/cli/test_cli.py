@@ -66,7 +66,7 @@ def test_undecodable_time_and_a_mask_variable():
         ("fill in.nc --var rain -o out.nc", "no variable 'rain'"),
         ("fill in.csv -o ./in.csv", "overwrite"),
         ("fill in.csv -o nowhere/out.csv", "cannot be written"),
-        ("fill in.csv -o out.xlsx", "must end in"),
+        ("fill in.csv -o out.doc", "must end in"),
         ("fill absent.csv -o out.csv", "absent.csv"),
         ("fill in.csv --counts -o out.csv", "whole numbers"),
         ("events in.csv --forecast 3 -o out.csv", "--step"),

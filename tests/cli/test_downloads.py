@@ -11,7 +11,7 @@ import xarray as xr
 
 import kron_gp as kg
 from kron_gp.cli import main
-from kron_gp.data import netcdf
+from kron_gp.data import gridded
 
 from samples import records
 
@@ -36,7 +36,7 @@ def fill(name, *arguments):
 
 @pytest.mark.parametrize("name", ["packed_valid_range.nc", "valid_range_ignored.nc"])
 def test_gaps_are_those_that_the_netcdf_library_masks(name):
-    data, (variable,), _ = netcdf.read(FILES / name, [])
+    data, (variable,), _ = gridded.read([FILES / name], [])
     with netCDF4.Dataset(FILES / name) as source:
         expected = source[variable][:].astype(float).filled(np.nan)
     np.testing.assert_allclose(data[variable], expected, rtol=1e-6)
@@ -66,7 +66,7 @@ def test_cells_never_written_or_out_of_range_are_gaps(kind, attrs):
     with netCDF4.Dataset("in.nc") as file:
         expected = file["v"][:].astype(float).filled(np.nan)
     assert np.isnan(expected[8:]).all()
-    np.testing.assert_allclose(netcdf.read("in.nc", ["v"])[0]["v"], expected)
+    np.testing.assert_allclose(gridded.read(["in.nc"], ["v"])[0]["v"], expected)
 
 
 @pytest.mark.parametrize("style", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"])
@@ -77,10 +77,10 @@ def test_a_truncated_file_is_refused(style, length, cut):
         file.createDimension("time", length)
         file.createDimension("station", 4)
         file.createVariable("v", "f8", ("time", "station"))[:50] = np.ones((50, 4))
-    assert netcdf.read("in.nc", [])[0]["v"].sum() == 200
+    assert gridded.read(["in.nc"], [])[0]["v"].sum() == 200
     Path("in.nc").write_bytes(Path("in.nc").read_bytes()[:-cut])
     with pytest.raises(ValueError, match="truncated"):
-        netcdf.read("in.nc", [])
+        gridded.read(["in.nc"], [])
 
 
 def test_ragged_series_become_stations():
@@ -100,7 +100,7 @@ def test_indexed_ragged_series():
     xr.Dataset(
         {"owner": owner, "time": ("obs", times), "v": ("obs", [1.0, 2, 3]), "lon": ("station", [5.0, 6])}
     ).to_netcdf("in.nc")
-    np.testing.assert_array_equal(netcdf.read("in.nc", [])[0]["v"], [[2, np.nan], [3, 1]])
+    np.testing.assert_array_equal(gridded.read(["in.nc"], [])[0]["v"], [[2, np.nan], [3, 1]])
 
 
 @pytest.mark.parametrize("chosen", [["--var", "obs/temp"], ["--var", "TEMP"], []])
@@ -123,7 +123,7 @@ def test_references_hold_in_the_output(forecast):
 def test_only_what_is_asked_for_is_loaded():
     data = records(4, 12)[0]
     data.to_dataset().assign(other=data).reset_coords().to_netcdf("in.nc")
-    found = netcdf.read("in.nc", ["temp"])[0]
+    found = gridded.read(["in.nc"], ["temp"])[0]
     assert list(found.data_vars) == ["temp"]
     assert {"lon", "lat"} <= set(found.coords)
 
@@ -171,4 +171,4 @@ def test_a_file_that_is_nearly_all_header_is_whole(style):
     with netCDF4.Dataset("in.nc", "w", format=style) as file:
         file.createDimension("time", None)
         file.createVariable("v", "i2", "time")[:3] = [1, 2, 3]
-    assert netcdf.read("in.nc", [])[0]["v"].values.tolist() == [1, 2, 3]
+    assert gridded.read(["in.nc"], [])[0]["v"].values.tolist() == [1, 2, 3]

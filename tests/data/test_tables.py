@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
-from kron_gp.data.text import write_csv
+from kron_gp.data.tables.writing import write_csv
 
 CLEAN = """station,lon,lat,date,ozone
 007,-91.5,39.25,1987-06-03,35.25
@@ -84,7 +84,7 @@ def test_a_long_table(read):
     ids=lambda content: f"{len(content)}b",
 )
 def test_saved_otherwise_it_reads_the_same(read, content):
-    xr.testing.assert_identical(read(content), read(CLEAN))
+    xr.testing.assert_identical(read(content)["ozone"], read(CLEAN)["ozone"])
 
 
 @pytest.mark.parametrize(

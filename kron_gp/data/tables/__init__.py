@@ -1,0 +1,1 @@
+"""Tables, from bytes to columns, to what each column means, to a `Dataset`."""

@@ -1,0 +1,56 @@
+"""A result as a long table: CSV, xlsx or Parquet."""
+
+import os
+import re
+from typing import Any
+
+from ...archive import atomic
+from ...extras import extra
+from .headers import FORMULA
+
+SHEET_ROWS = 2**20 - 1
+
+
+def as_frame(data: Any) -> Any:
+    frame = data.to_dataframe(next(iter(data.data_vars.values())).dims).reset_index()
+    frame = frame[[*(name for name in frame if name not in data.data_vars), *data.data_vars]]
+    objects = [name for name in frame if frame[name].dtype.kind == "O"]
+    return frame.assign(**{name: frame[name].map(str) for name in objects})  # such as dates of other calendars
+
+
+def write_csv(frame: Any, path: str | os.PathLike[str]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_table` removes."""
+
+    def guarded(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and re.match(rf"\s*{FORMULA}", value) else value
+
+    frame = frame.apply(lambda column: column if column.dtype.kind in "biufmM" else column.map(guarded))
+    with atomic(path) as temporary:
+        frame.rename(columns=guarded).to_csv(temporary, index=False, float_format="%.10g")
+
+
+def write_workbook(frame: Any, path: str | os.PathLike[str]) -> None:
+    """Text is stored as text, never as a formula."""
+    book = extra("openpyxl", "excel").Workbook(write_only=True)
+    sheet, cells = book.create_sheet("filled"), extra("openpyxl.cell.cell", "excel")
+
+    def stored(value: Any) -> Any:
+        if getattr(value, "year", 1900) < 1900:  # where Excel's dates begin
+            value = str(value)
+        if not isinstance(value, str):
+            return value if value == value else None
+        cell = cells.WriteOnlyCell(sheet, cells.ILLEGAL_CHARACTERS_RE.sub("", value))
+        cell.data_type = "s"
+        return cell
+
+    sheet.append([stored(str(name)) for name in frame.columns])
+    for row in frame.itertuples(index=False):
+        sheet.append([stored(value) for value in row])
+    with atomic(path) as temporary:
+        book.save(temporary)
+
+
+def write_parquet(frame: Any, path: str | os.PathLike[str]) -> None:
+    extra("pyarrow", "parquet")
+    with atomic(path) as temporary:
+        frame.to_parquet(temporary, index=False)
