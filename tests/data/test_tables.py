@@ -64,6 +64,8 @@ def test_a_long_table(read):
         "Ozone, summer 1987\n# exported\nUnits: ppb,,,,\n\n" + CLEAN + "Source: agency\n",
         CLEAN.replace("station,lon,lat,date,ozone", "Station ID,LONGITUDE,Lat,DATE,Ozone"),
         CLEAN.replace("007", '="007"').replace("-91", "−91"),
+        CLEAN.replace("-91.5", "(91.5)", 1).replace("-91.5", "91.5-"),
+        CLEAN.replace("Zürich,8.5,47.375,1987-06-04", "Zu\u0308rich,8.5,47.375,1987-06-04"),
         CLEAN + CLEAN,
         CLEAN.replace("ozone\n", "ozone\n-,deg,deg,,ppb\n") + "Total,,,,1285.5\n",
         *(CLEAN.replace("03,\n", f"03,{marker}\n") for marker in ("NA", "n/a", "#N/A", "-", "NULL")),

@@ -17,6 +17,7 @@ MISSING = {
     "", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "-", "--", "---", "–", "—", "?", ".", "m", "missing",
     "#n/a", "<na>", "nd", "n.d.",
 }  # fmt: skip
+UNNAMED = "(unnamed"  # how the name begins that a column without one is given
 COMMA_DECIMAL = re.compile(r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(\.\d{3}){2,}")
 POINT_DECIMAL = re.compile(r"[-+]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(,\d{3}){2,}")
 EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -29,6 +30,8 @@ _SPACER = re.compile(r"(?<=\d)[ '’](?=\d{3})")
 
 
 def _digits(cell: str) -> str:
+    if cell[-1:] in (")", "-"):  # accountants' negatives
+        cell = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)
     return _SPACER.sub("", "-" + cell[1:] if cell[:1] in ("−", "–") else cell)
 
 

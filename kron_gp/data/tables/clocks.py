@@ -183,6 +183,11 @@ def _part_columns(table: Table, columns: Sequence[str]) -> Parts:
         told = [part for part in hints.parts(column) if part not in found and (part != "minute" or "hour" in found)]
         if told and (table.is_whole(column) or not table.is_numeric(column) or told[0] in ("hour", "second")):
             found[told[0]] = column
+    for column in columns if "year" in found else []:  # a "period" shows by its cells what it is
+        cells = [cell.lower() for cell in table.sample(column)]
+        for part, pattern in (("month", rf"m\d\d?|{'|'.join(MONTHS)}"), ("quarter", r"q0?\d"), ("week", r"w\d\d")):
+            if cells and not hints.station_rank(column) and all(re.fullmatch(pattern, cell) for cell in cells):
+                found.setdefault(part, column)
     if "minute" in found and found["minute"].lower() == "min" and table.has("max"):
         del found["minute"]
     return found

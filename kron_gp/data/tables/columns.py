@@ -1,5 +1,6 @@
 """Columns that hold each distinct text once, so that a million rows cost little more than their spellings."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -125,8 +126,8 @@ class Column:
 
     @cached_property
     def groups(self) -> Groups:
-        """Spellings that differ only in letter case are one."""
+        """Spellings that differ only in letter case or in how a letter is encoded are one."""
         if self.codes is None:
             return Groups.of(self.cells)
-        folded = Groups.of(numpy.array([cell.casefold() for cell in self.cells], object))
+        folded = Groups.of(numpy.array([unicodedata.normalize("NFKC", cell).casefold() for cell in self.cells], object))
         return Groups(self.codes if folded.count == len(self.cells) else folded.codes[self.codes], folded.count)

@@ -29,7 +29,7 @@ _PARAMETER = {
     "parameter", "param", "parm", "variable", "var", "element", "pollutant", "indicator", "analyte", "determinand",
     "characteristic", "metric", "datatype", "quantity", "measurand", "constituent", "specie",
 }  # fmt: skip
-_FLAG = {"flag", "flags", "quality", "qc", "qa", "qualifier", "status", "cd", "remark", "comment", "symbol", "grade"}
+_FLAG = {"flag", "flags", "quality", "qc", "qa", "qualifier", "status", "cd", "remark", "comment", "grade"}
 _QUANTITIES = (
     r"t|ta|tt|t2m?|t(min|max|avg|mean|air|emp\w*)|\w*temp\w*|airt|[aw]tmp|sst|t[xng]",
     r"rh|rhum|relh|\w*hum\w*|dew\w*|dwpt|td|vpd",
@@ -76,7 +76,7 @@ def time_rank(name: str) -> int:
     said = set(words(name))
     if said & {"updated", "update", "modified", "created", "change", "retrieved", "published", "end", "last"}:
         return 0
-    if said and said - _ASIDES <= {"date", "time", "datetime", "timestamp", "datum", "fecha"}:
+    if said - _ASIDES and said - _ASIDES <= {"date", "time", "datetime", "timestamp", "datum", "fecha"}:
         return 3
     return 2 if role(name) == "time" or re.search("dat[eu]|time|fecha|stamp|yyyy|month", name.lower()) else 1
 

@@ -9,7 +9,7 @@ import numpy
 
 from ..steps import fill_a_lattice, without_jitter
 from . import hints
-from .cells import Table
+from .cells import UNNAMED, Table
 from .clocks import Clock, speaks_of_time
 from .columns import Groups
 from .sources import FILE
@@ -238,7 +238,7 @@ class _Search:
         return []
 
     def find_values(self) -> None:
-        numeric = [c for c in self.free if c in self.numeric and c and not self._counts_rows(c)]
+        numeric = [c for c in self.free if c in self.numeric and not c.startswith(UNNAMED) and not self._counts_rows(c)]
         if self.roles.keys or self.table.agency:
             numeric = [
                 c for c in numeric if not (self.is_label(c) and (hints.station_rank(c) or hints.is_parameter(c)))
@@ -289,7 +289,7 @@ def are_variables(table: Table, columns: Sequence[str]) -> bool:
     if len({re.sub(r"\d+", "", column.lower()) for column in columns}) == 1 and len(set(quantities)) == 1:
         return False
     named = 2 * sum(map(bool, quantities)) >= len(columns)
-    return (named and len(set(quantities)) > 1) or (len(units) > 1 and (named or bool(table.units)))
+    return (named and len(set(quantities)) > 1) or (len(units) > 1 and (named or bool(table.units) or len(units) > 2))
 
 
 def differ_in_scale(values: Sequence[Any]) -> bool:

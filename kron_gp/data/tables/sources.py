@@ -9,7 +9,7 @@ from typing import Any
 import numpy
 
 from ...extras import extra
-from .cells import Table
+from .cells import UNNAMED, Table
 from .columns import Column
 from .text import read_text
 from .workbook import read_workbook
@@ -20,7 +20,7 @@ FILE = "(file)"  # the column, added to alike files or sheets, that names each r
 def _of_frame(frame: Any, origin: str) -> Table:
     labelled = any(frame.index.names) or frame.index.dtype.kind not in "iu"
     frame = frame.reset_index(drop=not labelled)
-    names = [str(name) for name in frame.columns]
+    names = [str(name) or f"{UNNAMED} {number})" for number, name in enumerate(frame.columns, 1)]
     lowered = [name.lower() for name in names]
     if len(set(lowered)) < len(names):
         raise ValueError(f"The column {max(lowered, key=lowered.count)!r} occurs twice. Rename one of them.")

@@ -12,7 +12,7 @@ import numpy
 from ...extras import extra
 from . import headers
 from .body import after_line, read_body
-from .cells import MISSING, Table
+from .cells import MISSING, UNNAMED, Table
 from .columns import Column
 from .decoding import as_utf8
 
@@ -77,6 +77,7 @@ def _named(table: Table, header: headers.Header) -> Table:
     data: dict[str, Column] = {}
     for name, column in zip(header.names, table.data.values(), strict=False):
         if name or column.codes is None or (column.cells != "").any():
+            name = name or f"{UNNAMED} {len(data) + 1})"
             if name.lower() in map(str.lower, data):
                 raise ValueError(f"The column {name.lower()!r} occurs twice. Rename one of them.")
             data[name] = column
