@@ -2,11 +2,13 @@
 
 import argparse
 import contextlib
+import io
 import json
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 
@@ -18,6 +20,7 @@ import kron_gp as kg
 
 DATA = Path(os.environ.get("KRON_GP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 OUTPUT = Path(__file__).resolve().parent / "output"
+RELEASE = "d8c5b69"
 
 # Scale, space and time lengthscales, noise; then the exact log marginal likelihood on the Colorado split.
 POINTS = {"A": (1.0, 3.6692966676, 1.0, 0.0820849986), "B": (94.226, 4.1644, 189.06, 0.10158)}
@@ -82,8 +85,12 @@ class Bench:
                 Path("/proc/self/clear_refs").write_text("5")
         return self.peak()
 
-    def apart(self, child, *arguments):
-        """Run `child` in a process of its own, for a clean peak of memory and clean global settings."""
+    def apart(self, child, *arguments, released=False):
+        """Run `child` in a process of its own, for a clean peak of memory and clean global settings.
+
+        If `released`, it runs on the first release's code.
+        """
+        environment = os.environ | ({"PYTHONPATH": str(first_release())} if released else {})
         command = [
             sys.executable,
             sys.argv[0],
@@ -93,7 +100,7 @@ class Bench:
             json.dumps([child.__name__, arguments]),
         ]
         output = subprocess.run(
-            command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True
+            command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True, env=environment
         ).stdout
         return json.loads(output.splitlines()[-1])
 
@@ -108,6 +115,18 @@ class Bench:
         OUTPUT.mkdir(exist_ok=True)
         figure.savefig(OUTPUT / name, dpi=90, bbox_inches="tight")
         print(f"       figure: {OUTPUT / name}")
+
+
+def first_release():
+    """A folder with the package as it was at that commit, from this clone's history."""
+    folder = OUTPUT / RELEASE
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", RELEASE, "kron_gp"], cwd=OUTPUT.parents[1], capture_output=True)
+        if archive.returncode:
+            raise FileNotFoundError(f"commit {RELEASE} is not in this clone's history")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    return folder
 
 
 def note(text):

@@ -1,4 +1,4 @@
-"""The few facts that GPyTorch offers no public way to read. The bounds on its version protect them."""
+"""The few facts that GPyTorch and torch offer no public way to read. The bounds on their versions protect them."""
 
 from typing import Any
 
@@ -22,3 +22,8 @@ def priors_of(module: torch.nn.Module) -> dict[str, Any]:
 def noise_covariance(likelihood: Any, shape: torch.Size, inputs: Any) -> Any:
     """What a Gaussian likelihood adds to the covariance of values of that shape."""
     return likelihood._shaped_noise_covar(shape, inputs)
+
+
+def graph_is_kept() -> bool:
+    """Whether the backward pass that is running was given `retain_graph`."""
+    return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)()

@@ -3,6 +3,7 @@
 GPyTorch's default strategy forms the test x train matrix for variances; this one keeps the structure.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,18 +19,20 @@ from torch import Tensor
 
 from ..inference.field import Field
 from ..inference.points import at_points
-from ..inference.problem import Prior
+from ..inference.problem import Prior, can_run_together
 from ..inference.targets import Target
 from ..inference.variance import sampled_variance
 from ..internals import noise_covariance
-from ..kernels.axis import BatchMember
 from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel, unbatched, warn_no_grid
 from ..kernels.substitution import frozen_copy
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
+from ..linalg.members import BatchMember
+from ..linalg.planning.groups import in_groups
+from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import VARIANCE_SAMPLES
-from ..operators.base import StructuredOperator, expand, pick
+from ..operators.base import StructuredOperator
 from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from ..operators.selection import Pooled, SelectionMaskedLinearOperator
 
@@ -48,7 +51,8 @@ class PosteriorCovariance(LinearOperator):
         return self
 
     def _stack(self, values: Sequence[Tensor]) -> Tensor:
-        return torch.stack(list(values)).view(*self.batch_shape, *values[0].shape).to(self.dtype)
+        """From ``(members, ...)`` for each run."""
+        return torch.cat(list(values)).view(*self.batch_shape, *values[0].shape[1:]).to(self.dtype)
 
     @cached_property
     @torch.no_grad()
@@ -56,7 +60,7 @@ class PosteriorCovariance(LinearOperator):
         variances = []
         for field, target in self.members:
             if field.affords_exact(target):
-                variances.append(field.exact_variance(target)[0])
+                variances.append(field.exact_variance(target))
                 continue
             variance, error = sampled_variance(field, target, VARIANCE_SAMPLES)
             warnings.warn(
@@ -65,7 +69,7 @@ class PosteriorCovariance(LinearOperator):
                 ApproximationWarning,
                 stacklevel=2,
             )
-            variances.append(variance[0])
+            variances.append(variance)
         return self._stack(variances)
 
     def _diagonal(self) -> Tensor:
@@ -75,7 +79,8 @@ class PosteriorCovariance(LinearOperator):
     @torch.no_grad()
     def _dense(self) -> Tensor:
         memory.require(32 * self.shape.numel(), self.device, f"The joint covariance of {self.shape[-1]:,} test points")
-        return to_dense(self.prior) - self._stack([field.explained_jointly(target) for field, target in self.members])
+        explained = [field.explained_jointly(target).view(-1, *self.matrix_shape) for field, target in self.members]
+        return to_dense(self.prior) - self._stack(explained)
 
     def to_dense(self) -> Tensor:
         return self._dense
@@ -98,6 +103,7 @@ class PosteriorCovariance(LinearOperator):
     @torch.no_grad()
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         draws = [torch.cat(list(field.deviations(target, num_samples, None))) for field, target in self.members]
+        draws = [draw.unflatten(0, (num_samples, -1)).transpose(0, 1) for draw in draws]
         return self._stack(draws).movedim(-2, 0).contiguous()
 
 
@@ -126,7 +132,7 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
     @cached_property
     @torch.no_grad()
     def _fields(self) -> list[Field] | None:
-        """Each batch member's posterior, if the training rows lie on a grid and the noise is diagonal."""
+        """The posterior of each run of batch members, if the training rows lie on a grid and the noise is diagonal."""
         lazy = self.train_prior_dist.lazy_covariance_matrix
         rows = unbatched(lazy.x1.detach())
         noise = noise_covariance(self.likelihood, self.train_prior_dist.mean.shape, self.train_inputs)
@@ -137,14 +143,23 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
             return None
         noise = noise.diag_values if isinstance(noise, ConstantDiagLinearOperator) else noise._diagonal()
         batch = torch.broadcast_shapes(self._centred.shape[:-1], lazy.batch_shape, noise.shape[:-1])
-        kernel, fields = frozen_copy(lazy.kernel), []
-        for member in BatchMember.all(batch):
-            prior = Prior.of(kernel, grid.axes, None, "auto", member)
-            pooled = Pooled(grid.index, pick(expand(noise, batch, 1), member.place).double(), grid.shape)
-            cell_noise = pooled.cell_noise.view(grid.shape if len(pooled.cell_noise) > 1 else ())
-            planned = prior.planned(prior.system(cell_noise, pooled.mask.view(grid.shape)))
-            fields.append(Field(prior, planned, [0], pooled.pool(member.pick(self._centred, 1).double()[None])))
-        return fields
+        kernel, whole = frozen_copy(lazy.kernel), BatchMember(tuple(batch), 0, batch.numel())
+
+        def plan(members: range) -> tuple[Field, PlannedSystem]:
+            assert grid.index is not None
+            run = whole.run(members)
+            prior = Prior.of(kernel, grid.axes, None, "auto", run)
+            pooled = Pooled(grid.index, run.each(noise, 1).double(), grid.shape)
+            shape = grid.shape if pooled.cell_noise.shape[-1] > 1 else [1] * len(grid.shape)
+            planned = prior.planned(
+                prior.system(pooled.cell_noise.unflatten(-1, shape), pooled.mask.view(grid.shape), run)
+            )
+            residuals = pooled.pool(run.each(self._centred, 1).double().reshape(len(members), -1))
+            return Field(prior, planned, members, residuals), planned
+
+        together = whole.count > 1 and can_run_together(kernel, grid.axes, None)
+        sizes = whole.count, math.prod(grid.shape), rows.device
+        return [field for _, field, _ in in_groups(plan, *sizes, likelihood=False, posterior=True, together=together)]
 
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         if self._centred.isnan().any():
@@ -157,7 +172,7 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
             rows is None
             or fields is None
             or self._columns is None
-            or len(fields) != test_test_covar.batch_shape.numel()
+            or fields[-1].members.stop != test_test_covar.batch_shape.numel()
         ):
             return self._by_solves(test_mean, test_test_covar, test_train_covar)
         with torch.no_grad():

@@ -15,12 +15,12 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..inference import gaussian
+from ..inference.gaussian import Gaussian
 from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
 from ..likelihoods import NegativeBinomial, ScaledNoise
 from ..linalg.decompose import generator
-from ..linalg.engines.cost import SECOND
+from ..linalg.engines.cost import rates_of
 from ..models.grid_gp import GridGP
 from ..models.posterior import FieldPosterior
 from ..training.initial import initialise
@@ -78,7 +78,11 @@ class Recipe:
     def anomalies(self, axes: Sequence[Tensor | None] | None) -> FieldPosterior:
         posterior = self.model.predict(axes)
         assert isinstance(posterior, FieldPosterior)
-        (latent,), (target,), budget = posterior.fields, posterior.targets, _VARIANCE * self.effort * SECOND
+        (latent,), (target,), budget = (
+            posterior.fields,
+            posterior.targets,
+            _VARIANCE * self.effort * rates_of(self.model.y.device).second,
+        )
         if min(latent.exact_costs(target)) <= budget:
             posterior.exact_variance()
         else:
@@ -183,9 +187,9 @@ def _refine_trend(recipe: Recipe, grid: Grid, spread: Tensor, hidden: Tensor | N
     """Generalised least squares under the anomalies' covariance, for as many steps as `seconds` buy."""
     _observe(recipe, grid, spread, hidden)
     model = recipe.model
-    (anomalies,) = gaussian.condition(model.as_problem())
+    (anomalies,) = Gaussian(model.as_problem()).condition()
     solver, method = anomalies.planned.solver, anomalies.planned.choice.solving[0]
-    steps = int(min(seconds * recipe.effort * SECOND / (method.fixed + method.column), 40))
+    steps = int(min(seconds * recipe.effort * rates_of(model.y.device).second / (method.fixed + method.column), 40))
 
     def whiten(x: Tensor) -> Tensor:
         return solver.solve((x / spread)[None], rtol=1e-4)[0] / spread

@@ -84,7 +84,7 @@ class Trend:
 
     def _prior_precision(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """The product with (smooth_k K + nugget_k I)⁻¹ on ``(q, *space)``, and its diagonal."""
-        spectra = [factor.spectrum for factor in self.spatial.as_problem().priors[0].terms[0].factors]
+        spectra = [factor.spectrum for factor in self.spatial.as_problem().prior().terms[0].factors]
         basis = Kron([vectors for _, vectors in spectra])
         cobasis, nugget = basis.transposed(), self._shaped(self.nugget)
         eigenvalues = outer([values for values, _ in spectra]).view(cobasis.shape)

@@ -13,13 +13,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..kernels import WhiteKernel, evaluation
-from ..kernels.axis import BatchMember, ExactAxis
+from ..kernels.axis import ExactAxis
 from ..linalg import memory
 from ..linalg.decompose import cholesky, randn, strict_cholesky
 from ..linalg.factors.banded import BandedFactor
 from ..linalg.factors.base import Factor
 from ..linalg.factors.markov import MarkovFactor
 from ..linalg.factors.sparse import SparseFactor
+from ..linalg.members import BatchMember
 
 _INDUCING_JITTER = 1e-8  # fixed, since a jitter that adapted would make the bound jump
 

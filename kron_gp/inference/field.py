@@ -1,4 +1,4 @@
-"""The posterior of the zero-mean latent field, for columns of data that share one system."""
+"""The posterior of the zero-mean latent field, for a run of batch members."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,10 @@ from torch import Tensor
 
 from ..linalg import autodiff, memory
 from ..linalg.decompose import cholesky, randn
+from ..linalg.engines.cost import Method
 from ..linalg.errors import ConvergenceError
+from ..linalg.members import as_columns, times
+from ..linalg.planning.fallback import takes
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import EXACT_PREMIUM
 from ..linalg.planning.reports import Diagnostics
@@ -21,13 +24,16 @@ _FEW_POINTS = 256  # variances at this many places are exact whatever they cost
 
 
 class Field:
-    """`members` are the batch members it covers. `residuals` are their data minus the prior mean."""
+    """`members` are the batch members it covers. `residuals` are their data minus the prior mean.
+
+    They are the columns of one system or, if that has a batch, its members. Variances have a row for each of those.
+    """
 
     def __init__(
         self,
         prior: Prior,
         planned: PlannedSystem,
-        members: list[int],
+        members: range,
         residuals: Tensor | None,
         weights: Tensor | None = None,
     ) -> None:
@@ -47,11 +53,11 @@ class Field:
         return target.project(self.weights, leaf)
 
     def column_chunks(self, target: Target, count: int) -> list[slice]:
-        """Runs of `count` columns to work on together."""
+        """Runs of `count` columns, for each of the system's members, to work on together."""
         size, sharding = max(target.footprint, self.system.cells), self.system.sharding
         if sharding is not None:
             size = int(sharding.largest(self.system.noise.new_tensor(size)))
-        return memory.chunks(count, size, 2**23)
+        return memory.chunks(count, size * self.system.members, 4 * memory.working_set(self.system.device))
 
     def diagnostics(self) -> Diagnostics:
         return self.planned.diagnostics(with_logdet=False)
@@ -60,31 +66,39 @@ class Field:
         """Joint draws of the field minus its posterior mean, by Matheron's rule: f* - K* C⁻¹ (f + noise)."""
         for chunk in self.column_chunks(target, count):
             try:
-                train, here = target.draw(chunk.stop - chunk.start, source, joint=True)
+                train, here = target.draw((chunk.stop - chunk.start) * self.system.members, source, joint=True)
             except ConvergenceError:  # the prior has no root; at few points the posterior's own can be had
                 if target.size > _FEW_JOINT:
                     raise
                 prior = target.prior_covariance()
-                root = cholesky(prior - self.explained_jointly(target, 1e-8), 1e4 * prior.diagonal())
-                yield randn((count - chunk.start, target.size), root, source) @ root.mT
+                root = cholesky(prior - self.explained_jointly(target, 1e-8), 1e4 * prior.diagonal(dim1=-2, dim2=-1))
+                yield times(randn(((count - chunk.start) * self.system.members, target.size), root, source), root.mT)
                 return
             yield here - self.smoothed(target, train.add_(self.system.sample_noise(len(train), source)))
 
+    def _rows(self, target: Target, index: Tensor) -> Tensor:
+        rows = target.rows(index)
+        return rows.repeat_interleave(self.system.members, 0) if len(rows) < len(index) * self.system.members else rows
+
     def explained_jointly(self, target: Target, rtol: float | None = None) -> Tensor:
-        """K* C⁻¹ K*ᵀ, ``(size, size)``, by one solve for each point."""
+        """K* C⁻¹ K*ᵀ, ``(*batch, size, size)``, by one solve for each point."""
         index = torch.arange(target.size, device=self.system.device)
         chunks = self.column_chunks(target, target.size)
-        matrix = torch.cat([self.smoothed(target, target.rows(index[chunk]), rtol) for chunk in chunks])
+        matrix = torch.cat([self.smoothed(target, self._rows(target, index[chunk]), rtol) for chunk in chunks])
+        matrix = as_columns(matrix, self.system.batch)
         return (matrix + matrix.mT) / 2
 
     def smoothed(self, target: Target, observations: Tensor, rtol: float | None = None) -> Tensor:
         """The posterior mean that other `observations` of the same cells would give. It overwrites their gaps."""
         return target.project(self.planned.solver.solve(self.system.restrict(observations), rtol=rtol))
 
+    def _can_run(self, method: Method) -> bool:
+        return not self.system.batch or takes(method, self.system.members, self.system.device)
+
     def exact_costs(self, target: Target) -> tuple[float, float]:
         """Of a direct engine's pass over the target's grid, and of one solve for each point."""
         choice, whole = self.planned.choice, math.inf
-        if choice.exact is not None and isinstance(target, OnGrid):
+        if choice.exact is not None and isinstance(target, OnGrid) and self._can_run(choice.exact):
             whole = choice.exact.setup + choice.exact.variance * target.footprint / self.system.cells
         solver = choice.solving[0]
         columns = target.size * (solver.column + _ROW * self.system.cells)
@@ -98,20 +112,21 @@ class Field:
         return min(self.exact_costs(target)) <= self.planned.choice.variance_budget(self.system)
 
     def explained_at(self, target: Target, index: Tensor) -> Tensor:
-        """diag(K* C⁻¹ K*ᵀ) at some of the target's points, by one solve for each."""
+        """diag(K* C⁻¹ K*ᵀ) at some of the target's points, ``(*batch, points)``, by one solve for each."""
         engine, forms = self.planned.solver, []
         for chunk in self.column_chunks(target, len(index)):
-            rows = self.system.restrict(target.rows(index[chunk]))
+            rows = self.system.restrict(self._rows(target, index[chunk]))
             forms.append(autodiff.quadratic_form(engine, rows, engine.solve(rows)))
-        return torch.cat(forms)
+        return self.system.each(torch.cat(forms)).movedim(0, -1)
 
     def exact_variance(self, target: Target) -> Tensor:
-        """diag(K** - K* C⁻¹ K*ᵀ), ``(1, size)``."""
+        """diag(K** - K* C⁻¹ K*ᵀ), ``(rows, size)``."""
         if self.system.sharding is not None:
             raise ValueError("A sharded grid has only sampled variances. Raise their number with sampled_variance().")
         whole, pointwise = self.exact_costs(target)
         if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
-            explained = target.explained(self.planned.exact)
+            with self.system.naming():
+                explained = target.explained(self.planned.exact)
         else:
-            explained = self.explained_at(target, torch.arange(target.size, device=self.system.device))[None]
+            explained = self.explained_at(target, torch.arange(target.size, device=self.system.device))
         return (target.prior_variance - explained).clamp_min_(0)

@@ -1,12 +1,16 @@
 """Exact inference with Gaussian noise."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..kernels.axis import has_batch
 from ..linalg import autodiff, memory
 from ..linalg.engines.iterative.whitened import STREAMED
+from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System
 from .field import Field
@@ -14,45 +18,61 @@ from .problem import Prior, Problem, WarmStart
 from .streamed import StreamedField
 
 
-def systems(problem: Problem) -> list[tuple[Prior, System, list[int]]]:
-    """Each distinct system, and the batch members that are its columns."""
-    axes, priors, masks = len(problem.axes), problem.priors, problem.flat(problem.mask)
-    noise = problem.noise()
-    if priors[0] is priors[-1] and noise.shape[:-axes].numel() == 1 and (len(masks) == 1 or (masks == masks[0]).all()):
-        return [(priors[0], priors[0].system(noise.reshape(noise.shape[-axes:]), masks[0]), list(range(len(masks))))]
-    members = enumerate(zip(priors, problem.members, masks, strict=True))
-    return [
-        (prior, prior.system(member.pick(noise, axes), mask), [number]) for number, (prior, member, mask) in members
-    ]
+class Gaussian:
+    def __init__(self, problem: Problem, warm: WarmStart | None = None) -> None:
+        self.problem, self.warm = problem, warm
+        self._noise, self._masks = problem.noise(), problem.flat(problem.mask)
+
+    @cached_property
+    def _alike(self) -> bool:
+        """Whether all members have one system, of which they are then the columns."""
+        problem, masks = self.problem, self._masks
+        shared = not has_batch(problem.kernel) and self._noise.shape[: -len(problem.axes)].numel() == 1
+        return not problem.batch or (shared and bool((masks == masks[0]).all()))
+
+    def system(self, members: range = range(1)) -> System:
+        problem, axes = self.problem, len(self.problem.axes)
+        if self._alike:
+            return problem.prior().system(self._noise.reshape(self._noise.shape[-axes:]), self._masks[0])
+        run = problem.whole.run(members)
+        masks = self._masks[members.start : members.stop] if run.batch else self._masks[members.start]
+        return problem.prior(members).system(run.pick(self._noise, axes), masks, run)
+
+    def groups(self, *, likelihood: bool, posterior: bool) -> Iterator[tuple[range, Prior, PlannedSystem]]:
+        if not self._alike:
+            return self.problem.groups(self.system, self.warm, likelihood=likelihood, posterior=posterior)
+        prior = self.problem.prior()
+        return iter([(range(len(self._masks)), prior, prior.planned(self.system(), self.warm))])
+
+    def condition(self) -> list[Field]:
+        problem, fields = self.problem, list[Field]()
+        for members, prior, planned in self.groups(likelihood=False, posterior=True):
+            if planned.choice.solving[0].preconditioner == STREAMED and not problem.batch:
+                return [
+                    StreamedField(prior, planned, problem.spans.values(problem.y), problem.spans.values(problem.mean))
+                ]
+            fields.append(Field(prior, planned, members, residuals(problem, planned.system, members)))
+        return fields
+
+    def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
+        """-(rᵀ C⁻¹ r + log|C| + N log 2π) / 2 for each batch member, with r its residuals."""
+        values, fields, known = [], [], {} if self.warm is None else self.warm.weights
+        for members, prior, planned in self.groups(likelihood=True, posterior=False):
+            engine, centred = planned.likelihood_solver, residuals(self.problem, planned.system, members)
+            start = known.get(members.start)
+            with torch.no_grad():
+                weights = engine.solve(
+                    centred.detach(), start if start is not None and len(start) == len(members) else None
+                )
+            known[members.start] = weights
+            fit = autodiff.quadratic_form(engine, centred, weights)
+            values.append(-0.5 * (fit + planned.logdet() + planned.system.sizes * math.log(2 * math.pi)))
+            fields.append(Field(prior, planned, members, None, weights))
+            planned.rest()
+        return torch.cat(values), fields, [field.planned.diagnostics(with_logdet=True) for field in fields]
 
 
-def residuals(problem: Problem, system: System, members: list[int]) -> Tensor:
+def residuals(problem: Problem, system: System, members: range) -> Tensor:
     """y minus the prior mean, ``(members, *grid)``, zero on the gaps."""
-    y, mean = (problem.flat(x)[members[0] : members[-1] + 1] for x in (problem.y, problem.mean))
+    y, mean = (problem.flat(x)[members.start : members.stop] for x in (problem.y, problem.mean))
     return system.restrict(memory.copy(y, torch.float64).sub_(mean))
-
-
-def condition(problem: Problem) -> list[Field]:
-    fields: list[Field] = []
-    for prior, system, members in systems(problem):
-        planned = prior.planned(system)
-        if planned.choice.solving[0].preconditioner == STREAMED and not problem.batch:
-            return [StreamedField(prior, planned, problem.spans.values(problem.y), problem.spans.values(problem.mean))]
-        fields.append(Field(prior, planned, members, residuals(problem, system, members)))
-    return fields
-
-
-def evidence(problem: Problem, warm: WarmStart | None) -> tuple[Tensor, list[Field], list[Diagnostics]]:
-    """-(rᵀ C⁻¹ r + log|C| + N log 2π) / 2 for each batch member, with r its residuals."""
-    values, fields = [], []
-    for prior, system, members in systems(problem):
-        planned = prior.planned(system, warm)
-        engine, centred = planned.likelihood_solver, residuals(problem, system, members)
-        with torch.no_grad():
-            weights = engine.solve(centred.detach(), None if warm is None else warm.weights.get(members[0]))
-        if warm is not None:
-            warm.weights[members[0]] = weights
-        fit = autodiff.quadratic_form(engine, centred, weights)
-        values.append(-0.5 * (fit + planned.logdet() + system.observed * math.log(2 * math.pi)))
-        fields.append(Field(prior, planned, members, None, weights))
-    return torch.cat(values), fields, [field.planned.diagnostics(with_logdet=True) for field in fields]

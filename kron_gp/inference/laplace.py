@@ -5,13 +5,14 @@ the determinant and the posterior all use the Gaussian engines.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..checks import refuse
 from ..linalg import autodiff, memory
-from ..linalg.cg import Stalled
+from ..linalg.cg import Stalled, worst_of
 from ..linalg.engines.iterative.whitened import Whitened
 from ..linalg.errors import ConvergenceError
 from ..linalg.interface import Engine, Gradients
@@ -20,7 +21,7 @@ from ..linalg.planning.planner import Choice
 from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System, apply_terms
 from .field import Field
-from .problem import Problem, WarmStart
+from .problem import Prior, Problem, WarmStart
 
 _MAX_STEPS = 100
 _LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to better than 1e-6
@@ -34,6 +35,18 @@ class Point:
     position: Tensor  # α, or the whitened coefficients c
     f: Tensor
     objective: Tensor
+
+
+@dataclass
+class _Run:
+    members: range
+    prior: Prior
+    choice: Choice
+    frugal: bool
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.members.start, self.members.stop)
 
 
 def _damp(engine: Engine, v: Tensor, rtol: float | None = None) -> Tensor:
@@ -62,14 +75,14 @@ class Laplace:
 
     def __init__(self, problem: Problem, warm: WarmStart) -> None:
         self.problem, self.warm, self.likelihood = problem, warm, problem.likelihood
-        if any(prior.covariance.exact is not None for prior in problem.priors):
+        if getattr(problem.solver, "inducing_points", None) is not None:
             raise ValueError("StateSpace(inducing_points=...) needs a Gaussian likelihood.")
         self.mask, self.mean = problem.flat(problem.mask), problem.flat(problem.mean)
         self.gaps = None if self.mask.all() else ~self.mask
         self.y = problem.y.double()
         if self.gaps is not None:  # any possible observation keeps the gaps' unused terms finite
             self.y = torch.where(problem.mask, self.y, torch.where(problem.mask, self.y, torch.inf).min())
-        self._choices: dict[int, Choice] = {}
+        self._runs: list[_Run] = []
         self.newton_steps = self.cg_steps = 0
 
     def _masked(self, x: Tensor) -> Tensor:
@@ -97,19 +110,30 @@ class Laplace:
 
     def _prior_product(self, weights: Tensor) -> Tensor:
         out = memory.empty(weights.shape, weights)
-        for number, prior in enumerate(self.problem.priors):
-            apply_terms(prior.terms, weights[number : number + 1], out[number : number + 1])
+        for run in self._runs:
+            apply_terms(run.prior.terms, weights[run.rows], out[run.rows])
         return out
 
+    def _system(self, members: range, noise: Tensor) -> System:
+        run = self.problem.whole.run(members)
+        rows = slice(members.start, members.stop) if run.batch else members.start
+        mask = None if self.gaps is None else self.mask[rows]
+        system = System(
+            self.problem.prior(members).terms, noise[rows] if mask is None else noise[rows].masked_fill(~mask, 1), mask
+        )
+        system.names = run.names
+        return system
+
     def planned_systems(self, noise: Tensor) -> list[PlannedSystem]:
-        systems = []
-        for number, prior in enumerate(self.problem.priors):
-            mask = None if self.gaps is None else self.mask[number]
-            system = System(prior.terms, noise[number] if mask is None else noise[number].masked_fill(~mask, 1), mask)
-            if number not in self._choices:
-                self._choices[number] = prior.planned(system, self.warm).choice
-            systems.append(PlannedSystem(system, self._choices[number]))
-        return systems
+        """One for each run of members. The runs and their methods are chosen the first time, and then kept."""
+        if not self._runs:
+            groups = list(
+                self.problem.groups(partial(self._system, noise=noise), self.warm, likelihood=True, posterior=True)
+            )
+            for members, prior, planned in groups:
+                self._runs.append(_Run(members, prior, planned.choice.settled(), planned.frugal))
+            return [planned for _, _, planned in groups]
+        return [PlannedSystem(self._system(run.members, noise), run.choice, run.frugal) for run in self._runs]
 
     def first_guess(self) -> Tensor:
         guess = self.likelihood.guess(self.y)
@@ -130,6 +154,8 @@ class Laplace:
         if previous is None or mode is None or (previous.shape, previous.device) != (f.shape, f.device):
             return zero, self.first_guess()
         previous = self._masked(previous)
+        if not self._runs:
+            self.planned_systems(self._derivatives(mode)[1])
         moved = self._prior_product(previous).add_(self.mean)
         objective = self._objective(previous, moved)
         better = (objective > zero.objective).view(-1, *[1] * (f.dim() - 1))
@@ -150,7 +176,7 @@ class Laplace:
             back = torch.where(accepted, 0, 0.5 if halvings < 39 else 1.0).to(f)
             position.lerp_(point.position, back.view(-1, *[1] * (position.dim() - 1)))
             f.lerp_(point.f, back.view(-1, *[1] * (f.dim() - 1)))
-        self.newton_steps += 1
+        self.newton_steps, self._moves = self.newton_steps + 1, sizes
         return Point(position, f, objective), float(sizes.max())
 
     def _whitened_mode(self, weights_needed: bool) -> tuple[Point, bool] | None:
@@ -160,8 +186,10 @@ class Laplace:
         the slope is a usable α only many steps after f has settled.
         """
         point, around = self._start()
-        engine = self.planned_systems(self._derivatives(point.f if around is None else around)[1])[0].solver.engine
-        if not isinstance(engine, Whitened):
+        planned, *others = self.planned_systems(self._derivatives(point.f if around is None else around)[1])
+        engine = planned.solver.engine
+        del planned
+        if others or not isinstance(engine, Whitened):
             return None
         modes, largest, defect, gain = engine.modes, torch.inf, torch.inf, 0.1
         point = Point(modes.project(point.position), point.f, point.objective)
@@ -193,7 +221,7 @@ class Laplace:
     @torch.no_grad()
     def mode(self, weights_needed: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """At the posterior's maximum: α, f = K α + mean, and αᵀ K α / 2."""
-        point, finished = (self._whitened_mode(weights_needed) if len(self.mean) == 1 else None) or (None, False)
+        point, finished = self._whitened_mode(weights_needed) or (None, False)
         if point is not None and finished:
             weights, f, penalty = self._derivatives(point.f)[0], point.f, point.position.norm(dim=1).square()
         else:
@@ -210,20 +238,21 @@ class Laplace:
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
             step, noise = self._linearised(point.f, around)
             step -= point.position
-            for number, planned in enumerate(self.planned_systems(noise)):
-                step[number] = _damp(planned.solver, step[number : number + 1], rtol)[0]
+            for planned, run in zip(self.planned_systems(noise), self._runs, strict=True):
+                step[run.rows] = _damp(planned.solver, step[run.rows], rtol)
                 self.cg_steps += planned.solver.steps
+                planned.rest()
             point, largest = self._line_search(point, step, self._prior_product(step), whitened=False)
             if around is None and largest < _LAST_STEP and rtol < 1e-2:
                 return point.position, point.f
             around = None
-        raise ConvergenceError(f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps.")
+        message = f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps."
+        names = self.problem.whole.names
+        raise ConvergenceError(f"Batch member {names[worst_of(self._moves)]}: {message}" if names else message)
 
     def _fields(self, systems: list[PlannedSystem], weights: Tensor) -> list[Field]:
-        pairs = enumerate(zip(self.problem.priors, systems, strict=True))
-        return [
-            Field(prior, planned, [number], None, weights[number : number + 1]) for number, (prior, planned) in pairs
-        ]
+        pairs = zip(self._runs, systems, strict=True)
+        return [Field(run.prior, planned, run.members, None, weights[run.rows]) for run, planned in pairs]
 
     def condition(self) -> list[Field]:
         weights, f, _ = self.mode()
@@ -236,15 +265,15 @@ class Laplace:
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
         """Ψ - log|I + W K| / 2 at the mode, for each member."""
         weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
-        priors, systems = self.problem.priors, list[PlannedSystem]()
-        inputs = [tensor for prior in priors for term in prior.terms for tensor in term.inputs]
+        runs, systems = self._runs, list[PlannedSystem]()
+        inputs = [tensor for run in runs for term in run.prior.terms for tensor in term.inputs]
 
         def by_kernel(u: Tensor) -> Gradients:
             return [
                 gradient
-                for number, prior in enumerate(priors)
-                for term in prior.terms
-                for gradient in term.adjoint(u[number : number + 1], weights[number : number + 1])
+                for run in runs
+                for term in run.prior.terms
+                for gradient in term.adjoint(u[run.rows], weights[run.rows])
             ]
 
         def through_penalty(upstream: Tensor) -> Gradients:
@@ -253,8 +282,10 @@ class Laplace:
 
         def through_mode(upstream: Tensor) -> Gradients:
             # From f = K slope + mean: df = (I + K W)⁻¹ (dK α + K d slope + d mean).
-            columns = self._masked(upstream).split(1)
-            u = torch.cat([_damp(planned.likelihood_solver, v) for planned, v in zip(systems, columns, strict=True)])
+            v, u = self._masked(upstream), torch.empty_like(weights)
+            for run, planned in zip(runs, systems, strict=True):
+                u[run.rows] = _damp(planned.likelihood_solver, v[run.rows])
+                planned.rest()
             return [self._prior_product(u), u, *by_kernel(u)]
 
         # The objective is stationary at the mode, so only the determinant feels the mode move.
@@ -263,9 +294,12 @@ class Laplace:
         if torch.is_grad_enabled():
             f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
         systems += self.planned_systems(self._derivatives(f)[1])
-        logdets = torch.stack([planned.logdet() - planned.system.noise_logdet() for planned in systems])
+        logdets = []
+        for planned in systems:
+            logdets.append((planned.logdet() - planned.system.noise_logdet()).reshape(-1))
+            planned.rest()
         return (
-            value - logdets / 2,
+            value - torch.cat(logdets) / 2,
             self._fields(systems, weights),
             [self.diagnostics(planned, True) for planned in systems],
         )

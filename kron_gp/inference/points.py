@@ -13,6 +13,7 @@ from ..linalg.decompose import cholesky, randn
 from ..linalg.factors.base import Factor
 from ..linalg.factors.tabulated import DENSE_UP_TO, TabulatedFactor
 from ..linalg.kron import Kron, outer
+from ..linalg.members import as_columns, as_rows, by_member, padded, times
 from .problem import Prior
 from .targets import OnGrid, Target
 
@@ -22,35 +23,37 @@ class AtPoints(Target):
 
     def __init__(self, prior: Prior, points: Sequence[Tensor]) -> None:
         self.prior, self.work = prior, points
-        self.size = len(points[0])
+        self.size, self._batch = len(points[0]), prior.terms[0].batch
         self.footprint = max(self.size, math.prod(map(len, prior.axes)))
 
     def _lines(self, number: int, chunk: slice | Tensor) -> list[Tensor]:
-        """Each axis's cross-covariance of some points, for one term, unscaled."""
+        """Each axis's cross-covariance of some points, for one term, the first with its scale."""
         axes = zip(self.prior.covariance.products[number].axes, self.work, self.prior.axes, strict=True)
-        return [kernel.cross(new[chunk], old).dense.detach() for kernel, new, old in axes]
+        first, *others = (kernel.cross(new[chunk], old).dense.detach() for kernel, new, old in axes)
+        return [first * padded(self.prior.terms[number].scale, 2), *others]
 
     def _chunks(self, columns: int) -> list[slice]:
         shape = [len(axis) for axis in self.prior.axes]
-        return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + 8 * sum(shape), 2**23)
+        lines = 8 * sum(shape) * math.prod(self._batch)
+        return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + lines, 2**23)
 
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
         result = weights.new_zeros(len(weights), self.size)
         for number in self._chosen(leaf):
             for chunk in self._chunks(len(weights)):
-                result[:, chunk] += self.prior.terms[number].scale * contract(self._lines(number, chunk), weights)
+                result[:, chunk] += contract(self._lines(number, chunk), weights)
         return result
 
     def places(self, index: Tensor) -> list[Tensor]:
         return [index] * len(self.work)
 
     def rows(self, index: Tensor) -> Tensor:
-        rows = [term.scale * outer(self._lines(number, index)) for number, term in enumerate(self.prior.terms)]
-        return torch.stack(rows).sum(0).view(-1, *self.prior.terms[0].shape)
+        rows = [outer(self._lines(number, index)) for number in range(len(self.prior.terms))]
+        return torch.stack(rows).sum(0).movedim(-2, 0).reshape(-1, *self.prior.terms[0].shape)
 
     @cached_property
     def prior_variance(self) -> Tensor:
-        return self.prior.covariance.variance(self.work, scattered=True)[None]
+        return self.prior.covariance.variance(self.work, scattered=True).view(-1, self.size)
 
     @cached_property
     def _long(self) -> int | None:
@@ -86,49 +89,58 @@ class AtPoints(Target):
             roots, loadings = [], []
             for axis in self._short:
                 values, vectors = term.factors[axis].spectrum
-                rank = max(1, int((values > 1e-13 * values[0]).sum()))
-                spread = values[:rank].clamp_min(1e-300).sqrt()
+                strong = values > 1e-13 * values[..., :1]
+                rank = max(1, int(strong.sum(-1).max()))
+                spread = values[..., None, :rank].clamp_min(1e-300).sqrt()
+                vectors = (vectors * strong[..., None, :])[..., :rank]
                 line = product.axes[axis].cross(self.work[axis], self.prior.axes[axis]).dense.detach()
-                roots.append(vectors[:, :rank] * spread)
-                loadings.append(line @ vectors[:, :rank] / spread)
-            roots[0], loadings[0] = (first * term.scale.sqrt() for first in (roots[0], loadings[0]))
+                roots.append(vectors * spread)
+                loadings.append(line @ vectors / spread)
+            roots[0], loadings[0] = (first * padded(term.scale.sqrt(), 2) for first in (roots[0], loadings[0]))
             result.append((roots, loadings))
         return result
 
     @cached_property
     def _unexplained(self) -> Tensor:
         """The points' variances given the white noise behind the roots."""
-        left = self.prior_variance[0]
+        left = self.prior_variance.view(*self._batch, -1)
         for product, (_, loadings) in zip(self.prior.covariance.products, self._roots, strict=True):
-            known = [line.square().sum(1) for line in loadings]
+            known = [line.square().sum(-1) for line in loadings]
             if self._long is not None:
                 known.append(product.axes[self._long].diagonal(self.work[self._long]))
-            left = left - torch.stack(known).prod(0)
+            left = left - math.prod(known)
         return left.clamp_min(0)
 
     @cached_property
     def _unexplained_root(self) -> Tensor:
-        memory.require(40 * self.size**2, self.work[0].device, f"Joint samples at {self.size:,} scattered points")
-        total = self.work[0].new_zeros(self.size, self.size)
+        memory.require(
+            40 * self.size**2 * math.prod(self._batch),
+            self.work[0].device,
+            f"Joint samples at {self.size:,} scattered points",
+        )
+        total = self.work[0].new_zeros(*self._batch, self.size, self.size)
         for product, (_, loadings) in zip(self.prior.covariance.products, self._roots, strict=True):
             matrices = [kernel.factor(x).dense for kernel, x in zip(product.axes, self.work, strict=True)]
             known = [line @ line.mT for line in loadings] + ([] if self._long is None else [matrices[self._long]])
-            total += product.scale * math.prod(matrices) - math.prod(known)
-        total.diagonal().copy_(self._unexplained)
-        return cholesky(total, 1e3 * self.prior_variance[0])
+            total += padded(product.scale, 2) * math.prod(matrices) - math.prod(known)
+        total.diagonal(dim1=-2, dim2=-1).copy_(self._unexplained)
+        return cholesky(total, 1e3 * self.prior_variance.view(*self._batch, -1))
 
     def draw(self, count: int, source: torch.Generator | None, joint: bool) -> tuple[Tensor, Tensor]:
         here = randn((count, self.size), self.work[0], source)
-        here = here @ self._unexplained_root.mT if joint else here * self._unexplained.sqrt()
+        if joint:
+            here = times(here, self._unexplained_root.mT)
+        else:
+            by_member(here, self._batch).mul_(self._unexplained.sqrt())
         train = here.new_zeros(count, *self.prior.terms[0].shape)
         for number, (roots, loadings) in enumerate(self._roots):
             if self._long is not None:
                 self._add_on_union(number, train, here, source)
                 continue
-            white = randn((count, *(line.shape[1] for line in loadings)), here, source)
+            white = randn((count, *(line.shape[-1] for line in loadings)), here, source)
             train += Kron(roots)(white)
             for chunk in self._chunks(count):
-                here[:, chunk] += contract([line[chunk] for line in loadings], white)
+                here[:, chunk] += contract([line[..., chunk, :] for line in loadings], white)
         return train, here
 
     def _add_on_union(self, number: int, train: Tensor, here: Tensor, source: torch.Generator | None) -> None:
@@ -144,13 +156,14 @@ class AtPoints(Target):
 
 
 def contract(lines: Sequence[Tensor], x: Tensor) -> Tensor:
-    """Σ over the grid of x[c, i, j, ...] lines[0][p, i] lines[1][p, j] ..., as ``(c, p)``."""
-    first, *others = sorted(range(len(lines)), key=lambda axis: -lines[axis].shape[1])
-    x = x.permute(first + 1, *(axis + 1 for axis in others), 0)
-    result = lines[first] @ x.reshape(len(x), -1)
+    """Σ over the grid of x[c, i, j, ...] lines[0][p, i] lines[1][p, j] ..., as ``(c, p)``. Lines may have a batch."""
+    batch = max(tuple(line.shape[:-2]) for line in lines)
+    first, *others = sorted(range(len(lines)), key=lambda axis: -lines[axis].shape[-1])
+    x = as_columns(x.permute(0, first + 1, *(axis + 1 for axis in others)), batch)
+    result = lines[first] @ x.flatten(len(batch) + 1)
     for axis in others:
-        result = (lines[axis][:, None] @ result.view(len(result), lines[axis].shape[1], -1))[:, 0]
-    return result.mT
+        result = (lines[axis][..., None, :] @ result.unflatten(-1, (lines[axis].shape[-1], -1)))[..., 0, :]
+    return as_rows(result)
 
 
 def at_points(prior: Prior, points: Sequence[Tensor]) -> Target:

@@ -28,7 +28,7 @@ _REFINEMENTS = 5
 
 class StreamedField(Field):
     def __init__(self, prior: Prior, planned: PlannedSystem, y: Tensor, offset: Tensor) -> None:
-        super().__init__(prior, planned, [0], None)
+        super().__init__(prior, planned, range(1), None)
         (term,), system = self.system.terms, self.system
         self._y, self._offset, self._precision = y, offset.expand(y.shape), 1 / system.noise
         spectra = truncated([factor.spectrum for factor in term.factors], term.scale * self._precision)

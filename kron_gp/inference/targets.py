@@ -11,9 +11,10 @@ from torch import Tensor
 from ..kernels.rows import extended, flat_index
 from ..linalg import memory
 from ..linalg.decompose import randn
-from ..linalg.engines.kalman.recursions import Kalman
+from ..linalg.engines.kalman.base import AlongTime
 from ..linalg.interface import Engine
 from ..linalg.kron import unravel
+from ..linalg.members import padded
 from ..linalg.system import System, Term, apply_terms
 from .problem import Prior
 
@@ -32,7 +33,7 @@ class Target(ABC):
 
     @abstractmethod
     def rows(self, index: Tensor) -> Tensor:
-        """Rows of K*, grid-shaped."""
+        """Rows of K*, grid-shaped; for each member, if the prior has a batch."""
 
     @abstractmethod
     def places(self, index: Tensor) -> list[Tensor]:
@@ -52,11 +53,11 @@ class Target(ABC):
         """Prior draws on the training grid and here. Unless `joint`, points here need only be right one by one."""
 
     def prior_covariance(self) -> Tensor:
-        """K**, ``(size, size)``."""
+        """K**, ``(*batch, size, size)``."""
         places = self.places(torch.arange(self.size, device=self.work[0].device))
         points = [axis[index] for axis, index in zip(self.work, places, strict=True)]
         terms = self.prior.covariance.terms(points)
-        return torch.stack([term.scale * math.prod(f.dense for f in term.factors) for term in terms]).sum(0)
+        return torch.stack([padded(term.scale, 2) * math.prod(f.dense for f in term.factors) for term in terms]).sum(0)
 
     def _chosen(self, leaf: int | None) -> list[int]:
         return [n for n, product in enumerate(self.prior.covariance.products) if leaf in (None, product.leaf)]
@@ -101,7 +102,8 @@ class OnGrid(Target):
         return super().cross
 
     def _finish(self, x: Tensor) -> Tensor:
-        return x.flatten(1) if self._cells is None else x.flatten(1)[:, self._cells]
+        rows = x.reshape(-1, self.work_cells)
+        return rows if self._cells is None else rows[:, self._cells]
 
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
         return self._finish(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
@@ -114,7 +116,7 @@ class OnGrid(Target):
 
     @cached_property
     def prior_variance(self) -> Tensor:
-        return self._finish(self.prior.covariance.variance(self.work)[None])
+        return self._finish(self.prior.covariance.variance(self.work))
 
     def _from_union(self, x: Tensor, axes: Sequence[int]) -> Tensor:
         for axis in axes:
@@ -124,8 +126,8 @@ class OnGrid(Target):
 
     def explained(self, engine: Engine) -> Tensor:
         """The variance that the data remove, from a direct engine."""
-        if not isinstance(engine, Kalman) or self._in_union[engine.axis] is None:
-            return self._finish(engine.explained(self.cross)[None])
+        if not isinstance(engine, AlongTime) or self._in_union[engine.axis] is None:
+            return self._finish(engine.explained(self.cross))
         # New times join the filter as empty steps.
         prior, system, time = self.prior, engine.system, engine.axis
         axes = [self.union[time] if axis == time else points for axis, points in enumerate(prior.axes)]
@@ -136,8 +138,8 @@ class OnGrid(Target):
         longer = System(terms, noise, torch.nn.functional.pad(mask, padding))
         wanted = [axes[time] if axis == time else points for axis, points in enumerate(self.work)]
         cross = prior.covariance.reusing(terms, axes, wanted, cross=True)
-        explained = type(engine)(longer, time, engine.budget, whole=True).explained(cross)
-        return self._finish(self._from_union(explained[None], [time]))
+        explained = engine.on(longer, time).explained(cross)
+        return self._finish(self._from_union(explained if system.batch else explained[None], [time]))
 
     @cached_property
     def _joint_terms(self) -> list[Term]:

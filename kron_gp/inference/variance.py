@@ -18,6 +18,7 @@ from ..linalg.engines.iterative.vecchia import Vecchia
 from ..linalg.errors import ConvergenceError
 from ..linalg.factors.tabulated import TabulatedFactor
 from ..linalg.geometry import Geometry, has_entries
+from ..linalg.members import padded
 from ..linalg.system import System
 from .field import Field
 from .local import LocalKriging
@@ -34,11 +35,11 @@ _BIAS = 0.15  # what a draw's own inaccuracy may be, as a share of the Monte Car
 def sampled_variance(
     field: Field, target: Target, count: int, source: torch.Generator | None = None
 ) -> tuple[Tensor, Tensor]:
-    """An estimate ``(1, size)`` from `count` draws, and its standard error."""
-    system, source = field.system, source or generator(field.system.device, 1)
+    """An estimate ``(rows, size)`` from `count` draws, and its standard error."""
+    system, source = field.system, source or generator(field.system.device, 1, field.system.members)
     engine = field.planned.solver.engine
     on_lattice = any(isinstance(factor, TabulatedFactor) for term in system.terms for factor in term.factors)
-    if field.prior.covariance.exact is not None or not (isinstance(engine, Vecchia) or on_lattice):
+    if system.batch or field.prior.covariance.exact is not None or not (isinstance(engine, Vecchia) or on_lattice):
         return _by_split(field, target, count, source)
     if isinstance(engine, Vecchia):
         local = LocalKriging(system, engine.geometry, target)
@@ -62,7 +63,7 @@ def _tolerance(field: Field, count: int) -> float | None:
     if system.sharding:
         return None
     strength = sum(term.largest for term in system.terms)
-    quiet = float((system.noise.min() / (strength + system.noise.max())).sqrt())
+    quiet = float((system.noise.min() / (strength + system.noise.max())).sqrt().min())
     return max(field.planned.choice.limits.rtol, min(quiet / math.sqrt(count), 1e-3))
 
 
@@ -72,7 +73,10 @@ def _complete(field: Field) -> Eigen | None:
     simple = len(system.terms) == 1 and field.prior.covariance.exact is None
     if system.sharding or not simple or max(system.shape) > _SPLIT_UP_TO:
         return None
-    noise = system.noise if system.uniform else system.gather(system.noise[None]).min()
+    noise = system.noise
+    if not system.uniform:
+        observed = noise if system.mask is None else noise.masked_fill(~system.mask, torch.inf)
+        noise = padded(observed.reshape(*system.batch, -1).amin(-1), len(system.shape))
     return Eigen(System(system.terms, noise, None))
 
 
@@ -81,9 +85,9 @@ def _by_split(field: Field, target: Target, count: int, source: torch.Generator)
     system, unknown, complete = field.system, target.prior_variance, None
     if isinstance(target, OnGrid) and (complete := _complete(field)) is not None:
         unknown = torch.minimum(target.explained(complete), unknown)
-    left, explained, rtol = torch.zeros_like(unknown), torch.zeros_like(unknown), _tolerance(field, count)
+    (left, explained), rtol = unknown.new_zeros(2, system.members, target.size), _tolerance(field, count)
     for chunk in field.column_chunks(target, count):
-        size = chunk.stop - chunk.start
+        size = (chunk.stop - chunk.start) * system.members
         if complete is None:
             train, here = target.draw(size, source, joint=False)
             train += system.sample_noise(size, source)
@@ -92,10 +96,10 @@ def _by_split(field: Field, target: Target, count: int, source: torch.Generator)
             here = target.project(complete.solve(train))
             if not system.uniform:
                 excess = (system.noise - complete.noise).clamp_min(0)
-                train += excess.sqrt() * randn(tuple(train.shape), train, source)
+                system.each(train).addcmul_(excess.sqrt(), system.each(randn(tuple(train.shape), train, source)))
         correction = field.smoothed(target, train, rtol)
-        left += (here - correction).square_().sum(0) / count
-        explained += correction.square_().sum(0) / count
+        left += system.each(here - correction).square_().sum(0) / count
+        explained += system.each(correction).square_().sum(0) / count
     estimate, error = _blend(unknown, left, explained, count)
     return target.prior_variance - unknown + estimate, error
 

@@ -1,10 +1,8 @@
 """One term's kernel along one axis, as factors in whichever form multiplies fastest."""
 
 import contextlib
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -20,6 +18,7 @@ from ..linalg.factors.on_demand import BorderedFactor, OnDemandFactor
 from ..linalg.factors.sparse import SparseFactor
 from ..linalg.factors.tabulated import DENSE_UP_TO, TabulatedCross, TabulatedFactor
 from ..linalg.factors.toeplitz import ToeplitzFactor
+from ..linalg.members import BatchMember
 from ..linalg.process import Process, Timeline
 from . import evaluation, lattices, metric, sde
 from .compact import CompactKernel, neighbours
@@ -32,34 +31,26 @@ TOEPLITZ_FROM = 2048
 _TABULATED_CROSS_FROM, _ON_DEMAND_FROM = 2**22, 2**26
 
 
-@dataclass
-class BatchMember:
-    """A place in the model's batch. Members share `evaluated`, so that a batched kernel is evaluated once."""
+def member_matrix(member: BatchMember, kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    if not member.shape:
+        return evaluation.matrix(kernel, x1, x2)
+    key = (id(kernel), id(x1), id(x2))
+    if key not in member.evaluated:  # holding the inputs keeps their ids from being reused
+        member.evaluated[key] = (evaluation.matrix(kernel, x1, x2), x1, x2)
+    return member.pick(member.evaluated[key][0], 2)
 
-    shape: tuple[int, ...] = ()
-    place: tuple[int, ...] = ()
-    evaluated: dict[tuple[int, ...], tuple[Tensor, ...]] = field(default_factory=dict)
 
-    @staticmethod
-    def all(shape: Sequence[int]) -> list["BatchMember"]:
-        shared = BatchMember().evaluated
-        return [BatchMember(tuple(shape), place, shared) for place in itertools.product(*map(range, shape))]
+def has_batch(kernel: torch.nn.Module) -> bool:
+    return any(getattr(module, "batch_shape", ()) for module in kernel.modules())
 
-    def pick(self, tensor: Tensor, trailing: int) -> Tensor:
-        if tensor.dim() == trailing:
-            return tensor
-        return tensor.expand(*self.shape, *tensor.shape[tensor.dim() - trailing :])[self.place]
 
-    def scalar(self, parameter: Tensor, trailing: int) -> Tensor:
-        return self.pick(parameter, trailing).reshape(()).double()
-
-    def matrix(self, kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
-        if not self.shape:
-            return evaluation.matrix(kernel, x1, x2)
-        key = (id(kernel), id(x1), id(x2))
-        if key not in self.evaluated:  # holding the inputs keeps their ids from being reused
-            self.evaluated[key] = (evaluation.matrix(kernel, x1, x2), x1, x2)
-        return self.pick(self.evaluated[key][0], 2)
+def runs_together(kernel: kernels.Kernel, x: Tensor) -> bool:
+    """Whether members can share calls along this axis. Lattices, and their own bands or FFTs, go one at a time."""
+    if len(x) >= lattices.LATTICE_FROM and lattices.find(kernel, x) is not None:
+        return False
+    if len(x) <= BLOCKED_FROM or not has_batch(kernel) or (x.shape[1] == 1 and sde.is_markov(kernel)):
+        return True
+    return len(x) <= TOEPLITZ_FROM and not any(isinstance(module, CompactKernel) for module in kernel.modules())
 
 
 class AxisKernel(ABC):
@@ -87,6 +78,7 @@ class ExactAxis(AxisKernel):
     def __init__(self, kernel: kernels.Kernel, member: BatchMember, square_roots: bool = False) -> None:
         """`square_roots` rules out roots that are wider than they are tall, and so Toeplitz factors."""
         self.kernel, self.member, self.square_roots = kernel, member, square_roots
+        self._batched = bool(member.batch) and has_batch(kernel)  # which allows only dense and Markov factors
 
     def timeline(self, x: Tensor) -> Timeline | None:
         if x.shape[1] == 1:
@@ -116,6 +108,8 @@ class ExactAxis(AxisKernel):
             return None
         if timeline is not None:
             return MarkovFactor(timeline)
+        if self._batched:
+            return None
         if (compact := self._compact(x)) is not None:
             return compact
         if len(x) <= TOEPLITZ_FROM or self.square_roots or not evaluation.is_stationary(self.kernel):
@@ -125,7 +119,7 @@ class ExactAxis(AxisKernel):
         return ToeplitzFactor(self.member.pick(evaluation.lattice_column(self.kernel, *regular), 1), regular[1])
 
     def _tabulated(self, x: Tensor) -> TabulatedFactor | None:
-        if (found := lattices.find(self.kernel, x)) is None:
+        if self.member.batch or (found := lattices.find(self.kernel, x)) is None:
             return None
         lattices.warn_if_moved(found, x)
         table = self.member.pick(lattices.table(self.kernel, found.layout, x.device), 1)
@@ -147,7 +141,7 @@ class ExactAxis(AxisKernel):
         factor = (None if self.square_roots else self._tabulated(x)) or self._structured(x, timeline)
         if factor is None and self.square_roots:
             factor = self._tabulated(x)
-        factor = factor or DenseFactor(self.member.matrix(self.kernel, x, x))
+        factor = factor or DenseFactor(member_matrix(self.member, self.kernel, x, x))
         factor.timeline = timeline
         return self._described(factor, x)
 
@@ -190,9 +184,13 @@ class ExactAxis(AxisKernel):
             both = torch.cat([old, new])
             if (whole := self._structured(both, self.timeline(both))) is not None:
                 return _corner(whole, old)
-        if len(new) * len(old) > _ON_DEMAND_FROM and (found is not None or evaluation.by_differences(self.kernel)):
+        if (
+            not self._batched
+            and len(new) * len(old) > _ON_DEMAND_FROM
+            and (found is not None or evaluation.by_differences(self.kernel))
+        ):
             return self._on_demand(new, old)
-        return DenseFactor(self.member.matrix(self.kernel, new, old))
+        return DenseFactor(member_matrix(self.member, self.kernel, new, old))
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.member.pick(evaluation.pairs(self.kernel, x, x), 1)
@@ -208,7 +206,7 @@ class ProcessAxis(AxisKernel):
         return MarkovFactor(Timeline(self.process, x[:, 0]))
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.process.variance.expand(len(x))
+        return self.process.variance[..., None].expand(*self.process.batch, len(x))
 
 
 class FeatureAxis(AxisKernel):

@@ -1,5 +1,6 @@
 """A GPyTorch kernel as a sum of Kronecker terms on any grid."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,8 +9,9 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..linalg.kron import outer
+from ..linalg.members import Batch, BatchMember, padded
 from ..linalg.system import Term
-from .axis import AxisKernel, BatchMember, ExactAxis
+from .axis import AxisKernel, ExactAxis, has_batch
 from .evaluation import children
 from .kronecker import KroneckerKernel
 from .nonseparable import SpectralDensityKernel
@@ -26,8 +28,8 @@ class Leaf:
     def factors(self) -> list[kernels.Kernel]:
         return list(self.kernel.factors) if isinstance(self.kernel, KroneckerKernel) else [self.kernel]
 
-    def scale(self, member: BatchMember, like: Tensor) -> Tensor:
-        scale = like.new_ones((), dtype=torch.float64)
+    def scale(self, member: BatchMember, like: Tensor, batch: Batch = ()) -> Tensor:
+        scale = like.new_ones(batch, dtype=torch.float64)
         for scaling in self.scalings:
             scale = scale * member.scalar(scaling.outputscale, 0)
         return scale
@@ -68,7 +70,7 @@ class Product:
 
 @dataclass
 class Covariance:
-    """One batch member's prior covariance."""
+    """The prior covariance of a run of batch members: one for them all, or with a batch on every scale."""
 
     products: list[Product]
     approximations: list[str] = field(default_factory=list)
@@ -76,7 +78,7 @@ class Covariance:
 
     @staticmethod
     def of(kernel: kernels.Kernel, member: BatchMember, like: Tensor, square_roots: bool = False) -> "Covariance":
-        products = []
+        products, batch = [], member.batch if has_batch(kernel) else ()
         for number, leaf in enumerate(leaves(kernel)):
             if isinstance(leaf.kernel, SpectralDensityKernel):
                 raise ValueError(
@@ -84,7 +86,7 @@ class Covariance:
                     "Ask for that with solver=kron_gp.solvers.StateSpace(order=4)."
                 )
             axes: list[AxisKernel] = [ExactAxis(factor, member, square_roots) for factor in leaf.factors]
-            products.append(Product(leaf.scale(member, like), axes, number))
+            products.append(Product(leaf.scale(member, like, batch), axes, number))
         return Covariance(products)
 
     def terms(self, axes: Sequence[Tensor]) -> list[Term]:
@@ -111,8 +113,8 @@ class Covariance:
         total = axes[0].new_zeros(())
         for product in self.products:
             diagonals = [kernel.diagonal(x) for kernel, x in zip(product.axes, axes, strict=True)]
-            diagonals[0] = diagonals[0] * product.scale
-            total = total + (torch.stack(diagonals).prod(0) if scattered else outer(diagonals).view(*map(len, axes)))
+            diagonals[0] = diagonals[0] * padded(product.scale, 1)
+            total = total + (math.prod(diagonals) if scattered else outer(diagonals).unflatten(-1, [*map(len, axes)]))
         return total
 
     def remainder(self, axes: Sequence[Tensor]) -> Tensor | None:

@@ -13,12 +13,12 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..linalg.errors import ApproximationWarning
+from ..linalg.process import Timeline
 from ..operators.base import Cells
 from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator, Origin
 from ..operators.selection import SelectionMaskedLinearOperator
 from ..operators.tabulated import Placement, TabulatedLinearOperator
-from . import evaluation, lattices, metric
-from .axis import BatchMember, ExactAxis
+from . import evaluation, lattices, metric, sde
 from .rows import RowGrid, find_grid
 from .substitution import in_float64
 
@@ -148,10 +148,14 @@ def _axis_matrix(kernel: Kernel, left: Tensor, right: Tensor) -> Any:
     return TabulatedLinearOperator(lattices.table(kernel, found.layout, left.device), placement)
 
 
+def _all_members(parameter: Tensor, trailing: int) -> Tensor:
+    return parameter.reshape(parameter.shape[: parameter.dim() - trailing])
+
+
 def _origin(kernel: Kernel, axis: Tensor, matrix: Tensor) -> Origin:
     if axis.shape[1] > 1:
         return Origin(matrix, None, None, axis, partial(metric.embedded, kernel, _first_member))
-    timeline = ExactAxis(kernel, BatchMember()).timeline(axis) if matrix.dim() == 2 else None
+    timeline = Timeline(sde.to_process(kernel, _all_members, axis), axis[:, 0]) if sde.is_markov(kernel) else None
     return Origin(matrix, axis[:, 0], timeline)
 
 

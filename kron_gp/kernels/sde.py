@@ -15,7 +15,7 @@ from .nonseparable import SpectralDensityKernel
 from .white import WhiteKernel
 
 DEFAULT_ORDER = 6
-Scalar = Callable[[Tensor, int], Tensor]  # one batch member's value of a parameter with that many other dimensions
+Scalar = Callable[[Tensor, int], Tensor]  # the batch members' values of a parameter with that many other dimensions
 
 
 class NotMarkov(ValueError):
@@ -51,18 +51,28 @@ def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int 
     )
 
 
+def is_markov(kernel: kernels.Kernel) -> bool:
+    """Whether it has an exact form."""
+    exact = (kernels.MaternKernel, kernels.CosineKernel, kernels.ConstantKernel, WhiteKernel)
+    return all(map(is_markov, children(kernel))) if children(kernel) else type(kernel) in exact
+
+
 def _squared_exponential(lengthscale: Tensor, order: int) -> Process:
     """Its inverse density is exp(ω²/2) / √(2π) at unit lengthscale."""
     series = [0.5**k / math.factorial(k) / math.sqrt(2 * math.pi) for k in range(order + 1)]
     unit = processes.factorised(lengthscale.new_tensor([series]))[0]
-    return Process(lambda lags: unit.transition(lags / lengthscale), unit.stationary)
+
+    def transition(lags: Tensor) -> Tensor:
+        return unit.transition((lags / lengthscale[..., None]).flatten()).unflatten(0, (*lengthscale.shape, -1))
+
+    return Process(transition, unit.stationary.expand(*lengthscale.shape, -1, -1))
 
 
 def _periodic(lengthscale: Tensor, period: Tensor, order: int) -> Process:
     """A constant and `order` oscillators, weighted by the kernel's Fourier coefficients."""
     phase = torch.arange(16 * order + 256, dtype=period.dtype, device=period.device) / (16 * order + 256)
-    cycle = torch.exp(-2 * torch.sin(math.pi * phase) ** 2 / lengthscale)
-    weights = (torch.fft.rfft(cycle).real / len(phase)).clamp_min(0)
+    cycle = torch.exp(-2 * torch.sin(math.pi * phase) ** 2 / lengthscale[..., None])
+    weights = (torch.fft.rfft(cycle).real / len(phase)).clamp_min(0).movedim(-1, 0)
     harmonics = [processes.oscillator(2 * math.pi * k / period).scaled(2 * weights[k]) for k in range(1, order + 1)]
     return processes.stacked([processes.constant(weights[0]), *harmonics])
 

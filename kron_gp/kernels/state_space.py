@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..linalg.decompose import cholesky
 from ..linalg.errors import ApproximationWarning
+from ..linalg.members import BatchMember
 from ..linalg.planning.solvers import StateSpace
 from . import evaluation, sde
-from .axis import AxisKernel, BatchMember, ExactAxis, FeatureAxis, ProcessAxis
+from .axis import AxisKernel, ExactAxis, FeatureAxis, ProcessAxis, member_matrix
 from .covariance import Covariance, Product, leaves
 from .nonseparable import SpectralDensityKernel
 
@@ -55,9 +56,11 @@ def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
 
 
 def _inducing(exact: ExactAxis, points: Tensor) -> FeatureAxis:
-    root = cholesky(exact.member.matrix(exact.kernel, points, points))
+    root = cholesky(member_matrix(exact.member, exact.kernel, points, points))
     return FeatureAxis(
-        lambda x: torch.linalg.solve_triangular(root, exact.member.matrix(exact.kernel, points, x), upper=False).mT
+        lambda x: (
+            torch.linalg.solve_triangular(root, member_matrix(exact.member, exact.kernel, points, x), upper=False).mT
+        )
     )
 
 
@@ -146,8 +149,8 @@ def _separable(
             product.axes[time] = ProcessAxis(process)
             with torch.no_grad():
                 near = axes[time].sort(0).values[:500]
-                exact = member.pick(evaluation.matrix(factor, near[:1], near), 2)[0]
-                error = float((process.covariance((near - near[0])[:, 0]) - exact).abs().max() / exact[0])
+                exact = member.pick(evaluation.matrix(factor, near[:1], near), 2)[..., 0, :]
+                error = float((process.covariance((near - near[0])[:, 0]) - exact).abs().div(exact[..., :1]).max())
             note = (
                 f"{type(factor).__name__} on axis {time} to order {order}; its covariance is off by up to {error:.2g}"
             )

@@ -7,6 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..linalg.memory import full_precision
+
 T = TypeVar("T")
 Module = TypeVar("Module", bound=torch.nn.Module)
 
@@ -23,7 +25,8 @@ class _Caller(torch.nn.Module):
 def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
     """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
     wider = {name: value.double() for name, value in module.named_parameters() if value.dtype != torch.float64}
-    return substituted(module, wider, work)
+    with full_precision():
+        return substituted(module, wider, work)
 
 
 def substituted(module: torch.nn.Module, values: dict[str, Tensor], work: Callable[[], T]) -> T:

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..internals import graph_is_kept
 from .interface import Engine, Gradients
+from .memory import full_precision
 
 
 class _Attached(torch.autograd.Function):
@@ -14,17 +16,17 @@ class _Attached(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, adjoint: Callable[[Tensor], Gradients], *inputs: Tensor) -> Tensor:
-        # Carried by a saved tensor, the adjoint and the factorisations behind it are freed with the graph.
-        carrier = value.new_empty(0)
-        vars(carrier)["adjoint"] = adjoint
-        ctx.save_for_backward(carrier, *inputs)
+        ctx.adjoint = adjoint
+        ctx.save_for_backward(value.new_empty(0), *inputs)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        carrier, *inputs = ctx.saved_tensors
-        with torch.no_grad():
-            gradients = carrier.adjoint(upstream)
+        _, *inputs = ctx.saved_tensors
+        with torch.no_grad(), full_precision():
+            gradients = ctx.adjoint(upstream)
+        if not graph_is_kept():  # the factorisations behind the adjoint go with the saved tensors
+            ctx.adjoint = None
         if torch.is_grad_enabled():  # create_graph: a second derivative would silently miss terms
             gradients = [None if g is None else _FirstOrderOnly.apply(g, *inputs) for g in gradients]
         return None, None, *gradients
@@ -53,6 +55,7 @@ def solve(engine: Engine, rhs: Tensor, constant_matrix: bool = False) -> Tensor:
 
     def adjoint(upstream: Tensor) -> Gradients:
         back = engine.solve(system.restrict(upstream.clone(memory_format=torch.contiguous_format)))
+        engine.rest()
         return [back] if constant_matrix else [back, *system.adjoint(-back, solved)]
 
     return attach(solved, [rhs] if constant_matrix else [rhs, *system.inputs], adjoint)
@@ -66,11 +69,16 @@ def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
         other = rhs if engine.direct else system.apply(solved).neg_().add_(rhs, alpha=2)
         value = system.total((other * solved).flatten(1).sum(1))
 
+    if not torch.is_grad_enabled():
+        return value
+    inputs, gradient = engine.form()
+
     def adjoint(upstream: Tensor) -> Gradients:
         weighted = solved * upstream.view(-1, *[1] * len(system.shape))
-        return [2 * weighted, *system.adjoint(weighted.neg_(), solved)]
+        with system.together():
+            return [2 * weighted, *gradient(weighted.neg_(), solved)]
 
-    return attach(value, [rhs, *system.inputs], adjoint) if torch.is_grad_enabled() else value
+    return attach(value, [rhs, *inputs], adjoint)
 
 
 def logdet(engine: Engine) -> tuple[Tensor, Tensor]:
@@ -78,7 +86,12 @@ def logdet(engine: Engine) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         result = engine.logdet()
 
+    gradient = None if engine.frugal else result.gradient
+
     def adjoint(upstream: Tensor) -> Gradients:
-        return [None if slope is None else upstream * slope for slope in result.gradient()]
+        with engine.system.together():
+            gradients = (gradient or engine.logdet().gradient)(upstream)
+        engine.rest()
+        return gradients
 
     return attach(result.value, result.inputs, adjoint), result.error

@@ -72,8 +72,11 @@ class Krylov:
     def norm(self, r: Tensor, work: Tensor | None = None) -> Tensor:
         """sqrt(Σ weights r²) for each row of ``(columns, n)``."""
         work = torch.mul(r, r, out=memory.empty(r.shape, r) if work is None else work)
-        return self.total((work if self.weights is None else work.mul_(self.weights.like(r))).sum(1)).sqrt()
+        if self.weights is not None:
+            work.view(-1, *self.weights.value.shape).mul_(self.weights.like(r))
+        return self.total(work.sum(1)).sqrt()
 
+    @memory.full_precision()
     def _iterate(self, b: Tensor, dtype: torch.dtype, gain: Tensor, limit: int, probing: bool) -> Run:
         """Preconditioned CG from zero on ``(columns, n)``, until each residual has shrunk by its `gain`.
 
@@ -97,6 +100,7 @@ class Krylov:
         floor = rz * (0.01 * torch.finfo(dtype).eps) ** 2
         target = (gain * (rz.sqrt() if probing else self.norm(r, q))).clamp_min(1e-300)
         eager = self.impatient or dtype != torch.float64
+        left = target
         history, check = [(0, math.log(1 / float(gain.min())))], 2
         for step in range(1, limit + 1):
             self.apply(p, q)
@@ -113,19 +117,22 @@ class Krylov:
             if step < min(check, limit):
                 continue
             left = torch.where(rz <= floor, 0, rz.sqrt() if probing else self.norm(r, q)) / target
-            excess = float(torch.where(alpha < 0, math.nan, left).max())
+            left = torch.where(alpha < 0, math.nan, left)
+            excess = float(left.max())
             if excess <= 1:
                 run.x = (x if dtype == b.dtype else memory.copy(x, b.dtype)).mul_(size)
                 return run
             if not math.isfinite(excess):
-                raise Stalled("CG broke down: the matrix is not positive definite, or holds NaN")
+                raise Stalled("CG broke down: the matrix is not positive definite, or holds NaN").at(worst_of(left))
             history.append((step, min(math.log(excess), history[-1][1])))
             remaining = _steps_left(history)
             if eager and step >= 30 and step + remaining > 3 * limit:
                 break
             check = step + int(min(max(0.7 * remaining, 2), 10))
         short = math.exp(history[-1][1])
-        raise Stalled(f"CG stopped after {len(run.alphas)} steps with a residual {short:.2g} times its tolerance")
+        raise Stalled(f"CG stopped after {len(run.alphas)} steps with a residual {short:.2g} times its tolerance").at(
+            worst_of(left)
+        )
 
     def _tries_single(self, b: Tensor) -> bool:
         return self.single and float(self.total(b.new_tensor(float(b.numel())))) >= _SINGLE_FROM
@@ -186,6 +193,10 @@ class Krylov:
                 pass
             self.single = False
         return self._iterate(b, b.dtype, gain / 10, self.max_iter, probing=True)
+
+
+def worst_of(errors: Tensor) -> int:
+    return int(errors.nan_to_num(math.inf).argmax())
 
 
 def _steps_left(history: list[tuple[int, float]]) -> float:

@@ -4,6 +4,12 @@
 class ConvergenceError(RuntimeError):
     """A method did not reach the accuracy asked of it."""
 
+    row: int | None = None  # the column or batch member at fault, as the code that raised counts them
+
+    def at(self, row: int) -> "ConvergenceError":
+        self.row = row
+        return self
+
 
 class ApproximationWarning(UserWarning):
     """A result is approximate, or a slower path ran, and the caller did not ask for that."""

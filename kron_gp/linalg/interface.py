@@ -9,16 +9,20 @@ from torch import Tensor
 from .system import System, Term
 
 Gradients = list[Tensor | None]
+Form = tuple[Sequence[Tensor], Callable[[Tensor, Tensor], Gradients]]
 
 
 @dataclass
 class LogDet:
-    """log|C|, its standard error (zero if exact), and a way to get its gradient in `inputs`."""
+    """log|C|, its standard error (zero if exact), and a way to get its gradient in `inputs`.
+
+    There is one value for each member, and the gradient is that of their sum under the weights given.
+    """
 
     value: Tensor
     error: Tensor
     inputs: Sequence[Tensor]
-    gradient: Callable[[], Gradients]
+    gradient: Callable[[Tensor], Gradients]
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Engine(ABC):
     name: str
     preconditioner = "none"
     direct = True
+    frugal = False  # `rest` drops what was set up, so a gradient must begin again
     steps = 0  # CG steps taken so far
     residual = 0.0  # the largest true relative residual that an iterative solve has returned
 
@@ -46,6 +51,13 @@ class Engine(ABC):
 
     @abstractmethod
     def logdet(self) -> LogDet: ...
+
+    def form(self) -> Form:
+        """Some tensors, and a way to get the gradient in them of Σ uᵀ C v, where u is v with each column scaled."""
+        return self.system.inputs, self.system.adjoint
+
+    def rest(self) -> None:  # noqa: B027
+        """Called when nothing more will be asked for a while."""
 
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """diag(K* C⁻¹ K*ᵀ) on the grid of `cross`, exactly: the variance that the data remove."""

@@ -38,7 +38,7 @@ def unravel(index: Tensor, shape: Sequence[int]) -> list[Tensor]:
 def _merged(matrices: Sequence[Tensor]) -> list[Tensor]:
     merged = [matrices[0]]
     for matrix in matrices[1:]:
-        before, width = max(merged[-1].shape), max(matrix.shape)
+        before, width = max(merged[-1].shape[-2:]), max(matrix.shape[-2:])
         if before * width <= _MERGED_WIDTH or min(before, width) == 1:
             merged[-1] = kron([merged[-1], matrix])
         else:
@@ -60,6 +60,21 @@ def _rotate(matrices: Sequence[Tensor], x: Tensor, out: Tensor, scratch: Scratch
             torch.mm(matrix, source[0].mT, out=x[0])
         else:
             torch.bmm(matrix.expand(count, rows, cols), source.mT, out=x)
+
+
+def _rotate_members(matrices: Sequence[Tensor], members: int, x: Tensor, out: Tensor, scratch: Scratch) -> None:
+    """The same with each member's own matrices. Its columns go along as one more axis, so each step is one GEMM."""
+    columns = len(x) // members
+    if columns > 1:
+        stacked = x.view(columns, members, -1).transpose(0, 1)
+        x = scratch.take(len(matrices) % 2, stacked.shape, x).copy_(stacked)
+    for left, matrix in reversed(list(enumerate(matrices))):
+        source = x.view(members, -1, matrix.shape[-1])
+        shape = (members, matrix.shape[-2], source.shape[1])
+        x = scratch.take(left % 2, shape, x) if left or columns > 1 else out.view(shape)
+        torch.bmm(matrix.expand(members, -1, -1), source.mT, out=x)
+    if columns > 1:
+        out.view(columns, members, -1).copy_(x.view(members, -1, columns).permute(2, 0, 1))
 
 
 def _along(matrix: Tensor, x: Tensor, out: Tensor) -> None:
@@ -113,11 +128,12 @@ def _in_blocks(leading: Sequence[Tensor], trailing: Sequence[Tensor], x: Tensor,
 
 
 class Kron:
-    """x -> (A_1 ⊗ ... ⊗ A_k) x for constant, possibly rectangular, A_i. Costs 2 M Σ n_i a column."""
+    """x -> (A_1 ⊗ ... ⊗ A_k) x for constant, possibly rectangular or batched, A_i. Costs 2 M Σ n_i a column."""
 
     def __init__(self, matrices: Sequence[Tensor]) -> None:
         self.matrices = [matrix.detach() for matrix in matrices]
-        self.shape = tuple(matrix.shape[0] for matrix in matrices)
+        self.shape = tuple(matrix.shape[-2] for matrix in matrices)
+        self.batch = max(tuple(matrix.shape[:-2]) for matrix in matrices)
         self._stages = [Precisions(matrix.contiguous()) for matrix in _merged(self.matrices)]
 
     def _like(self, matrices: Sequence[Tensor]) -> "Kron":
@@ -132,9 +148,9 @@ class Kron:
 
     @property
     def flops(self) -> float:
-        size, total = math.prod(stage.value.shape[1] for stage in self._stages), 0.0
+        size, total = math.prod(stage.value.shape[-1] for stage in self._stages), 0.0
         for stage in reversed(self._stages):
-            rows, cols = stage.value.shape
+            rows, cols = stage.value.shape[-2:]
             total += 2 * size * max(rows, 20)
             size = size // cols * rows
         return total
@@ -157,6 +173,9 @@ class Kron:
         x = x.contiguous()
         out = memory.empty((count, *self.shape), x) if out is None else out
         matrices = [stage.like(x) for stage in self._stages]
+        if self.batch:
+            _rotate_members(matrices, self.batch[0], x, out, scratch)
+            return out.view(count, *self.shape)
         split = self._split if x.device.type == "cpu" and count * _width(matrices) > 4 * _BLOCK else None
         if split is None:
             _rotate(matrices, x, out, scratch)

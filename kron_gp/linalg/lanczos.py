@@ -12,6 +12,7 @@ _HOPELESS = 200  # steps, by which a tenfold gain is due
 _KEPT = 2**28  # elements of Lanczos vectors; later ones are computed a second time
 
 
+@memory.full_precision()
 def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, int]:
     """A^(-1/2) b ≈ |b| V T^(-1/2) e_1 for ``(columns, n)``, and the steps taken.
 

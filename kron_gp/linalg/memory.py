@@ -1,13 +1,14 @@
 """Memory checks and reusable buffers."""
 
+import contextlib
 import math
-import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 import numpy
 import torch
 from torch import Tensor
+
+from . import host_memory
 
 CHUNK = 2**24  # elements that are worked on together, unless the caller knows better
 _ALWAYS_FITS = 2**27
@@ -16,20 +17,11 @@ _NUMPY_TYPES = {torch.float64: numpy.float64, torch.float32: numpy.float32}
 
 
 def available(device: torch.device) -> float:
-    """Bytes that can still be allocated on `device`; infinite where that cannot be found out."""
+    """Bytes that can still be allocated on `device`."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    try:
-        free = 1024.0 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    except (OSError, IndexError):
-        if not hasattr(os, "sysconf"):
-            return math.inf
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    return host_memory.available()
 
 
 def fits(size: float, device: torch.device) -> bool:
@@ -63,6 +55,25 @@ def chunks(count: int, size: float, budget: float = CHUNK) -> list[slice]:
     """Split `count` items of `size` elements each into runs of about `budget` elements."""
     step = max(1, int(budget // max(size, 1)))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def count(mask: Tensor, kept: int = 0) -> Tensor:
+    """How many entries are true, over all but the first `kept` dimensions. CUDA would copy the whole mask as int64."""
+    flat = mask.flatten(kept)
+    if flat.device.type == "cpu" and not kept:
+        return flat.count_nonzero()
+    first, *others = flat.split(max(CHUNK // math.prod(flat.shape[:-1]), 1), -1)
+    return sum((part.sum(-1) for part in others), first.sum(-1))
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend `torch.autocast`: the precision of every step here is chosen, and checked."""
+    with contextlib.ExitStack() as stack:
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def working_set(device: torch.device) -> int:

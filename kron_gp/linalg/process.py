@@ -14,14 +14,27 @@ from .kron import kron
 class Process:
     """k(τ) = hᵀ transition(τ) stationary h for τ >= 0, where h sums the states listed in `outputs`."""
 
-    transition: Callable[[Tensor], Tensor]  # (u,) -> (u, s, s)
-    stationary: Tensor
+    transition: Callable[[Tensor], Tensor]  # (u,) -> (*batch, u, s, s)
+    stationary: Tensor  # (*batch, s, s)
     outputs: tuple[int, ...] = (0,)
     diagonal: bool = False  # the transition is a diagonal matrix
 
     @property
     def size(self) -> int:
-        return len(self.stationary)
+        return self.stationary.shape[-1]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.stationary.shape[:-2])
+
+    def picked(self, pick: Callable[[Tensor, int], Tensor]) -> "Process":
+        """With `pick(tensor, trailing dimensions)` applied to its batch."""
+        return replace(
+            self, transition=lambda lags: pick(self.transition(lags), 3), stationary=pick(self.stationary, 2)
+        )
+
+    def expanded(self, batch: tuple[int, ...]) -> "Process":
+        return self if batch == self.batch else self.picked(lambda x, own: x.expand(*batch, *x.shape[-own:]))
 
     @property
     def readout(self) -> Tensor:
@@ -32,11 +45,12 @@ class Process:
         return self.readout @ self.stationary @ self.readout
 
     def covariance(self, lags: Tensor) -> Tensor:
-        """k(lags), ``(u,) -> (u,)``."""
+        """k(lags), ``(u,) -> (*batch, u)``."""
         return self.readout @ self.transition(lags.abs()) @ self.stationary @ self.readout
 
     def scaled(self, variance: Tensor) -> "Process":
-        return replace(self, stationary=self.stationary * variance)
+        process = self.expanded(tuple(torch.broadcast_shapes(self.batch, variance.shape)))
+        return replace(process, stationary=process.stationary * variance[..., None, None])
 
     def __mul__(self, other: "Process") -> "Process":
         """The product of the kernels, whose state is the Kronecker product of the states."""
@@ -58,6 +72,10 @@ class Timeline:
 
 def stacked(summands: Sequence[Process]) -> Process:
     """The sum of independent processes."""
+    if len(summands) == 1:
+        return summands[0]
+    batch = tuple(torch.broadcast_shapes(*(summand.batch for summand in summands)))
+    summands = [summand.expanded(batch) for summand in summands]
     starts = [sum(summand.size for summand in summands[:number]) for number in range(len(summands) + 1)]
 
     def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
@@ -89,15 +107,20 @@ def matern(nu: float, lengthscale: Tensor) -> Process:
     nilpotent = _companion(lengthscale.new_tensor([math.comb(size, k) for k in range(size)])) + identity
 
     def transition(lags: Tensor) -> Tensor:
-        time = (math.sqrt(2 * nu) * lags / lengthscale)[:, None, None]
-        series = identity + time * (nilpotent + time / 2 * (nilpotent @ nilpotent))
-        return torch.exp(-time) * series
+        time = lags * (math.sqrt(2 * nu) / lengthscale[..., None])
+        weights = [torch.exp(-time)]
+        for _ in range(1, size):
+            weights.append(weights[-1] * time)
+        series = torch.stack([identity, nilpotent, nilpotent @ nilpotent / 2][:size]).flatten(1)
+        return (torch.stack(weights, -1) @ series).unflatten(-1, (size, size))
 
-    return Process(transition, lengthscale.new_tensor(_MATERN_STATIONARY[size]), diagonal=size == 1)
+    stationary = lengthscale.new_tensor(_MATERN_STATIONARY[size]).expand(*lengthscale.shape, -1, -1)
+    return Process(transition, stationary, diagonal=size == 1)
 
 
 def constant(variance: Tensor) -> Process:
-    return Process(lambda lags: torch.ones_like(lags)[:, None, None], variance.reshape(1, 1), diagonal=True)
+    unit = Process(lambda lags: torch.ones_like(lags)[:, None, None], variance.new_ones(1, 1), diagonal=True)
+    return unit.scaled(variance)
 
 
 def white(like: Tensor) -> Process:
@@ -108,10 +131,11 @@ def oscillator(frequency: Tensor) -> Process:
     """k(τ) = cos(frequency τ)."""
 
     def transition(lags: Tensor) -> Tensor:
-        cos, sin = torch.cos(frequency * lags), torch.sin(frequency * lags)
-        return torch.stack([cos, -sin, sin, cos], -1).view(-1, 2, 2)
+        cos, sin = torch.cos(frequency[..., None] * lags), torch.sin(frequency[..., None] * lags)
+        return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
 
-    return Process(transition, torch.eye(2, dtype=frequency.dtype, device=frequency.device))
+    identity = torch.eye(2, dtype=frequency.dtype, device=frequency.device)
+    return Process(transition, identity.expand(*frequency.shape, -1, -1))
 
 
 def _companion(coefficients: Tensor) -> Tensor:

@@ -5,54 +5,55 @@ along it, multiplies them, and trades back. No rank ever holds more than its sha
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .decompose import generator, randn
+from .ranks import Ranks
 
 
-class Sharding:
-    """Ranks hold consecutive blocks of `axis`. Every rank must make the same calls in the same order."""
+class Sharding(Ranks):
+    """Ranks hold consecutive blocks of `axis`."""
 
-    def __init__(self, axis: int, points: Tensor) -> None:
-        if not (dist.is_available() and dist.is_initialized()):
-            raise RuntimeError(
-                "shard= needs torch.distributed.init_process_group() first; start the script with torchrun."
-            )
-        self.axis, self.rank, self.ranks = axis, dist.get_rank(), dist.get_world_size()
+    own: Mapping[str, int] = {}  # the parameters of which each rank holds only its block, and along which dimension
+
+    def __init__(self, axis: int, points: Tensor, group: Any = None) -> None:
+        super().__init__(group, points.device)
+        self.axis = axis
         sizes = points.new_zeros(self.ranks)
         sizes[self.rank] = len(points)
         self.sizes = [int(size) for size in self.total(sizes).tolist()]
         self.start = sum(self.sizes[: self.rank])
-        self.points = points.new_zeros(sum(self.sizes), points.shape[1])  # the whole axis
-        self.points[self.block] = points
-        self.points = self.total(self.points)
+        self.points = self.whole(points, 0)
         self.bytes_sent = 0
+
+    def move_to(self, device: torch.device) -> None:
+        self.device, self.points = device, self.points.to(device)
+
+    def whole(self, local: Tensor, dim: int) -> Tensor:
+        """All ranks' blocks along `dim`."""
+        whole = local.new_zeros(*local.shape[:dim], sum(self.sizes), *local.shape[dim:][1:])
+        self.part(whole, dim).copy_(local.detach())
+        return self.total(whole)
+
+    def part(self, whole: Tensor, dim: int) -> Tensor:
+        return whole.narrow(dim, self.start, self.sizes[self.rank])
 
     @property
     def block(self) -> slice:
         """This rank's points among the whole axis's."""
         return slice(self.start, self.start + self.sizes[self.rank])
 
-    @staticmethod
-    def total(local: Tensor) -> Tensor:
-        result = local.detach().clone()
-        dist.all_reduce(result)
-        return result
-
-    @staticmethod
-    def largest(local: Tensor) -> Tensor:
-        result = local.detach().clone()
-        dist.all_reduce(result, dist.ReduceOp.MAX)
-        return result
-
     def _exchange(self, messages: Sequence[Tensor], shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
         sending, expected = [message.numel() for message in messages], [math.prod(shape) for shape in shapes]
         received = messages[0].new_empty(sum(expected))
-        dist.all_to_all_single(received, torch.cat([message.flatten() for message in messages]), expected, sending)
+        sent = torch.cat([message.flatten() for message in messages])
+        self.check()
+        dist.all_to_all_single(received, sent, expected, sending, self.group)
         self.bytes_sent += (sum(sending) - sending[self.rank]) * received.element_size()
         return [message.view(shape) for message, shape in zip(received.split(expected), shapes, strict=True)]
 

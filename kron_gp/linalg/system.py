@@ -1,7 +1,8 @@
 """The one matrix that every method works on: Σ scale · (K_1 ⊗ ... ⊗ K_k) + diagonal, on the observed cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, reduce
 
 import torch
@@ -9,25 +10,40 @@ from torch import Tensor
 
 from . import memory
 from .decompose import randn
+from .errors import ConvergenceError
 from .factors.base import DenseFactor, Factor
 from .factors.sharded import ShardedFactor
 from .kron import Kron, outer
+from .members import Batch, by_member, gather, padded, put
 from .memory import Precisions, Scratch
+
+
+def _member_lines(x: Tensor, axis: int, batch: Batch) -> Tensor:
+    """``(rows, *grid)`` as each member's lines along `axis`, ``(members, n, lines)``."""
+    return by_member(x, batch).movedim((1, axis + 2), (0, 1)).flatten(2)
 
 
 def apply_along(factor: Factor, x: Tensor, axis: int, out: Tensor | None = None) -> Tensor:
     """Multiply grid axis `axis` of ``(columns, *grid)``."""
     left, right = x.shape[: axis + 1], x.shape[axis + 2 :]
+    if factor.batch:
+        out = x.new_empty(*left, factor.shape[0], *right) if out is None else out.view(*left, -1, *right)
+        target = by_member(out, factor.batch).movedim((1, axis + 2), (0, 1))
+        target.copy_(factor.multiply(_member_lines(x, axis, factor.batch)).view(target.shape))
+        return out
     shape = (math.prod(left), -1, math.prod(right))
     result = factor.apply(x.reshape(shape), None if out is None else out.view(shape))
     return result.view(*left, factor.shape[0], *right)
 
 
 class Term:
-    """scale · (K_1 ⊗ ... ⊗ K_k); rectangular for a cross-covariance or a root."""
+    """scale · (K_1 ⊗ ... ⊗ K_k); rectangular for a cross-covariance or a root.
+
+    If any factor has a batch, so must the scale.
+    """
 
     def __init__(self, scale: Tensor, factors: Sequence[Factor]) -> None:
-        self.scale, self.factors = scale, tuple(factors)
+        self.scale, self.factors, self.batch = scale, tuple(factors), tuple(scale.shape)
         self.shape = tuple(factor.shape[0] for factor in factors)
         self.input_shape = tuple(factor.shape[1] for factor in factors)
         self.sharding = next((factor.sharding for factor in factors if isinstance(factor, ShardedFactor)), None)
@@ -37,8 +53,8 @@ class Term:
         if not all(isinstance(factor, DenseFactor) for factor in self.factors):
             return None
         matrices = [factor.dense.detach() for factor in self.factors]
-        smallest = min(range(len(matrices)), key=lambda axis: matrices[axis].numel())
-        matrices[smallest] = matrices[smallest] * self.scale.detach()
+        smallest = min(range(len(matrices)), key=lambda axis: math.prod(self.factors[axis].shape))
+        matrices[smallest] = matrices[smallest] * padded(self.scale.detach(), 2)
         return Kron(matrices)
 
     @property
@@ -52,7 +68,7 @@ class Term:
 
     @property
     def mean_variance(self) -> Tensor:
-        return self.scale.detach() * math.prod(factor.diagonal().mean() for factor in self.factors)
+        return self.scale.detach() * math.prod(factor.diagonal().mean(-1) for factor in self.factors)
 
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """``(columns, *input_shape) -> (columns, *shape)``, one axis at a time."""
@@ -66,7 +82,8 @@ class Term:
             size = x.numel() // self.input_shape[axis] * self.shape[axis]
             target = out if axis == axes[-1] else scratch.take(number % 2, (size,), x)
             x = apply_along(self.factors[axis], x, axis, target)
-        return x.mul_(self.scale.detach())
+        by_member(x, self.batch).mul_(padded(self.scale.detach(), len(self.shape)))
+        return x
 
     def transposed(self) -> "Term":
         return Term(self.scale, [factor.transposed() for factor in self.factors])
@@ -90,13 +107,14 @@ class Term:
         )
 
     def diagonal(self) -> Tensor:
-        return (self.scale.detach() * outer([factor.diagonal() for factor in self.factors])).view(self.shape)
+        diagonals = [factor.diagonal() for factor in self.factors]
+        return (padded(self.scale.detach(), 1) * outer(diagonals)).view(*self.batch, *self.shape)
 
     def rows(self, index: Sequence[Tensor]) -> Tensor:
         """The rows at one index per axis, as grid-shaped vectors."""
         lines = [factor.rows(along) for factor, along in zip(self.factors, index, strict=True)]
-        lines[0] = lines[0] * self.scale.detach()
-        return outer(lines).view(-1, *self.input_shape)
+        lines[0] = lines[0] * padded(self.scale.detach(), 2)
+        return outer(lines).movedim(-2, 0).reshape(-1, *self.input_shape)
 
     def entries(self, rows: Sequence[Tensor], cols: Sequence[Tensor]) -> Tensor:
         """At one index per axis on either side; the indices broadcast together."""
@@ -112,19 +130,28 @@ class Term:
 
         Factor i's is its own adjoint of u times the factors before it, and v times those after it.
         """
-        scale = self.scale.detach()
+        scale, scaled = self.scale.detach(), v
+        if self.batch:  # a shared factor adds up the members' shares, so they are scaled first
+            scale, scaled = (
+                scale.new_ones(()),
+                (by_member(v, self.batch) * padded(scale, len(self.shape))).flatten(0, 1),
+            )
         gradients: list[Tensor | None] = []
         for axis, factor in enumerate(self.factors):
             if any(value.requires_grad for value in factor.values):
-                later = v
+                later = scaled
                 for other in range(axis + 1, len(self.factors)):
                     later = apply_along(self.factors[other], later, other)
                 shape = (-1, factor.shape[0], math.prod(self.shape[axis + 1 :]))
-                gradients += [scale * slope for slope in factor.adjoint(u.reshape(shape), later.reshape(shape))]
+                sides = [_member_lines(x, axis, factor.batch) if factor.batch else x.reshape(shape) for x in (u, later)]
+                gradients += [scale * slope for slope in factor.adjoint(*sides)]
             else:
                 gradients += [None] * len(factor.values)
             u = apply_along(factor, u, axis)
-        return [u.mul_(v).sum(), *gradients]
+        return [
+            by_member(u.mul_(v), self.batch).sum_to_size(padded(self.scale, len(self.shape)).shape).view_as(self.scale),
+            *gradients,
+        ]
 
 
 def apply_terms(terms: Sequence[Term], x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
@@ -136,19 +163,40 @@ def apply_terms(terms: Sequence[Term], x: Tensor, out: Tensor | None = None, scr
     return out
 
 
+def positions(mask: Tensor, batch: Batch, most: int) -> Tensor:
+    """The flat positions where `mask` is true, in order; for members with fewer than `most`, others after them."""
+    if not batch:
+        return mask.flatten().nonzero()[:, 0]
+    return torch.argsort(mask.flatten(1), dim=1, descending=True, stable=True)[:, :most].contiguous()
+
+
 class System:
     """C = K + diag(noise) on the cells where `mask` is true.
 
     `noise` is a scalar or grid-shaped, and finite on the gaps too. `mask` is None on a complete grid.
     On a sharded grid `shape` and `cells` are this rank's, and `observed` counts over all ranks.
+
+    For several members (see `members`) the noise is ``(members, *grid)`` or ``(members, 1, ..., 1)``, the mask
+    broadcasts to the former, and the terms may be shared. `observed` is then the most that any member has.
     """
+
+    names: Sequence[str] = ()  # of the members, if the user has a batch
 
     def __init__(self, terms: Sequence[Term], noise: Tensor, mask: Tensor | None) -> None:
         self.terms, self.noise = tuple(terms), noise
         self.shape = terms[0].shape
         self.cells = math.prod(self.shape)
-        self.observed = self._local_observed = self.cells if mask is None else int(mask.count_nonzero())
-        self.mask = mask if self.observed < self.cells else None
+        self.batch: Batch = (len(noise),) if noise.dim() > len(self.shape) else ()
+        self.members = math.prod(self.batch)
+        self.counts: Tensor | int = self.cells  # each member's observed cells, on this rank
+        self.observed = self.fewest = self.cells
+        if mask is not None and self.batch:
+            mask = mask.expand(*self.batch, *self.shape)
+            self.counts = memory.count(mask, 1).double()
+            self.fewest, self.observed = map(int, torch.stack(self.counts.aminmax()).tolist())
+        elif mask is not None:
+            self.counts = self.observed = self.fewest = int(memory.count(mask))
+        self.mask = mask if self.fewest < self.cells else None
         self.device = noise.device
         self._noise = Precisions(noise)
         self.sharding = terms[0].sharding
@@ -156,6 +204,7 @@ class System:
         if self.sharding is not None:
             self.block = self.cells // self.shape[self.sharding.axis] * max(self.sharding.sizes)
             self.observed = int(self.total(noise.new_tensor(self.observed)))
+        self.sizes = self.counts if self.batch else self.observed  # each member's, over all ranks
 
     def total(self, local: Tensor) -> Tensor:
         """A sum over this rank's cells, to the sum over the whole grid."""
@@ -163,7 +212,32 @@ class System:
 
     @property
     def uniform(self) -> bool:
-        return self.noise.dim() == 0
+        return self.noise.numel() == self.members and (bool(self.batch) or self.noise.dim() == 0)
+
+    def each(self, x: Tensor) -> Tensor:
+        """A view of vectors against which the noise and the mask broadcast."""
+        return by_member(x, self.batch)
+
+    def cell_sum(self, x: Tensor) -> Tensor:
+        """``(*batch, ...) -> batch``."""
+        return x.flatten(1).sum(1) if self.batch else x.sum()
+
+    def weighted(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Vectors times one weight for each member."""
+        return (self.each(x) * padded(weights, x.dim() - 1)).view(x.shape)
+
+    def together(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.sharding is None else self.sharding.together()
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Say which member of the user's batch a failure belongs to."""
+        try:
+            yield
+        except ConvergenceError as error:
+            if self.names and (error.row is not None or not self.batch) and not str(error).startswith("Batch member"):
+                error.args = (f"Batch member {self.names[(error.row or 0) % self.members]}: {error}",)
+            raise
 
     @property
     def flops(self) -> float:
@@ -171,10 +245,10 @@ class System:
 
     @cached_property
     def index(self) -> Tensor:
-        """Flat positions of the observed cells."""
+        """Flat positions of the observed cells, ``(*batch, observed)``. A member with fewer has gaps at the end."""
         if self.mask is None:
-            return torch.arange(self.cells, device=self.device)
-        return self.mask.flatten().nonzero()[:, 0]
+            return torch.arange(self.cells, device=self.device).expand(*self.batch, -1)
+        return positions(self.mask, self.batch, self.observed)
 
     @cached_property
     def gaps(self) -> Tensor | None:
@@ -182,25 +256,27 @@ class System:
 
     def restrict(self, x: Tensor) -> Tensor:
         """Zero the gaps, in place."""
-        return x if self.gaps is None else x.masked_fill_(self.gaps, 0)
+        if self.gaps is not None:
+            (x if len(x) == self.members else self.each(x)).masked_fill_(self.gaps, 0)
+        return x
 
     def precision(self) -> Tensor:
         """1 / noise on the observed cells and 0 on the gaps."""
-        return self.restrict(memory.copy(self.noise.detach().expand(self.shape)).reciprocal_())
+        return self.restrict(memory.copy(self.noise.detach().expand(*self.batch, *self.shape)).reciprocal_())
 
     def noise_logdet(self) -> Tensor:
         """Σ log noise over the observed cells, differentiable."""
         logs = self.noise.log()
-        return self.total(self._local_observed * logs if self.uniform else self.restrict(logs).sum())
+        return self.total(self.counts * logs.view(self.batch) if self.uniform else self.cell_sum(self.restrict(logs)))
 
     def scatter(self, values: Tensor, index: Tensor | None = None) -> Tensor:
         """``(columns, len(index))`` to grid-shaped vectors."""
         grid = memory.empty((len(values), self.cells), values).zero_()
-        return grid.index_copy_(1, self.index if index is None else index, values).view(-1, *self.shape)
+        return put(grid, self.index if index is None else index, values).view(-1, *self.shape)
 
     def gather(self, x: Tensor, index: Tensor | None = None) -> Tensor:
         """Grid-shaped vectors to ``(columns, len(index))``; by default the observed cells."""
-        return x.flatten(1).gather(1, (self.index if index is None else index).expand(len(x), -1))
+        return gather(x.flatten(1), self.index if index is None else index)
 
     def prior(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """K x on the whole grid."""
@@ -208,7 +284,9 @@ class System:
 
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """C x, for ``(columns, *grid)`` that vanish on the gaps."""
-        return self.restrict(self.prior(x, out, scratch).addcmul_(x, self._noise.like(x)))
+        out = self.prior(x, out, scratch)
+        self.each(out).addcmul_(self.each(x), self._noise.like(x))
+        return self.restrict(out)
 
     def sample_prior(self, count: int, source: torch.Generator | None) -> Tensor:
         """Draws from N(0, K) on the whole grid, ``(count, *grid)``."""
@@ -218,7 +296,9 @@ class System:
         return total
 
     def sample_noise(self, count: int, source: torch.Generator | None) -> Tensor:
-        return self.terms[0].white(count, source).mul_(self.noise.detach().sqrt())
+        white = self.terms[0].white(count, source)
+        self.each(white).mul_(self.noise.detach().sqrt())
+        return white
 
     @property
     def inputs(self) -> list[Tensor]:
@@ -227,7 +307,7 @@ class System:
 
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor | None]:
         """The gradient of Σ uᵀ C v in `inputs`, for u and v that vanish on the gaps."""
-        gradients: list[Tensor | None] = [(u * v).sum_to_size(self.noise.shape)]
+        gradients: list[Tensor | None] = [self.each(u * v).sum_to_size(self.noise.shape)]
         for term in self.terms:
             gradients += term.adjoint(u, v)
         return gradients

@@ -1,7 +1,8 @@
 """The Gaussian process on a grid with gaps."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,8 +14,9 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts
-from ..inference import gaussian, sharded
+from ..inference import sharded
 from ..inference.field import Field
+from ..inference.gaussian import Gaussian
 from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
 from ..kernels.rows import distinct, flat_index
@@ -26,6 +28,7 @@ from ..linalg import memory
 from ..linalg.planning.planner import check_options
 from ..linalg.planning.reports import Diagnostics, Plan
 from ..linalg.planning.solvers import Solver, StateSpace
+from ..linalg.ranks import Ranks
 from ..linalg.sharding import Sharding
 from . import inputs
 from .locations import Locations
@@ -46,6 +49,7 @@ class GridGP(OnAxes):
     solver: from `kron_gp.solvers`, or None to choose.
     logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
     shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
+    group: the process group of those ranks, if not the default one.
     """
 
     def __init__(
@@ -59,10 +63,19 @@ class GridGP(OnAxes):
         logdet: str = "auto",
         *,
         shard: int | None = None,
+        group: Any = None,
     ) -> None:
-        super().__init__(axes, y, may_be_empty=shard is not None)
-        if Spans(kernel, self.axes).joined and shard is not None:
-            raise ValueError("A sharded model needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
+        if shard is None and group is not None:
+            raise ValueError("group applies only to a sharded model: pass shard= too.")
+        ranks = None if shard is None else Ranks(group, y.device if torch.is_tensor(y) else torch.device("cpu"))
+        with nullcontext() if ranks is None else ranks.together():
+            super().__init__(axes, y, may_be_empty=shard is not None)
+            self._take(kernel, likelihood, mean, solver, logdet)
+            self._sharding = None if shard is None else self._shard(shard, group)
+        self.synchronise()
+
+    def _take(self, kernel: Kernel, likelihood: Any, mean: Mean | None, solver: Solver | None, logdet: str) -> None:
+        Spans(kernel, self.axes)  # which refuses a kernel that does not fit the axes
         check_options(solver, logdet)
         likelihood = _default_likelihood(self.y) if likelihood is None else likelihood
         if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
@@ -92,29 +105,36 @@ class GridGP(OnAxes):
         self.to(self.y.device, self.y.dtype)
         if isinstance(likelihood, LogConcave):
             inputs.check_not_empty(self.observed_mask(), len(self.axes))
-        self._sharding = None if shard is None else self._shard(shard)
-        self.synchronise()
 
-    def _shard(self, axis: int) -> Sharding:
+    def _shard(self, axis: int, group: Any) -> Sharding:
+        if self.factor_spans().joined:
+            raise ValueError("A sharded model needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         if not -len(self.axes) <= axis < len(self.axes):
             raise ValueError(f"shard={axis} is out of range for {len(self.axes)} axes.")
         if not self.has_gaussian_noise or self.y.dim() > len(self.axes):
             raise ValueError("shard needs a Gaussian likelihood, and y without batch dimensions.")
-        sharding = Sharding(axis % len(self.axes), self.axes[axis])
-        sums = torch.stack([(0 if a == sharding.axis else 1) * (x + 1).sum() for a, x in enumerate(self.axes)])
-        if not torch.equal(sharding.largest(sums), -sharding.largest(-sums)):
-            raise ValueError(f"Every rank must pass the same axes, apart from axes[{sharding.axis}].")
-        inputs.check_not_empty(sharding.total(self.observed_mask().sum()[None]) > 0, 1)
+        sharding = sharded.share(self, self.axes, axis % len(self.axes), group)
+        inputs.check_not_empty(sharding.total(memory.count(self.observed_mask())[None]) > 0, 1)
         return sharding
 
     @property
     def sharding(self) -> Sharding | None:
         return self._sharding
 
+    def together(self) -> AbstractContextManager[None]:
+        """For a sharded model, an error within this is raised on every rank."""
+        return nullcontext() if self._sharding is None else self._sharding.together()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        super()._apply(fn, *args, **kwargs)
+        if sharding := getattr(self, "_sharding", None):
+            sharding.move_to(self.y.device)
+        return self
+
     def synchronise(self) -> None:
         """Give every rank of a sharded model the same parameters."""
         if self._sharding is not None:
-            sharded.agree(self, self._sharding, self.observed_mask().sum())
+            sharded.agree(self, self._sharding, memory.count(self.observed_mask()))
 
     @classmethod
     def from_points(
@@ -173,12 +193,13 @@ class GridGP(OnAxes):
         """The log marginal likelihood, and the posteriors that its solves gave. Call this with float64 parameters."""
         if self._sharding is None:
             return self._local_evidence(warm)
-        return sharded.with_summed_gradients(self, lambda: self._local_evidence(warm))
+        with self._sharding.together():
+            return sharded.with_summed_gradients(self, self._sharding, lambda: self._local_evidence(warm))
 
     def _local_evidence(self, warm: WarmStart | None) -> tuple[Tensor, list[Field]]:
         problem = self.as_problem()
         if self.has_gaussian_noise:
-            values, fields, reports = gaussian.evidence(problem, warm)
+            values, fields, reports = Gaussian(problem, warm).evidence()
         else:
             values, fields, reports = Laplace(problem, warm or self._warm).evidence()
         self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
@@ -199,22 +220,24 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     def plan(self) -> Plan:
-        """What will run at the present hyperparameters, and why. For a batch, it is the first member's plan."""
+        """What will run at the present hyperparameters, and why. For a batch, it is for the first run of members."""
 
         def work() -> Plan:
             problem = self.as_problem()
-            notes = list(problem.priors[0].covariance.approximations)
             if self.has_gaussian_noise:
-                prior, system, _ = gaussian.systems(problem)[0]
-                return prior.planned(system).choice.plan(system, notes)
+                _, prior, planned = next(Gaussian(problem).groups(likelihood=True, posterior=False))
+                return planned.choice.plan(planned.system, prior.covariance.approximations)
+            notes = problem.prior().covariance.approximations
             planned = Laplace(problem, WarmStart()).rough_systems()[0]
             return planned.choice.plan(
                 planned.system, [*notes, "Laplace, with one solve for each Newton step"], vectors=4
             )
 
-        return in_float64(self, work)
+        with self.together():
+            return in_float64(self, work)
 
     @torch.no_grad()
+    @memory.full_precision()
     def posterior_at(self, where: Locations) -> Posterior:
         if (shards := self._sharding) and (
             where.scattered or not torch.equal(where.axes[shards.axis], self.axes[shards.axis])
@@ -225,13 +248,14 @@ class GridGP(OnAxes):
         model = self.snapshot()
         problem = model.as_problem()
         if self.has_gaussian_noise:
-            return FieldPosterior(model, gaussian.condition(problem), where)
+            return FieldPosterior(model, Gaussian(problem).condition(), where)
         laplace = Laplace(problem, self._warm)
         return FieldPosterior(model, laplace.condition(), where, laplace.newton_steps, laplace.cg_steps)
 
     def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
         """The latent posterior on the training grid, or on `axes`, where None keeps that training axis."""
-        return self.posterior_at(Locations.grid(self.axes, axes, covariates))
+        with self.together():
+            return self.posterior_at(Locations.grid(self.axes, axes, covariates))
 
     def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
         """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side."""

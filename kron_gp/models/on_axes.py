@@ -4,10 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
+import torch
 from torch import Tensor
 
 from ..kernels.substitution import frozen_copy
 from . import inputs
+
+
+def _move_base_distributions(prior: Any, device: torch.device) -> None:
+    """A prior that transforms another distribution, as HalfCauchyPrior does, keeps that one's tensors to itself."""
+    while isinstance(prior := vars(prior).get("base_dist"), torch.distributions.Distribution):
+        vars(prior).update({name: value.to(device) for name, value in vars(prior).items() if torch.is_tensor(value)})
 
 
 class OnAxes(gpytorch.Module):
@@ -27,6 +34,8 @@ class OnAxes(gpytorch.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         super()._apply(fn, *args, **kwargs)
         self.axes = [axis.to(self.y.device) for axis in self.axes]
+        for module in self.modules():
+            _move_base_distributions(module, self.y.device)
         return self
 
     def snapshot(self) -> Self:

@@ -116,7 +116,12 @@ class FieldPosterior(Posterior):
 
     @torch.no_grad()
     def _each(self, work: Callable[[Field, Target], Any]) -> list[Any]:
-        return [work(field, target) for field, target in zip(self.fields, self.targets, strict=True)]
+        results = []
+        for field, target in zip(self.fields, self.targets, strict=True):
+            with memory.full_precision(), field.system.together():
+                results.append(work(field, target))
+            field.planned.rest()
+        return results
 
     @cached_property
     def mean(self) -> Tensor:
@@ -171,7 +176,9 @@ class FieldPosterior(Posterior):
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         def work(field: Field, target: Target) -> Tensor:
-            return torch.cat(list(field.deviations(target, n * len(field.members), generator))).view(n, -1)
+            return torch.cat(
+                list(field.deviations(target, n * len(field.members) // field.system.members, generator))
+            ).reshape(n, -1)
 
         return torch.cat(self._each(work), 1).view(n, *self.shape).add_(self.mean)
 

@@ -10,7 +10,10 @@ from torch import Tensor
 from ..checks import as_tensor, check_broadcasts, refuse
 from ..inference.problem import Prior
 from ..likelihoods.gaussian import noise_variance
+from ..linalg.engines.kalman.base import AlongTime
+from ..linalg.engines.kalman.features import FeatureKalman
 from ..linalg.engines.kalman.recursions import FilterState, Kalman
+from ..linalg.engines.kalman.sites import SiteKalman
 from ..linalg.planning.solvers import StateSpace
 from . import inputs
 from .locations import Locations
@@ -33,10 +36,10 @@ class Stream:
         self._model, self._problem = model, model.as_problem()
         problem, count = self._problem, len(model.axes)
         self._noise = noise_variance(model.likelihood, model.y.shape, count)
-        planned = problem.priors[0].planned(problem.priors[0].system(model.axes[0].new_ones(()), None))
-        self._template = planned.exact
-        assert isinstance(self._template, Kalman)
-        self.axis = self._template.axis
+        planned = problem.prior().planned(problem.prior().system(model.axes[0].new_ones(()), None))
+        template = planned.exact
+        assert isinstance(template, AlongTime)
+        self.axis, self._engine = template.axis, FeatureKalman if isinstance(template, FeatureKalman) else SiteKalman
         self._filters: list[tuple[Kalman, FilterState]] = []
         self.log_marginal_likelihood = self._absorb(Locations.grid(model.axes, None), model.y, self._noise)
 
@@ -58,14 +61,13 @@ class Stream:
     def _absorb(self, where: Locations, y: Tensor, noise: Tensor) -> Tensor:
         shape = where.shape
         centred = (y.double() - where.prior_mean(self._model.mean)).reshape(-1, 1, *shape)
-        filters, values = [], []
+        filters, values = list[tuple[Kalman, FilterState]](), []
         variances = noise.expand(y.shape).reshape(-1, *shape)
         for number, (residual, variance) in enumerate(zip(centred, variances, strict=True)):
-            prior: Prior = replace(self._problem.priors[number], axes=where.axes)
+            prior: Prior = replace(self._problem.prior(range(number, number + 1)), axes=where.axes)
             system = prior.system(variance, ~residual[0].isnan())
             past = self._filters[number][1] if self._filters else None
-            engine = type(self._template)(system, self.axis, whole=True, past=past)
-            assert isinstance(engine, Kalman)
+            engine = self._engine(system, self.axis, whole=True, past=past)
             state, misfit = engine.advance(system.restrict(residual))
             values.append(-0.5 * (misfit + engine.logdet().value + system.observed * math.log(2 * math.pi)))
             engine.release()

@@ -1,9 +1,7 @@
 """Routes `LinearOperator`'s solves to our engines, past its global settings and its own CG."""
 
-import itertools
-import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +11,9 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from ..linalg import memory
+from ..linalg.members import BatchMember
 
 _LARGEST_CHOLESKY = 12_000
-Member = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,45 +64,49 @@ def as_diagonal(diag: Any, size: int, like: Tensor) -> Tensor:
     return diag
 
 
-def pick(tensor: Tensor, member: Member) -> Tensor:
-    return tensor[member] if member else tensor
+def own_part(member: BatchMember, tensor: Tensor, trailing: int) -> Tensor:
+    """A run of members' part of an argument; with no batch, if that was only ever expanded."""
+    depth = tensor.dim() - trailing
+    if depth and all(
+        size == 1 or not stride for size, stride in zip(tensor.shape[:depth], tensor.stride(), strict=False)
+    ):
+        return tensor[(0,) * depth]
+    return member.pick(tensor, trailing)
 
 
 class StructuredOperator(LinearOperator):
-    """Subclasses work on one batch member at a time, in float64, with columns first."""
+    """Subclasses work in float64 on ``(columns, *batch, rows)``, with the batch flattened."""
 
     @abstractmethod
-    def _solve_member(self, member: Member, columns: Tensor) -> Tensor: ...
+    def _solve_flat(self, columns: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        """Each column's quadratic form, and the log-determinant (zero if not asked for)."""
+    def _measure_flat(self, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+        """The quadratic forms ``(columns, members)``, and the log-determinants (zeros if not asked for)."""
 
-    def _members(self, rhs: Tensor | None) -> tuple[torch.Size, Iterator[tuple[Member, Tensor | None]]]:
-        """The result's batch shape, and each distinct matrix with its columns."""
+    @property
+    def _whole(self) -> BatchMember:
+        return BatchMember(tuple(self.batch_shape), 0, self.batch_shape.numel())
+
+    def _aligned(self, rhs: Tensor | None) -> tuple["StructuredOperator", torch.Size, Tensor | None]:
+        """The operator, expanded where `rhs` needs that; the result's batch shape; and the columns."""
         if not self.is_square:
             raise RuntimeError(f"Solves and determinants need a square operator, not {tuple(self.shape)}.")
-        if rhs is not None and rhs.shape[-2] != self.shape[-1]:
+        if rhs is None:
+            return self, self.batch_shape, None
+        if rhs.shape[-2] != self.shape[-1]:
             raise RuntimeError(f"An operator of size {tuple(self.shape)} cannot solve for {tuple(rhs.shape)}.")
-        batch = self.batch_shape if rhs is None else torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
-        columns = None if rhs is None else expand(rhs, batch, 2).mT.double()
-        if math.prod(self.batch_shape) == 1:
-            only = (0,) * len(self.batch_shape)
-            return batch, iter([(only, None if columns is None else columns.reshape(-1, self.shape[-1]))])
-        depth = len(self.batch_shape)
-
-        def each() -> Iterator[tuple[Member, Tensor | None]]:
-            for place in itertools.product(*map(range, batch)):
-                member = tuple(min(at, size - 1) for at, size in zip(place[-depth:], self.batch_shape, strict=True))
-                yield member, None if columns is None else columns[place]
-
-        return batch, each()
+        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        own = batch[len(batch) - len(self.batch_shape) :]
+        operator = self if self.batch_shape.numel() == 1 or own == self.batch_shape else self._expand_batch(own)
+        columns = expand(rhs, batch, 2).movedim(-1, 0).double()
+        return operator, batch, columns.reshape(-1, operator.batch_shape.numel(), self.shape[-1])
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         rhs = right_tensor[:, None] if right_tensor.dim() == 1 else right_tensor
-        batch, members = self._members(rhs)
-        solutions = [self._solve_member(member, columns) for member, columns in members if columns is not None]
-        solved = torch.cat(solutions).view(*batch, rhs.shape[-1], -1).mT.to(rhs.dtype)
+        operator, batch, columns = self._aligned(rhs)
+        assert columns is not None
+        solved = operator._solve_flat(columns).reshape(rhs.shape[-1], *batch, -1).movedim(0, -1).to(rhs.dtype)
         solved = solved if left_tensor is None else left_tensor @ solved
         return solved[..., 0] if right_tensor.dim() == 1 else solved
 
@@ -115,16 +117,14 @@ class StructuredOperator(LinearOperator):
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
         rhs = inv_quad_rhs[:, None] if inv_quad_rhs is not None and inv_quad_rhs.dim() == 1 else inv_quad_rhs
-        batch, members = self._members(rhs)
-        forms, logdets = zip(
-            *(self._measure_member(member, columns, logdet) for member, columns in members), strict=True
-        )
+        operator, batch, columns = self._aligned(rhs)
+        forms, logdets = operator._measure_flat(columns, logdet)
         quadratic = None
         if rhs is not None:
-            quadratic = torch.cat(forms).view(*batch, -1)
+            quadratic = forms.reshape(rhs.shape[-1], *batch).movedim(0, -1)
             quadratic = (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(self.dtype)
-        determinant = torch.stack(logdets).view(batch if len(logdets) > 1 else self.batch_shape).to(self.dtype)
-        return quadratic, determinant if logdet else None
+        determinant = logdets.view(operator.batch_shape).to(self.dtype)
+        return quadratic, (determinant.expand(batch) if len(logdets) > 1 else determinant) if logdet else None
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         result = self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]

@@ -7,7 +7,8 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .base import Cells, Member, StructuredOperator
+from ..linalg import memory
+from .base import Cells, StructuredOperator
 from .kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from .selection import SelectionMaskedLinearOperator
 
@@ -41,13 +42,9 @@ class FillGapsLinearOperator(StructuredOperator):
 
     def _observed(self, base: Any) -> SelectionMaskedLinearOperator:
         mask = torch.ones(base.shape[-1], dtype=torch.bool, device=base.device).index_fill_(0, self.gaps.index, False)
-        if int(mask.count_nonzero()) + len(self.gaps.index) != len(mask):
+        if int(memory.count(mask)) + len(self.gaps.index) != len(mask):
             raise ValueError("gaps must not repeat.")
         return SelectionMaskedLinearOperator(base, mask)
-
-    def _member_base(self, member: Member) -> Any:
-        base = (self.base[member] if member else self.base).to(torch.float64)
-        return base.symmetrised()
 
     def fill(self, y: Tensor) -> Tensor:
         """``(*batch, cells)`` with its gaps replaced by their posterior mean."""
@@ -56,14 +53,15 @@ class FillGapsLinearOperator(StructuredOperator):
         filled = self.base._matmul(weights)[..., self.gaps.index, 0]
         return y.expand(*filled.shape[:-1], -1).index_copy(-1, self.gaps.index, filled)
 
-    def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
-        base = self._member_base(member)
+    def _solve_flat(self, columns: Tensor) -> Tensor:
+        base, gaps = self.base.to(torch.float64).symmetrised(), self.gaps.index
         observed = self._observed(base)
-        whole = base._matmul(self.gaps.spread(columns.mT, base.shape[-1]))
-        weights = observed.rows.spread(observed.solve(whole[observed.rows.index]), base.shape[-1])
-        return (whole - base._matmul(weights))[self.gaps.index].mT
+        whole = base._matmul(self.gaps.spread(columns.movedim(0, -1).reshape(*self.shape[:-1], -1), base.shape[-1]))
+        weights = observed.rows.spread(observed.solve(whole[..., observed.rows.index, :]), base.shape[-1])
+        return (whole - base._matmul(weights))[..., gaps, :].movedim(-1, 0).reshape(columns.shape)
 
-    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        base = self._member_base(member)
-        forms = base.scales.new_zeros(0) if columns is None else (columns * self._solve_member(member, columns)).sum(1)
-        return forms, self._observed(base).logdet() - base.logdet() if logdet else forms.new_zeros(())
+    def _measure_flat(self, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
+        base = self.base.to(torch.float64).symmetrised()
+        forms = base.scales.new_zeros(0) if columns is None else (columns * self._solve_flat(columns)).sum(-1)
+        logdets = self._observed(base).logdet() - base.logdet() if logdet else forms.new_zeros(self.batch_shape)
+        return forms, logdets.reshape(-1)

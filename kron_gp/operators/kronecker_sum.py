@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
-from ..linalg import autodiff
 from ..linalg.factors.base import DenseFactor, Factor
 from ..linalg.kron import kron, outer, unravel
+from ..linalg.members import BatchMember
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import check_options, choose
-from ..linalg.planning.reports import Plan
 from ..linalg.planning.solvers import Solver
 from ..linalg.process import Timeline
 from ..linalg.system import System, Term
-from .base import Member, StructuredOperator, as_diagonal, expand, pick
+from .base import as_diagonal, expand, own_part
+from .systems import AllCells, Rows, SystemOperator
 from .tabulated import TabulatedLinearOperator
 
 
@@ -33,18 +34,7 @@ class Origin:
     embed: Callable[[Tensor], Tensor] | None = None
 
 
-def measure(planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-    """The quadratic forms of grid-shaped `columns`, and the log-determinant."""
-    forms = planned.system.noise.new_zeros(0)
-    if columns is not None:
-        engine = planned.likelihood_solver if logdet else planned.solver
-        with torch.no_grad():
-            solved = engine.solve(columns.detach())
-        forms = autodiff.quadratic_form(engine, columns, solved)
-    return forms, planned.logdet() if logdet else forms.new_zeros(())
-
-
-class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
+class KroneckerSumPlusDiagLinearOperator(SystemOperator):
     """Σ_d scales[d] · (K_d1 ⊗ ... ⊗ K_dk) + diag(diag): a sum of Kronecker *products*, not the "Kronecker sum".
 
     >>> KroneckerSumPlusDiagLinearOperator([[A1, B1], [A2, B2]], diag=0.1)
@@ -82,6 +72,8 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
         batch = torch.broadcast_shapes(scales.shape[:-1], diag.shape[:-1], *(f.shape[:-2] for f in factors))
         self.scales, self.diag_values = expand(scales, batch, 1), expand(diag, batch, 1)
         self.factors = [expand(factor, batch, 2) for factor in factors]
+        moved = {id(old): new for old, new in zip(factors, self.factors, strict=True) if old is not new}
+        origins = tuple(replace(o, matrix=moved[id(o.matrix)]) if id(o.matrix) in moved else o for o in origins)
         self.options: dict[str, Any] = {"solver": solver, "logdet": logdet, "origins": origins}
         super().__init__(self.scales, self.diag_values, *self.factors, **self.options)
 
@@ -168,51 +160,53 @@ class KroneckerSumPlusDiagLinearOperator(StructuredOperator):
             scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins
         )
 
-    def planned(self, member: Member, mask: Tensor | None = None, extra_noise: Tensor | None = None) -> PlannedSystem:
-        """One batch member as a planned system, on the cells of the flat `mask`."""
+    def _factor(self, matrix: Any, member: BatchMember) -> Factor:
+        if isinstance(matrix, TabulatedLinearOperator):
+            return matrix.factor(member)
+        values = own_part(member, matrix, 2).double()
+        factor = DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
+        for origin in self.options["origins"]:
+            if origin.matrix is matrix:
+                factor.times, factor.coordinates, factor.embed = origin.times, origin.coordinates, origin.embed
+                if (timeline := origin.timeline) is not None:
+                    factor.timeline = Timeline(timeline.process.picked(partial(own_part, member)), timeline.times)
+        return factor
 
-        def factor(matrix: Any) -> Factor:
-            if isinstance(matrix, TabulatedLinearOperator):
-                return matrix.factor(member)
-            values = pick(matrix, member).double()
-            result = DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
-            for origin in self.options["origins"]:
-                if origin.matrix is matrix:
-                    result.times, result.timeline = origin.times, origin.timeline
-                    result.coordinates, result.embed = origin.coordinates, origin.embed
-            return result
-
-        scales = pick(self.scales, member).double()
-        terms = [Term(scale, list(map(factor, matrices))) for scale, matrices in zip(scales, self.terms, strict=True)]
-        noise = pick(self.diag_values, member).double()
+    def planned(
+        self, member: BatchMember, mask: Tensor | None = None, extra_noise: Tensor | None = None
+    ) -> PlannedSystem:
+        """A run of members as a planned system, on the cells of the flat `mask`."""
+        scales = member.each(self.scales, 1).double().unbind(-1)
+        terms = [
+            Term(scale, [self._factor(m, member) for m in term]) for scale, term in zip(scales, self.terms, strict=True)
+        ]
+        noise = member.each(self.diag_values, 1).double()
         noise = noise if extra_noise is None else noise + extra_noise
-        if not noise.requires_grad and (noise == noise[0]).all():
-            noise = noise[:1]
-        noise = noise[0] if len(noise) == 1 else noise.view(self.col_shape)
-        system = System(terms, noise, None if mask is None else mask.view(self.col_shape))
+        if not noise.requires_grad and (noise == noise[..., :1]).all():
+            noise = noise[..., :1]
+        shape = self.col_shape if noise.shape[-1] > 1 else (1,) * (self.axes * len(member.batch))
+        system = System(
+            terms, noise.contiguous().view((*member.batch, *shape)), None if mask is None else mask.view(self.col_shape)
+        )
+        system.names = member.names
         return PlannedSystem(system, choose(system, self.options["solver"], self.options["logdet"]))
 
-    def plan(self) -> Plan:
-        """What a solve or a log-determinant of the first batch member will run."""
-        planned = self.planned((0,) * len(self.batch_shape))
-        return planned.choice.plan(planned.system)
+    def _planned(self, member: BatchMember) -> tuple[Rows, PlannedSystem]:
+        return AllCells(), self.planned(member)
 
-    def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
-        return autodiff.solve(self.planned(member).solver, columns.contiguous().view(-1, *self.col_shape)).flatten(1)
-
-    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        grid = None if columns is None else columns.contiguous().view(-1, *self.col_shape)
-        return measure(self.planned(member), grid, logdet)
+    @property
+    def _grid_size(self) -> int | None:
+        return self.shape[-1] if all(map(torch.is_tensor, self.factors)) else None
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         if self.requires_grad and torch.is_grad_enabled() and self.shape[-1] <= 800:
             return super().zero_mean_mvn_samples(num_samples)  # differentiable
         with torch.no_grad():
-            systems = [self.planned(member).system for member, _ in self._members(None)[1]]
-            draws = [
-                system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None) for system in systems
-            ]
-        return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
+            draws = []
+            for members, _, planned in self._groups(logdet=False):
+                system, rows = planned.system, num_samples * len(members)
+                draws.append((system.sample_prior(rows, None) + system.sample_noise(rows, None)).view(num_samples, -1))
+        return torch.cat(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
 
 
 def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Any]:

@@ -8,60 +8,66 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..linalg import autodiff
+from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
+from ..linalg.members import BatchMember, by_member
 from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.reports import Plan
-from .base import Cells, Member, StructuredOperator, as_diagonal, expand, pick
-from .kronecker_sum import KroneckerSumPlusDiagLinearOperator, measure
+from .base import Cells, as_diagonal, expand
+from .kronecker_sum import KroneckerSumPlusDiagLinearOperator
+from .systems import AllCells, SystemOperator
 
 
 class Pooled:
     """Rows gathered into their grid cells. Repeats of a cell count as one observation of their weighted mean."""
 
     def __init__(self, index: Tensor, noise: Tensor, shape: Sequence[int]) -> None:
-        self.index, self.noise, self.shape = index, noise, tuple(shape)
+        """`noise` is ``(*batch, 1 or rows)``."""
+        self.index, self.shape, self.batch = index, tuple(shape), tuple(noise.shape[:-1])
         self.cells = torch.Size(shape).numel()
         self.mask = torch.zeros(self.cells, dtype=torch.bool, device=index.device).index_fill_(0, index, True)
-        self.repeats = int(self.mask.count_nonzero()) < len(index)
-        if not noise.requires_grad and (noise == noise[0]).all():
-            noise = noise[:1]
+        self.repeats = int(memory.count(self.mask)) < len(index)
+        if not noise.requires_grad and (noise == noise[..., :1]).all():
+            noise = noise[..., :1]
+        self.noise = self.cell_noise = noise
         if self.repeats:
             if not noise.min() > 0:
                 raise ValueError("Repeated rows make the matrix singular unless its diagonal is positive.")
-            precision = noise.new_zeros(self.cells).index_add(0, index, noise.reciprocal().expand(len(index)))
-            self.cell_noise = precision.masked_fill(~self.mask, 1).reciprocal()
-        else:
-            self.cell_noise = noise if len(noise) == 1 else noise.new_ones(self.cells).index_copy(0, index, noise)
+            precisions = noise.reciprocal().expand(*self.batch, len(index))
+            pooled = noise.new_zeros(*self.batch, self.cells).index_add(-1, index, precisions)
+            self.cell_noise = pooled.masked_fill(~self.mask, 1).reciprocal()
+        elif noise.shape[-1] > 1:
+            self.cell_noise = noise.new_ones(*self.batch, self.cells).index_copy(-1, index, noise)
 
     def pool(self, columns: Tensor) -> Tensor:
         """``(columns, rows)`` to grid-shaped cell means."""
-        grid = columns.new_zeros(len(columns), self.cells)
+        grid, columns = (by_member(x, self.batch) for x in (columns.new_zeros(len(columns), self.cells), columns))
         if self.repeats:
-            return (grid.index_add(1, self.index, columns / self.noise) * self.cell_noise).view(-1, *self.shape)
-        return grid.index_copy(1, self.index, columns).view(-1, *self.shape)
+            return (grid.index_add(-1, self.index, columns / self.noise) * self.cell_noise).view(-1, *self.shape)
+        return grid.index_copy(-1, self.index, columns).view(-1, *self.shape)
 
     def _scatter_within(self, columns: Tensor, pooled: Tensor) -> Tensor:
-        return columns - pooled.flatten(1)[:, self.index]
+        return by_member(columns - pooled.flatten(1)[:, self.index], self.batch)
 
     def solve(self, planned: PlannedSystem, columns: Tensor) -> Tensor:
         pooled = self.pool(columns)
-        solved = autodiff.solve(planned.solver, pooled).flatten(1)
+        solved = AllCells().solve(planned, pooled)
         if not self.repeats:
             return solved[:, self.index]
-        return (self._scatter_within(columns, pooled) + (solved * self.cell_noise)[:, self.index]) / self.noise
+        shares = (by_member(solved, self.batch) * self.cell_noise)[..., self.index]
+        return ((self._scatter_within(columns, pooled) + shares) / self.noise).flatten(0, -2)
 
     def measure(self, planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
         pooled = None if columns is None else self.pool(columns)
-        forms, determinant = measure(planned, pooled, logdet)
+        forms, determinant = AllCells().measure(planned, pooled, logdet)
         if self.repeats and columns is not None and pooled is not None:
-            forms = forms + (self._scatter_within(columns, pooled).square() / self.noise).sum(1)
+            forms = forms + (self._scatter_within(columns, pooled).square() / self.noise).sum(-1).flatten()
         if self.repeats and logdet:
-            determinant = determinant + self.noise.log().expand(len(self.index)).sum() - self.cell_noise.log().sum()
+            logs = self.noise.log().expand(*self.batch, len(self.index))
+            determinant = determinant + logs.sum(-1) - self.cell_noise.log().sum(-1)
         return forms, determinant
 
 
-class SelectionMaskedLinearOperator(StructuredOperator):
+class SelectionMaskedLinearOperator(SystemOperator):
     """``base[rows][:, cols] + diag(diag)``: the covariance of the observed cells of a grid with gaps.
 
     `rows` is a boolean mask over the grid, or flat positions in any order, repeats allowed; the batch shares it.
@@ -146,24 +152,15 @@ class SelectionMaskedLinearOperator(StructuredOperator):
             warnings.warn(message, ApproximationWarning, stacklevel=2)
         return super().__add__(other)
 
-    def _planned(self, member: Member) -> tuple[Pooled, PlannedSystem]:
+    @property
+    def _grid_size(self) -> int | None:
+        return self.base._grid_size
+
+    def _planned(self, member: BatchMember) -> tuple[Pooled, PlannedSystem]:
         if not self.rows.same(self.cols):
             raise RuntimeError("Solves and determinants need the same rows and columns.")
-        pooled = Pooled(self.rows.index, pick(self.diag_values, member).double(), self.base.col_shape)
+        pooled = Pooled(self.rows.index, member.each(self.diag_values, 1).double(), self.base.col_shape)
         return pooled, self.base.planned(member, pooled.mask, pooled.cell_noise)
-
-    def plan(self) -> Plan:
-        """What a solve or a log-determinant of the first batch member will run."""
-        planned = self._planned((0,) * len(self.batch_shape))[1]
-        return planned.choice.plan(planned.system)
-
-    def _solve_member(self, member: Member, columns: Tensor) -> Tensor:
-        pooled, planned = self._planned(member)
-        return pooled.solve(planned, columns)
-
-    def _measure_member(self, member: Member, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        pooled, planned = self._planned(member)
-        return pooled.measure(planned, columns, logdet)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         latent = self.base.zero_mean_mvn_samples(num_samples).index_select(-1, self.rows.index)

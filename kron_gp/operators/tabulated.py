@@ -9,7 +9,8 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..linalg.factors.tabulated import Layout, TabulatedFactor
-from .base import Member, expand, pick
+from ..linalg.members import BatchMember
+from .base import expand
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,8 @@ class TabulatedLinearOperator(LinearOperator):
         super().__init__(table, placement=placement)
         self.table, self.placement, self.lattice = table, placement, placement.layout
 
-    def factor(self, member: Member) -> TabulatedFactor:
-        factor, placement = TabulatedFactor(pick(self.table, member).double(), self.lattice), self.placement
+    def factor(self, member: BatchMember) -> TabulatedFactor:
+        factor, placement = TabulatedFactor(member.pick(self.table, 1).double(), self.lattice), self.placement
         factor.coordinates, factor.moved, factor.embed = placement.coordinates, placement.moved, placement.embed
         factor.analytic = placement.analytic
         return factor

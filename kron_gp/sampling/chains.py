@@ -80,7 +80,7 @@ def _check(model: object, draws: int, warmup: int, chains: int, method: str) -> 
     if not model.has_gaussian_noise or model.y.dim() > len(model.axes) or model.sharding:
         raise ValueError("gibbs needs a Gaussian likelihood, and y without batch dimensions or shards.")
     with torch.no_grad():
-        covariance = model.snapshot().as_problem().priors[0].covariance
+        covariance = model.snapshot().as_problem().prior().covariance
     if covariance.approximations:
         raise ValueError(f"gibbs samples the exact model, but the solver asks for {covariance.approximations[0]}.")
     size = 8 * model.y.numel() * (9 + 4 * len(covariance.products))

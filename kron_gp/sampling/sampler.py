@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..inference import gaussian
 from ..inference.problem import Prior
-from ..kernels.axis import BatchMember, ExactAxis
+from ..kernels.axis import ExactAxis
 from ..kernels.covariance import Covariance, leaves
 from ..likelihoods.gaussian import noise_variance
 from ..linalg import autodiff
 from ..linalg.decompose import randn
 from ..linalg.errors import ConvergenceError
 from ..linalg.factors.base import Factor
+from ..linalg.members import BatchMember
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import Choice
 from ..linalg.system import System, Term
@@ -102,7 +103,7 @@ class Sampler:
         return prior, prior.system(problem.noise(), problem.flat(problem.mask)[0])
 
     def _residuals(self, system: System) -> Tensor:
-        return gaussian.residuals(self.model.as_problem(), system, [0])
+        return gaussian.residuals(self.model.as_problem(), system, range(1))
 
     def _evidence(self) -> Tensor:
         # The method stays fixed, so that the planner cannot turn to an estimate half way through a chain.

@@ -9,9 +9,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..inference import gaussian
+from ..inference.gaussian import Gaussian
 from ..kernels import evaluation
-from ..kernels.axis import BatchMember, ExactAxis
+from ..kernels.axis import ExactAxis
 from ..kernels.covariance import leaves
 from ..linalg import memory
 from ..linalg.decompose import generator, not_definite
@@ -21,6 +21,7 @@ from ..linalg.factors.tabulated import TabulatedFactor
 from ..linalg.geometry import Geometry
 from ..linalg.inverse_cholesky import group_rows, padded_cholesky
 from ..linalg.kron import unravel
+from ..linalg.members import BatchMember
 from ..linalg.system import System
 from ..models.grid_gp import GridGP
 from .objective import Objective, Point
@@ -97,7 +98,7 @@ class Conditionals(Objective):
         free = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
         if not model.has_gaussian_noise or problem.batch or model.sharding or not 0 < free <= _MOST_PARAMETERS:
             return None
-        ((prior, system, _),) = gaussian.systems(problem)
+        prior, system = problem.prior(), Gaussian(problem).system()
         if (
             prior.planned(system).choice.determinant[0].preconditioner != vecchia.LABEL
             or prior.covariance.approximations

@@ -83,8 +83,7 @@ def _climb(
             scale = curvature.diagonal().clamp_min(1e-300).rsqrt()
             values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None])
             errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * parameters.slopes()
-            named = zip(result.parameters.items(), errors.split(parameters.sizes), strict=True)
-            result.standard_errors = {name: error.view_as(value) for (name, value), error in named}
+            result.standard_errors = dict(zip(result.parameters, parameters.split(errors), strict=True))
 
 
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
@@ -93,7 +92,10 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
     guide, growth = None, 1.0
     if objective is None and (pilot := pilot_for(model)) is not None:
         guide = yield from _pilot_steps(pilot, result)
-        objective, growth = Objective(pilot), float(model.observed_mask().sum() / pilot.observed_mask().sum())
+        objective, growth = (
+            Objective(pilot),
+            float(memory.count(model.observed_mask()) / memory.count(pilot.observed_mask())),
+        )
     if objective is not None:
         with contextlib.closing(_climb(objective, objective.pilot_tolerance, result, guide)) as steps:
             for step in itertools.islice(steps, 30):
@@ -111,7 +113,8 @@ def fitting_steps(model: object, tolerance: float, result: FitResult) -> Steps:
 @fitting_steps.register
 def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
     before = [parameter.detach().clone() for parameter in model.parameters()]
-    initialise(model)
+    with model.together():
+        initialise(model)
     model.synchronise()
     fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
     guide = (yield from _pilot_steps(model, result)) if fresh else None
@@ -120,6 +123,7 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
             yield step.value, step.converged
 
 
+@memory.full_precision()
 def fit(
     model: Any, *, max_iter: int = 200, tolerance: float = 0.01, max_time: float | None = None, progress: bool = True
 ) -> FitResult:

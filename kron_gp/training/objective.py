@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..inference import gaussian
 from ..inference.field import Field
+from ..inference.gaussian import Gaussian
 from ..inference.laplace import Laplace
 from ..inference.problem import WarmStart
 from ..linalg import memory
 from ..linalg.errors import ConvergenceError
+from ..linalg.system import apply_terms
 from ..models.grid_gp import GridGP
 from .parameters import Parameters, log_prior
 
@@ -35,10 +36,11 @@ class Objective:
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
 
     def __init__(self, model: GridGP) -> None:
-        self.model, self.parameters, self.warm = model, Parameters(model), WarmStart(kept={})
+        self.model, self.parameters, self.warm = model, Parameters(model, sharding=model.sharding), WarmStart(kept={})
         self.evaluations = 0
 
     def evaluate(self, vector: Tensor) -> Point:
+        vector = vector if self.model.sharding is None else self.model.sharding.agreed(vector)
         self.parameters.set(vector)
         self.evaluations += 1
         values, fields = self.model.evidence(self.warm)
@@ -69,12 +71,11 @@ class Objective:
         """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
         problem = self.model.as_problem()
         if self.model.has_gaussian_noise:
-            systems = [system for _, system, _ in gaussian.systems(problem)]
-            return [s.apply(f.weights) for s, f in zip(systems, fields, strict=True)], problem.flat(problem.mean), None
+            gaussian = Gaussian(problem)
+            return [gaussian.system(f.members).apply(f.weights) for f in fields], problem.flat(problem.mean), None
         assert self.warm.mode is not None
         products = [
-            field.system.restrict(prior.system(problem.axes[0].new_zeros(()), None).prior(field.weights))
-            for prior, field in zip(problem.priors, fields, strict=True)
+            field.system.restrict(apply_terms(problem.prior(field.members).terms, field.weights)) for field in fields
         ]
         return products, problem.flat(problem.mean), Laplace(problem, self.warm).log_likelihoods(self.warm.mode)
 
@@ -91,7 +92,7 @@ class Objective:
             parameters.set(moved)
             new_products, new_mean, new_likelihoods = self._probe(fields)
             for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
-                shift = field.system.restrict(new_mean[field.members] - mean[field.members])
+                shift = field.system.restrict(new_mean[list(field.members)] - mean[list(field.members)])
                 column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
             if likelihoods is not None and new_likelihoods is not None:
                 likelihood_information[number] = ((new_likelihoods - likelihoods) / size).square().sum()
@@ -120,6 +121,8 @@ class Objective:
         identity = torch.diag(torch.ones_like(point.vector))
         rough = guess is not None and not all(field.planned.likelihood_solver.direct for field in point.fields)
         basis, back = _principal(guess, self.parameters.logarithmic) if guess is not None and rough else (None, None)
+        if basis is not None and back is not None and (sharding := self.model.sharding):
+            basis, back = sharding.agreed(basis), sharding.agreed(back)
         total, overlaps = torch.zeros_like(identity), torch.zeros_like(identity)
         with torch.no_grad():
             for field, columns in zip(point.fields, all_columns, strict=True):
@@ -130,6 +133,7 @@ class Objective:
                     for matrix, side in ((total, solved), (overlaps, rhs)):
                         products = [side.view(-1, size) @ column.flatten().double() for column in columns]
                         matrix[:, chunk] += field.system.total(torch.stack(products))
+                field.planned.rest()
         if basis is not None and back is not None:
             turned = basis.mT @ total
             # Of the two estimates of an entry, the one that solves for the weaker direction is the better.

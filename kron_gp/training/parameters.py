@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 
 import gpytorch
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..internals import is_softplus, transform_of
+from ..linalg.sharding import Sharding
 
 
 @contextlib.contextmanager
@@ -39,14 +40,19 @@ def _is_positive(constraint: gpytorch.constraints.Interval | None) -> bool:
 class Parameters:
     """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
 
-    def __init__(self, module: gpytorch.Module, excluded: Container[int] = ()) -> None:
-        """`excluded` holds the ids of parameters to leave alone."""
+    _sharding: Sharding | None = None
+
+    def __init__(
+        self, module: gpytorch.Module, excluded: Container[int] = (), sharding: Sharding | None = None
+    ) -> None:
+        """`excluded` holds the ids of parameters to leave alone. With `sharding`, the vector holds all ranks' own."""
         every = module.named_parameters_and_constraints()
         free = [entry for entry in every if entry[1].requires_grad and id(entry[1]) not in excluded]
         self.names = [name for name, _, _ in free]
         self.tensors = [tensor for _, tensor, _ in free]
         self.constraints = [constraint for _, _, constraint in free]
-        self.sizes = [tensor.numel() for tensor in self.tensors]
+        self._sharding = sharding
+        self.sizes = [tensor.numel() for tensor in self._whole(self.tensors)]
         self.size = sum(self.sizes)
         self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
         self.logarithmic = self.spread([_is_positive(constraint) for constraint in self.constraints]).bool()
@@ -56,8 +62,22 @@ class Parameters:
         repeated = [self._empty.new_full((size,), float(value)) for size, value in zip(self.sizes, values, strict=True)]
         return torch.cat([self._empty, *repeated])
 
+    def _whole(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        sharding, named = self._sharding, zip(self.names, tensors, strict=True)
+        return [sharding.whole(x, sharding.own[name]) if sharding and name in sharding.own else x for name, x in named]
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Shaped like `tensors`."""
+        sharding, parts = self._sharding, []
+        for name, values, tensor in zip(self.names, vector.split(self.sizes), self.tensors, strict=True):
+            if sharding and name in sharding.own:
+                along = sharding.own[name]
+                values = sharding.part(values.view(*tensor.shape[:along], -1, *tensor.shape[along:][1:]), along)
+            parts.append(values.view_as(tensor))
+        return parts
+
     def _raw(self) -> Tensor:
-        return torch.cat([self._empty, *(tensor.detach().flatten() for tensor in self.tensors)])
+        return torch.cat([self._empty, *(tensor.detach().flatten() for tensor in self._whole(self.tensors))])
 
     def get(self) -> Tensor:
         raw = self._raw()
@@ -67,8 +87,8 @@ class Parameters:
     def set(self, vector: Tensor) -> None:
         value = vector.clamp(-80, 80).exp()
         raw = torch.where(self.logarithmic, value + torch.log(-torch.expm1(-value)), vector)
-        for tensor, values in zip(self.tensors, raw.split(self.sizes), strict=True):
-            tensor.copy_(values.view_as(tensor))
+        for tensor, values in zip(self.tensors, self.split(raw), strict=True):
+            tensor.copy_(values)
 
     def gradient(self, value: Tensor) -> Tensor:
         """Of `value`, in the vector."""
@@ -77,7 +97,7 @@ class Parameters:
             return torch.zeros_like(raw)
         slopes = torch.autograd.grad(value, self.tensors, materialize_grads=True)
         stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
-        return torch.cat([slope.flatten() for slope in slopes]) * stretch
+        return torch.cat([slope.flatten() for slope in self._whole(slopes)]) * stretch
 
     def values(self) -> dict[str, Tensor]:
         """In the user's units, under the names that they are read by."""

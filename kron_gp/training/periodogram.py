@@ -65,7 +65,7 @@ def clear_period(times: Tensor, series: Tensor) -> float | None:
     frequencies, power = periodogram(times, series[:, :: max(1, series.shape[1] // 200)])
     reach = 6 * _OVERSAMPLING
     padded = torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
-    background = padded.unfold(0, 2 * reach + 1, 1).median(1).values
+    background = padded.unfold(0, 2 * reach + 1, 1).sort(1).values[:, reach]  # median has no deterministic form on CUDA
     repeated = frequencies >= 3 * _OVERSAMPLING * frequencies[0]
     clear = repeated & (power > 25 * background) & (power > 0.01 / _OVERSAMPLING)
     if not clear.any():

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..linalg import memory
 from ..models.grid_gp import GridGP
 
 _SHARE = 0.12
@@ -15,7 +16,7 @@ _SHORTEST_WINDOW = 24
 def windows(times: Tensor, counts: Tensor, share: float) -> Tensor | None:
     """Positions of a few runs of consecutive steps, spread over the record, with about `share` of the `counts`."""
     order = times.argsort()
-    middle = (counts[order].cumsum(0) - counts[order] / 2) / counts.sum()
+    middle = (counts[order].long().cumsum(0) - counts[order] / 2) / counts.sum()
     runs = max(1, min(_WINDOWS, int(share * len(times) / _SHORTEST_WINDOW)))
     kept = order[(((middle * runs) % 1 - 0.5).abs() <= share / 2) & (counts[order] > 0)]
     return kept.sort().values if _SHORTEST_WINDOW <= len(kept) < len(times) else None
@@ -28,7 +29,7 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
         return None
     axis = max(lines, key=lambda number: len(model.axes[number]))
     along = axis - len(model.axes)
-    counts = (~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1).sum(1).double()
+    counts = memory.count((~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1), 1).double()
     share = max(share, (_SHORTEST_WINDOW + 2) / len(counts))
     if share > 0.5 or (kept := windows(model.axes[axis][:, 0], counts, share)) is None:
         return None

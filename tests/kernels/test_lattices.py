@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, RotatedKernel, SphereKernel, WhiteKernel, lattices
-from kron_gp.kernels.axis import BatchMember, ExactAxis
+from kron_gp.kernels.axis import ExactAxis
 from kron_gp.linalg import lanczos
 from kron_gp.linalg.factors.base import DenseFactor
 from kron_gp.linalg.factors.long_roots import IteratedRoot
 from kron_gp.linalg.factors.tabulated import EmbeddedRoot, TabulatedFactor
+from kron_gp.linalg.members import BatchMember
 
 from dense import close, gradient, matern, rand, randn, rbf, scaled, with_lengthscale
 from maps import line, pixels, streaks

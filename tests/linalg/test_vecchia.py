@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
-from kron_gp.inference import gaussian as exact
 from kron_gp.kernels import SphereKernel
 from kron_gp.linalg import inverse_cholesky
 from kron_gp.linalg.engines.iterative.vecchia import SparseInverse

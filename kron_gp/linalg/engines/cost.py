@@ -1,29 +1,87 @@
 """How a method states its cost and memory, and the one table of constants that all such statements use.
 
-Costs are floating-point operations at the rate of a matrix product, measured on a CPU. They steer the choice only;
-no result depends on them.
+Costs are float64 operations at the rate of the device's matrix product. They are for one batch member as if it were
+alone, so that its method does not depend on its company. The rates are nominal and never timed, so the same problem
+on the same kind of device gets the same plan.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+
 from ..interface import Engine, Limits
 from ..system import System
 
-SECOND = 8e10
-CALL = 4e5  # one torch call
-PASS = 40  # one elementwise pass, for each element
-READ = 60  # streaming one stored matrix entry through a triangular solve
 NARROWEST = 20  # a narrower matrix product waits for memory, and costs as much as this width
 DOUBLE = 8  # bytes
 MATRIX = 4 * DOUBLE  # bytes for each entry of a dense matrix that is kept with its copies or its factorisation
 LONGEST_EIGEN = 12_000  # the longest axis that is ever decomposed
+_PASS, _READ = 40, 60  # on the CPU, for each element: an elementwise pass; a stored matrix through a triangular solve
 
 
-def eigendecomposition(size: int) -> float:
-    """Tridiagonalisation waits for memory, so the square term rules up to a few hundred."""
-    return 10 * size**3 + 3e3 * size**2
+@dataclass(frozen=True)
+class Rates:
+    """What a device does in a second, and the costs that follow."""
+
+    second: float  # float64 operations
+    float32: float  # float32 operations
+    bandwidth: float  # bytes
+    launches: float  # torch calls
+    cache: float = math.inf  # bytes within which repeated passes are cheap
+    row_launches: float = 0  # that a decomposition spends on each row of its matrix
+
+    @property
+    def call(self) -> float:
+        return self.second / self.launches
+
+    @property
+    def traffic(self) -> float:
+        """What moving data costs beside arithmetic, relative to the CPU that the methods' constants come from."""
+        return self.second / self.bandwidth * CPU.bandwidth / CPU.second
+
+    @property
+    def sweep(self) -> float:
+        """One elementwise pass, for each element."""
+        return _PASS * self.traffic
+
+    @property
+    def read(self) -> float:
+        """Streaming one stored matrix entry through a triangular solve."""
+        return _READ * self.traffic
+
+    @property
+    def single(self) -> float:
+        """The cost of a float32 step over a float64 one."""
+        return 0.1 + self.second / self.float32
+
+    def eigendecomposition(self, size: int) -> float:
+        """Tridiagonalisation waits for memory, so the square term rules up to a few hundred."""
+        return 10 * size**3 + 3e3 * self.traffic * size**2 + self.row_launches * size * self.call
+
+
+CPU = Rates(second=8e10, float32=1.6e11, bandwidth=3.2e10, launches=2e5, cache=2**21)  # measured on two cores
+# By compute capability: float64 and float32 operations of one multiprocessor in a cycle. Others have few float64 units.
+_DATA_CENTRE = {(6, 0): (64, 128), (7, 0): (64, 128), (8, 0): (128, 128), (9, 0): (256, 256), (10, 0): (128, 256)}
+_USEFUL_CYCLES, _GPU_LAUNCHES = 1e9, 1.25e5  # in a second
+
+
+def gpu(capability: tuple[int, int], multiprocessors: int) -> Rates:
+    """From the makers' data sheets; not measured."""
+    double, single = _DATA_CENTRE.get(capability, (4, 256))
+    bandwidth = multiprocessors * (1.3e10 if capability in _DATA_CENTRE else 7e9)
+    cycles = multiprocessors * _USEFUL_CYCLES
+    return Rates(double * cycles, single * cycles, bandwidth, _GPU_LAUNCHES, row_launches=2)
+
+
+@functools.cache
+def rates_of(device: torch.device) -> Rates:
+    if device.type != "cuda":
+        return CPU
+    properties = torch.cuda.get_device_properties(device)
+    return gpu((properties.major, properties.minor), properties.multi_processor_count)
 
 
 def factorisation(size: int) -> float:
@@ -41,12 +99,13 @@ class Method:
     reason: str
     setup: float
     column: float  # one more right-hand side
-    memory: float  # bytes
+    memory: float  # bytes, for one member
     fixed: float = 0  # a solve's cost that does not grow with its columns
     logdet: float = 0  # value and gradient, beyond set-up
     variance: float = math.inf  # exact, on the training grid, beyond set-up
     steps: float = 0  # expected; none for a direct method
     probes: int = 0
+    batched: bool = True  # whether its engine takes several members at once
 
     @property
     def label(self) -> str:

@@ -1,8 +1,10 @@
 """What the methods need to know of a system to say whether they apply, and what they would cost."""
 
-import math
 from functools import cached_property
 
+import torch
+
+from .. import memory
 from ..factors.base import DenseFactor, Factor
 from ..factors.tabulated import TabulatedFactor
 from ..system import System
@@ -22,19 +24,24 @@ def _stored(factor: Factor) -> int:
 
 
 class Traits:
-    """The sizes, the gap pattern and the spectrum of a system. Costs are for one column."""
+    """The sizes, the gap pattern and the spectrum of a system. Costs are for one column of one member."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.cells, self.observed, self.gaps = system.cells, system.observed, system.cells - system.observed
+        self.members, self.rates = system.members, cost.rates_of(system.device)
+        self.cells, self.observed, self.gaps = system.cells, system.observed, system.cells - system.fewest
         self.terms, self.axes = len(system.terms), len(system.shape)
         self.simple = self.terms == 1 and system.uniform  # diagonal in the eigenvectors, but for the gaps
         self.positive = bool(system.noise.min() > 0)
         self.decomposable = max(system.shape) <= cost.LONGEST_EIGEN
         self.product = system.flops  # with K
-        self.dense_product = self.cells * sum(2 * max(size, cost.NARROWEST) for size in system.shape)  # with one term
+        self.dense_product = self.cells * sum(
+            2 * max(size, cost.NARROWEST * self.rates.traffic) for size in system.shape
+        )  # with one term
         self.dense_bytes = cost.MATRIX * self.terms * sum(size**2 for size in system.shape)
-        self.decomposition = sum(map(cost.eigendecomposition, system.shape)) + _DECOMPOSITION_CALLS * cost.CALL
+        self.decomposition = (
+            sum(map(self.rates.eigendecomposition, system.shape)) + _DECOMPOSITION_CALLS * self.rates.call
+        )
         self.factor_bytes = _FACTOR_BYTES * sum(_stored(factor) for term in system.terms for factor in term.factors)
 
     def require(self, solver: str, complete: bool = False, simple: bool = False) -> None:
@@ -55,9 +62,10 @@ class Traits:
 
     @cached_property
     def strengths(self) -> list[float]:
-        """Each term's largest eigenvalue over the noise, falling."""
-        precision = float(self.system.noise.detach().clamp_min(1e-30).reciprocal().mean())
-        return sorted((float(term.largest) * precision for term in self.system.terms), reverse=True)
+        """Each term's largest eigenvalue over the noise, falling; of the hardest member."""
+        system = self.system
+        precision = system.noise.detach().clamp_min(1e-30).reciprocal().reshape(*system.batch, -1).mean(-1)
+        return sorted((float((term.largest * precision).max()) for term in self.system.terms), reverse=True)
 
     @cached_property
     def patchiness(self) -> float:
@@ -65,11 +73,11 @@ class Traits:
         mask, worst = self.system.mask, 0.0
         if mask is None or self.system.sharding is not None:
             return worst
-        share = self.observed / self.cells
+        share = float(self.system.counts.mean() if torch.is_tensor(self.system.counts) else self.observed) / self.cells
         for axis, size in enumerate(mask.shape):
-            if size > 1:
+            if size > 1 and axis >= len(self.system.batch):
                 both = mask.narrow(axis, 1, size - 1) & mask.narrow(axis, 0, size - 1)
-                worst = max(worst, (int(both.count_nonzero()) / both.numel() - share**2) / (share * (1 - share)))
+                worst = max(worst, (int(memory.count(both)) / both.numel() - share**2) / (share * (1 - share)))
         return worst
 
     @property
@@ -84,16 +92,17 @@ class Traits:
     @property
     def gap_condition(self) -> float:
         """The condition number that the gaps leave after the complete grid's exact solve; an empirical fit."""
-        share, strength = min(self.observed / self.cells, 1), 1 + self.strengths[0]
+        share, strength = min(max(self.system.fewest, 1) / self.cells, 1), 1 + self.strengths[0]
         speckled = min(strength, 1 + 2 * (1 - share) / share**2)
         return speckled if self.scattered else max(speckled, strength**0.75)
 
     def slice_counts(self, axis: int) -> list[int]:
-        """Observed cells in each slice across `axis`."""
+        """Observed cells in each slice across `axis`; the most of any member."""
         mask, length = self.system.mask, self.system.shape[axis]
         if mask is None:
             return [self.cells // length] * length
-        return mask.reshape(math.prod(mask.shape[:axis]), length, -1).count_nonzero((0, 2)).tolist()
+        slices = mask.reshape(self.members, *self.system.shape).movedim(axis + 1, 1).reshape(self.members, length, -1)
+        return memory.count(slices, 2).amax(0).tolist()
 
     @property
     def markov_axes(self) -> list[int]:

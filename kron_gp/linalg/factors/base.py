@@ -1,5 +1,6 @@
 """What every factor provides, and the dense matrix that each can fall back on."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .. import memory
 from ..decompose import cholesky, spectrum
+from ..members import Batch
 from ..memory import Precisions
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ class Factor(ABC):
 
     shape: tuple[int, int]
     kind: str
+    batch: Batch = ()  # where members have their own values; then products go through `product` alone
     tabulated = False  # `table` is far smaller than the matrix
     timeline: "Timeline | None" = None  # the factor's state-space form, if it has one
     times: Tensor | None = None  # the coordinates, if the axis is a line
@@ -42,10 +45,10 @@ class Factor(ABC):
 
     @abstractmethod
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
-        """``(cols, c) -> (rows, c)``, differentiable in `values`."""
+        """``(*batch, cols, c) -> (*batch, rows, c)``, differentiable in `values`."""
 
     def diagonal(self) -> Tensor:
-        return self.dense.detach().diagonal()
+        return self.dense.detach().diagonal(dim1=-2, dim2=-1)
 
     @cached_property
     def table(self) -> Tensor:
@@ -62,6 +65,9 @@ class Factor(ABC):
         return self.table.detach().index_select(0, places.flatten()).view(places.shape)
 
     def rows(self, index: Tensor) -> Tensor:
+        if self.batch:
+            picked = self.values[0].new_zeros(self.shape[0], len(index)).scatter_(0, index[None], 1)
+            return self.transposed().multiply(picked).mT
         return self.entries(index[:, None], torch.arange(self.shape[1], device=index.device))
 
     def positions(self, x: Tensor | None = None) -> Tensor:
@@ -76,12 +82,12 @@ class Factor(ABC):
     @cached_property
     def largest(self) -> Tensor:
         """A rough largest eigenvalue, from a few power steps."""
-        x = self.values[0].new_ones(1, self.shape[1], 2)
-        x[0, :, 1] = 0
-        x[0, self.shape[1] // 2, 1] = 1  # a spike finds the peaks of an oscillating kernel, which ones miss
+        x = self.values[0].new_ones(self.shape[1], 2)
+        x[:, 1] = 0
+        x[self.shape[1] // 2, 1] = 1  # a spike finds the peaks of an oscillating kernel, which ones miss
         for _ in range(3):
-            x = self.apply(x / x.norm(dim=1, keepdim=True).clamp_min(1e-300))
-        return x.norm(dim=1).max()
+            x = self.multiply(x / x.norm(dim=-2, keepdim=True).clamp_min(1e-300))
+        return x.norm(dim=-2).amax(-1)
 
     def _densify(self) -> Tensor:
         like = self.values[0]
@@ -91,7 +97,9 @@ class Factor(ABC):
     def dense(self) -> Tensor:
         """The differentiable matrix."""
         rows, cols = self.shape
-        memory.require(24 * rows * cols, self.values[0].device, f"A dense {rows:,} x {cols:,} factor")
+        memory.require(
+            24 * rows * cols * math.prod(self.batch), self.values[0].device, f"A dense {rows:,} x {cols:,} factor"
+        )
         with torch.enable_grad():
             return self._densify()
 
@@ -103,7 +111,7 @@ class Factor(ABC):
     @property
     def compressed(self) -> "Factor | None":
         """The factor by its eigenvectors, once they are known, if all but a few eigenvalues are at rounding level."""
-        if "spectrum" in vars(self) and "_compressed" not in vars(self):
+        if not self.batch and "spectrum" in vars(self) and "_compressed" not in vars(self):
             from .low_rank import LowRankFactor
 
             values, vectors = self.spectrum
@@ -148,9 +156,18 @@ class Factor(ABC):
             target.copy_(self.product(values, _columns(x[piece])).reshape(target.shape))
         return out
 
+    def multiply(self, x: Tensor) -> Tensor:
+        """The constant product with a matrix, or with each member's own."""
+        if self.batch:
+            return self.product([constant.like(x) for constant in self._constants], x)
+        return self.apply(x.reshape(-1, *x.shape[-2:]).contiguous()).view(*x.shape[:-2], -1, x.shape[-1])
+
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
-        """The gradient of Σ u · apply(v) in `values`, for ``(left, n, right)``."""
+        """The gradient of Σ u · apply(v) in `values`, for ``(left, n, right)``; with a batch, of Σ u · multiply(v)."""
         leaves = [value.detach().requires_grad_() for value in self.values]
+        if self.batch:
+            with torch.enable_grad():
+                return list(torch.autograd.grad(self.product(leaves, v), leaves, u, materialize_grads=True))
         totals = [torch.zeros_like(leaf) for leaf in leaves]
         for piece in self._pieces(v):
             with torch.enable_grad():
@@ -169,7 +186,7 @@ class DenseFactor(Factor):
     kind = "dense"
 
     def __init__(self, matrix: Tensor) -> None:
-        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.batch, self.shape = tuple(matrix.shape[:-2]), (matrix.shape[-2], matrix.shape[-1])
         self.dense = matrix
 
     @property
@@ -181,13 +198,15 @@ class DenseFactor(Factor):
         return 2 * max(self.shape[1], 20)
 
     def rows(self, index: Tensor) -> Tensor:
-        return self.dense.detach()[index]
+        return self.dense.detach()[..., index, :]
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
         return values[0] @ x
 
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
         """Σ u vᵀ over all lines along the axis."""
+        if self.batch:
+            return [u @ v.mT]
         total = torch.zeros_like(self.dense)
         for piece in self._pieces(v):
             total.addmm_(_columns(u[piece]), _columns(v[piece]).mT)

@@ -12,7 +12,7 @@ class BlockOfFactor(Factor):
 
     def __init__(self, whole: Factor, rows: Tensor, cols: Tensor) -> None:
         self.whole, self.row_index, self.col_index = whole, rows, cols
-        self.shape, self.kind = (len(rows), len(cols)), whole.kind
+        self.shape, self.kind, self.batch = (len(rows), len(cols)), whole.kind, whole.batch
 
     @property
     def values(self) -> Sequence[Tensor]:
@@ -23,8 +23,8 @@ class BlockOfFactor(Factor):
         return self.whole.flops * self.whole.shape[0] / self.shape[0]
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
-        padded = x.new_zeros(self.whole.shape[0], x.shape[1]).index_add_(0, self.col_index, x)
-        return self.whole.product(values, padded)[self.row_index]
+        padded = x.new_zeros(*x.shape[:-2], self.whole.shape[0], x.shape[-1]).index_add_(-2, self.col_index, x)
+        return self.whole.product(values, padded).index_select(-2, self.row_index)
 
     def transposed(self) -> Factor:
         return BlockOfFactor(self.whole, self.col_index, self.row_index)

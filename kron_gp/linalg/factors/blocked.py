@@ -25,18 +25,18 @@ class BlockedFactor(Factor):
         raise NotImplementedError
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
-        size = len(x)
+        size = x.shape[-2]
         x = self._blocks(x)
-        result = torch.bmm(values[0] if self.lower else values[0].mT, x)
+        result = (values[0] if self.lower else values[0].mT) @ x
         self._off_diagonal(values, x, result)
-        result = result.flatten(0, 1)[:size]
-        return result if self._sorted else result[self.back]
+        result = result.flatten(-3, -2)[..., :size, :]
+        return result if self._sorted else result[..., self.back, :]
 
     def _blocks(self, x: Tensor, fill: float = 0) -> Tensor:
         """``(points, c)`` sorted, padded and cut into ``(blocks, block, c)``."""
-        padding = (0, 0, 0, self.count * self.block - len(x))
-        x = torch.nn.functional.pad(x if self._sorted else x[self.order], padding, value=fill)
-        return x.reshape(self.count, self.block, -1)
+        padding = (0, 0, 0, self.count * self.block - x.shape[-2])
+        x = torch.nn.functional.pad(x if self._sorted else x[..., self.order, :], padding, value=fill)
+        return x.unflatten(-2, (self.count, self.block))
 
     def _noisy_blocks(self, noise: Tensor) -> tuple[Tensor, ...]:
         """The diagonal blocks plus `noise`, with the padding made an identity that nothing else touches."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import scan
 from ..decompose import cholesky
 from ..process import Timeline
 from .base import Factor
@@ -20,7 +21,7 @@ class MarkovFactor(BlockedFactor):
 
     def __init__(self, timeline: Timeline) -> None:
         super().__init__(torch.argsort(timeline.times, stable=True), 64)
-        self.timeline = timeline
+        self.timeline, self.batch = timeline, timeline.process.batch
 
     @cached_property
     def values(self) -> Sequence[Tensor]:
@@ -30,14 +31,15 @@ class MarkovFactor(BlockedFactor):
         gaps = torch.nn.functional.pad(times.diff(), (1, count * block - len(times)))
         distinct, which = torch.unique(gaps.view(count, block), return_inverse=True)
         with torch.enable_grad():
-            steps = process.transition(distinct)[which].unbind(1)
-            entering = process.stationary @ process.readout
-            states = torch.eye(process.size, dtype=times.dtype, device=times.device).expand(count, -1, -1)
+            steps = process.transition(distinct)[..., which, :, :].unbind(-3)
+            readout = process.readout
+            entering = (process.stationary @ readout)[..., None, :, None].expand(*self.batch, count, -1, -1)
+            states = torch.eye(process.size, dtype=times.dtype, device=times.device).expand(*self.batch, count, -1, -1)
             rows = []
             for position, step in enumerate(steps):
-                states = torch.cat([step @ states, entering.expand(count, -1)[..., None]], -1)
-                rows.append(torch.nn.functional.pad(process.readout @ states, (0, block - position - 1)))
-            leaving, diagonal = torch.stack(rows, 1).split([process.size, block], -1)
+                states = torch.cat([step @ states, entering], -1)
+                rows.append(torch.nn.functional.pad(readout @ states, (0, block - position - 1)))
+            leaving, diagonal = torch.stack(rows, -2).split([process.size, block], -1)
             carry, arriving = states.split([process.size, block], -1)
             return diagonal + diagonal.tril(-1).mT, arriving, leaving, carry
 
@@ -47,13 +49,14 @@ class MarkovFactor(BlockedFactor):
 
     def _off_diagonal(self, values: Sequence[Tensor], x: Tensor, result: Tensor) -> None:
         _, arriving, leaving, carry = values
+        blocks = result.flatten(0, -3)
         if self.lower:
-            result.baddbmm_(leaving, _scan(carry, arriving @ x))
+            blocks.baddbmm_(leaving.flatten(0, -3), scan.before(carry, arriving @ x).flatten(0, -3))
         if self.upper:
-            result.baddbmm_(arriving.mT, _scan(carry.mT.flip(0), (leaving.mT @ x).flip(0)).flip(0))
+            blocks.baddbmm_(arriving.mT.flatten(0, -3), scan.after(carry, leaving.mT @ x).flatten(0, -3))
 
     def diagonal(self) -> Tensor:
-        return self.timeline.process.variance.detach().expand(self.shape[0])
+        return self.timeline.process.variance.detach()[..., None].expand(*self.batch, self.shape[0])
 
     def deviance(self, noise: Tensor, y: Tensor) -> Tensor:
         """Σ yᵀ C⁻¹ y + log|C| for C = this + diag(noise), by a filter over blocks that autograd can follow."""
@@ -72,22 +75,13 @@ class MarkovFactor(BlockedFactor):
 
     def _root(self) -> Factor:
         """Block Cholesky, in which earlier blocks count only through the state covariance that they explain."""
-        diagonal, arriving, leaving, carry = (value.detach().clone() for value in self.values)
-        known, scale = torch.zeros_like(carry[0]), 100 * diagonal[0, 0, 0].clone()
+        roots = [value.detach().clone() for value in self.values]
+        diagonal, arriving, leaving, carry = (value.movedim(-3, 0) for value in roots)
+        known, scale = torch.zeros_like(carry[0]), 100 * diagonal[0, ..., 0, :1].clone()
         for number in range(self.count):
             shared = leaving[number] @ known
             diagonal[number] = cholesky(diagonal[number] - shared @ leaving[number].mT, scale)
             cross = arriving[number].mT - shared @ carry[number].mT
             arriving[number] = torch.linalg.solve_triangular(diagonal[number], cross, upper=False).mT
             known = carry[number] @ known @ carry[number].mT + arriving[number] @ arriving[number].mT
-        return self._variant((diagonal, arriving, leaving, carry), lower=True, upper=False)
-
-
-def _scan(carry: Tensor, inputs: Tensor) -> Tensor:
-    """The state before each block of s <- carry s + input, by doubling: log(blocks) batched steps."""
-    reach = 1
-    while reach < len(inputs):
-        inputs = torch.cat([inputs[:reach], torch.baddbmm(inputs[reach:], carry[reach:], inputs[:-reach])])
-        carry = torch.cat([carry[:reach], carry[reach:] @ carry[:-reach]])
-        reach *= 2
-    return torch.cat([torch.zeros_like(inputs[:1]), inputs[:-1]])
+        return self._variant(roots, lower=True, upper=False)

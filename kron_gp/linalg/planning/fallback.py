@@ -1,24 +1,37 @@
 """Changing method when progress stalls."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
+from .. import memory
 from ..engines.cost import Method
 from ..errors import ConvergenceError
-from ..interface import Engine, Limits, LogDet
+from ..interface import Engine, Form, Limits, LogDet
 from ..system import System
 
 T = TypeVar("T")
 _PATIENCE, _LEAST_STEPS = 3, 200  # a method gets this many times its expected steps, and no fewer than these
 
 
+def takes(method: Method, members: int, device: torch.device) -> bool:
+    """Whether it can run this many members at once."""
+    return method.batched and memory.fits(members * method.memory, device)
+
+
 class Fallback(Engine):
     """Runs the first method, and moves to the next when progress shows that the next would be sooner."""
 
-    def __init__(self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str]) -> None:
+    def __init__(
+        self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str], frugal: bool
+    ) -> None:
         super().__init__(system)
+        self.frugal = frugal
+        if system.batch:
+            methods = [m for m in methods if m is methods[0] or takes(m, system.members, system.device)]
         self._waiting = [m for m in methods if m.label not in stalled] or list(methods[-1:])
         self._limits, self._stalled, self._spent = limits, stalled, 0
         self._abandoned: list[Method] = []
@@ -30,13 +43,15 @@ class Fallback(Engine):
             step = (self.method.fixed + self.method.column) / self.method.steps
             patience = max(self._waiting[0].solve() / step, _PATIENCE * self.method.steps, _LEAST_STEPS)
             limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
-        self.engine = self.method.build(self.system, limits)
+        self._build = partial(self.method.build, self.system, limits)
+        self.engine = self._build()
         self.name, self.preconditioner, self.direct = self.engine.name, self.engine.preconditioner, self.engine.direct
 
     def _attempt(self, work: Callable[[Engine], T]) -> T:
         while True:
             try:
-                return work(self.engine)
+                with memory.full_precision(), self.system.naming():
+                    return work(self.engine)
             except ConvergenceError:
                 if not self._waiting and not self._abandoned:
                     raise
@@ -53,6 +68,13 @@ class Fallback(Engine):
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
+
+    def form(self) -> Form:
+        return (self._build() if self.frugal else self.engine).form()
+
+    def rest(self) -> None:
+        if self.frugal:
+            self._spent, self.engine = self.steps, self._build()
 
     def logdet(self) -> LogDet:
         return self._attempt(lambda engine: engine.logdet())

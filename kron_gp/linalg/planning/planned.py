@@ -1,7 +1,6 @@
 """A system together with the methods chosen for it."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 from torch import Tensor
 
@@ -18,15 +17,16 @@ from .reports import Diagnostics
 class PlannedSystem:
     """A system with its engines, each built on first use."""
 
-    def __init__(self, system: System, choice: Choice) -> None:
+    def __init__(self, system: System, choice: Choice, frugal: bool = False) -> None:
         self.system, self.choice = system, choice
         self._engines: dict[str, Fallback] = {}
-        self.logdet_error = 0.0
+        self.logdet_error = 0.0  # of the worst member
+        self.frugal = frugal  # whether `rest` drops the engines' set-up, for lack of memory
 
     def _engine(self, methods: Sequence[Method]) -> Fallback:
-        key = f"{methods[0].name} {methods[0].preconditioner}"
+        key = f"{methods[0].label}: {methods[0].reason}"
         if key not in self._engines:
-            self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.stalled)
+            self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.stalled, self.frugal)
         return self._engines[key]
 
     @property
@@ -37,7 +37,11 @@ class PlannedSystem:
     def likelihood_solver(self) -> Fallback:
         return self._engine(self.choice.likelihood)
 
-    @cached_property
+    def rest(self) -> None:
+        for engine in self._engines.values():
+            engine.rest()
+
+    @property
     def exact(self) -> Engine:
         assert self.choice.exact is not None
         return self._engine([self.choice.exact]).engine
@@ -47,7 +51,7 @@ class PlannedSystem:
         if self.choice.logdet in ("nystrom", "fiedler"):
             return getattr(bounds, self.choice.logdet)(self.system)
         value, error = autodiff.logdet(self._engine(self.choice.determinant))
-        self.logdet_error = float(error)
+        self.logdet_error = float(error.max())
         return value
 
     def diagnostics(self, with_logdet: bool) -> Diagnostics:

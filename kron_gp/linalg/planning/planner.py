@@ -4,13 +4,16 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
+
+import torch
 
 from ...checks import check_choice
 from .. import memory
 from ..engines import cost
 from ..engines.candidate import Request
-from ..engines.cost import LONGEST_EIGEN, SECOND, Method
+from ..engines.cost import LONGEST_EIGEN, Method
 from ..engines.direct.eigen import eigen_method
 from ..engines.iterative.base import probe_count
 from ..engines.iterative.whitened import streamed_method
@@ -20,37 +23,65 @@ from ..system import System
 from . import candidates, solvers
 from .reports import Plan
 
-# An exact method is preferred to an estimate if it is this cheap outright, or within this factor of the estimate.
-EXACT_BUDGET = 1.0 * SECOND
+# An exact method is preferred to an estimate if it takes this many seconds, or this many times the estimate's.
+EXACT_BUDGET = 1.0
 EXACT_PREMIUM = 3.0
-VARIANCE_BUDGET = 10.0 * SECOND
+VARIANCE_BUDGET = 10.0  # seconds
 VARIANCE_SAMPLES = 64
 _LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
 _WORKSPACE = 3e7  # bytes that BLAS and autograd take on first use
-_NEGLIGIBLE = 0.002 * SECOND
+_NEGLIGIBLE = 0.002  # seconds
 _DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
 _TIE_BREAK = 1e-6
 _DRAW = 1000  # one normal value
 _ATTEMPTS = 3  # iterative methods to try in turn
-_LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60 * SECOND  # what a direct fallback may cost: times the favourite, plus this
+_LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60  # what a direct fallback may cost: times the favourite, plus seconds
 
 
 @dataclass
 class Choice:
     """The methods for one kind of system. It can be reused while only the noise changes, as in Newton's method."""
 
-    solving: list[Method]  # the favourite, then its fallbacks
-    likelihood: list[Method]  # the same where a log-determinant is wanted too
-    determinant: list[Method]
+    for_solving: Callable[[], list[Method]]  # pricing these takes products with K, which a likelihood may not need
+    for_determinant: list[Method] | None  # None for the same
+    shared: bool  # whether a likelihood's solve uses the determinant's method
     exact: Method | None  # the cheapest that gives exact variances
     logdet: str
     limits: Limits
     stalled: set[str] = field(default_factory=set)
 
+    @cached_property
+    def solving(self) -> list[Method]:
+        """The favourite, then its fallbacks."""
+        return self.for_solving()
+
+    def settled(self) -> "Choice":
+        """With nothing left to price, so that keeping it does not keep its system."""
+        self.for_solving = self.solving.copy
+        return self
+
+    @property
+    def determinant(self) -> list[Method]:
+        return self.for_determinant or self.solving
+
+    @property
+    def likelihood(self) -> list[Method]:
+        """For solves where a log-determinant is wanted too."""
+        return self.determinant if self.shared else self.solving
+
+    def favourites(self, system: System, likelihood: bool, posterior: bool) -> list[Method]:
+        methods = [self.likelihood[0], self.determinant[0]] if likelihood else []
+        if posterior:
+            methods += [self.solving[0], *([self.exact] if self.exact and self._exact_variances(system) else [])]
+        return methods
+
+    def _exact_variances(self, system: System) -> bool:
+        return self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system)
+
     def variance_budget(self, system: System) -> float:
         """What exact variances may cost before they are sampled instead."""
         draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * len(system.terms) * system.cells)
-        return max(VARIANCE_BUDGET, EXACT_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws))
+        return max(VARIANCE_BUDGET * _second(system), EXACT_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws))
 
     @property
     def exact_logdet(self) -> bool:
@@ -75,9 +106,9 @@ class Choice:
             f"{_dimensions(system)}, {system.observed:,} observed "
             f"({1 - system.observed / system.cells:.0%} gaps), {terms} term{'s' * (terms > 1)}, "
             f"{' and '.join(kinds)} factors"
-        )
+        ) + f"; {system.members:,} members at once" * (system.members > 1)
         variance = f"sampled from {VARIANCE_SAMPLES} draws, with a Monte Carlo error"
-        if self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system):
+        if self.exact is not None and self._exact_variances(system):
             variance = f"exact, by {self.exact.name}"
         engines = max(self.likelihood[0].memory, self.determinant[0].memory)
         if moved := max(factor.moved for term in system.terms for factor in term.factors):
@@ -91,10 +122,14 @@ class Choice:
             logdet=self.describe_logdet(),
             exact=self.exact_logdet and not approximations,
             variance=variance,
-            memory=engines + vectors * cost.DOUBLE * system.cells + _WORKSPACE,
-            seconds=self.determinant[0].likelihood / SECOND,
+            memory=system.members * (engines + vectors * cost.DOUBLE * system.cells) + _WORKSPACE,
+            seconds=system.members * self.determinant[0].likelihood / _second(system),
             approximations=tuple(approximations),
         )
+
+
+def _second(system: System) -> float:
+    return cost.rates_of(system.device).second
 
 
 def _direct(traits: Traits, markov: bool) -> list[Method]:
@@ -110,7 +145,8 @@ def _requested(traits: Traits, solver: solvers.Solver, request: Request) -> list
         return candidates.automatic(candidates.PRECONDITIONERS, traits, request)
     # A subclass of a solver asks for what its parent does.
     kind = next(kind for kind in type(solver).__mro__ if kind.__module__ == solvers.__name__)
-    return [min(candidates.named(name or kind.__name__).methods(traits, request), key=Method.solve)]
+    methods = candidates.named(name or kind.__name__).methods(traits, request)
+    return methods if kind is solvers.StateSpace else [min(methods, key=Method.solve)]
 
 
 def _iterative(traits: Traits, solver: solvers.Solver | None, request: Request) -> list[Method]:
@@ -128,7 +164,7 @@ def _ranked(methods: Sequence[Method], price: Callable[[Method], float], system:
         memory.require(least.memory, system.device, what, "Use a coarser grid or a shorter period.")
         return [least]
     iterative = list(itertools.takewhile(lambda method: method.steps, ranked))
-    limit = _LAST_RESORT_RATIO * price(ranked[0]) + _LAST_RESORT if iterative else math.inf
+    limit = _LAST_RESORT_RATIO * price(ranked[0]) + _LAST_RESORT * _second(system) if iterative else math.inf
     direct = [method for method in ranked[len(iterative) :][:1] if price(method) < limit]
     return iterative[:_ATTEMPTS] + direct
 
@@ -171,20 +207,21 @@ def _for_shards(traits: Traits, solver: solvers.Solver | None, logdet: str) -> M
     return candidates.named(name).methods(traits, Request(rank=0))[0]
 
 
-def _solving_price(method: Method) -> float:
+def _solving_price(method: Method, second: float) -> float:
     """Where the costs are close or tiny, a direct method's last digits come free."""
     if method.steps:
         return method.solve()
-    return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE)
+    return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE * second)
 
 
-def _likelihood_price(method: Method) -> float:
+def _likelihood_price(method: Method, second: float) -> float:
     """An estimate is priced at what an exact value may cost; among those under the budget, the cheapest wins."""
     if method.steps:
-        return max(EXACT_BUDGET, EXACT_PREMIUM * method.likelihood) + _TIE_BREAK * method.likelihood
+        return max(EXACT_BUDGET * second, EXACT_PREMIUM * method.likelihood) + _TIE_BREAK * method.likelihood
     return method.likelihood
 
 
+@memory.full_precision()
 def choose(
     system: System, solver: solvers.Solver | None = None, logdet: str = "auto", kept: dict[str, Any] | None = None
 ) -> Choice:
@@ -194,7 +231,7 @@ def choose(
     if system.sharding is not None or _beyond_memory(traits, solver):
         method = _for_shards(traits, solver, logdet) if system.sharding else streamed_method(traits)
         only = _ranked([method], Method.solve, system)
-        return Choice(only, only, only, None, logdet, limits)
+        return Choice(lambda: only, None, True, None, logdet, limits)
 
     automatic, fixed = solver is None, isinstance(solver, solvers.Eigen | solvers.StateSpace)
     direct = _requested(traits, solver, Request()) if solver and fixed else _direct(traits, markov=automatic)
@@ -204,21 +241,24 @@ def choose(
     if logdet == "lanczos" and complete:
         logdet = "auto"  # the split leaves nothing to estimate
 
-    # Pricing the iterative methods takes products with K, so it is skipped where none could win.
-    settled = fixed or (automatic and complete and traits.decomposition <= EXACT_BUDGET)
-    if settled or (automatic and any(_solving_price(method) <= 0 for method in direct)):
-        solving = _ranked(direct, _solving_price, system)
-    else:
-        solving = _ranked(
-            _iterative(traits, solver, Request(kept=kept)) + (direct if automatic else []), _solving_price, system
-        )
-    if logdet in ("nystrom", "fiedler"):
-        return Choice(solving, solving, solving, exact, logdet, limits)
+    second = traits.rates.second
+    solving_price, likelihood_price = (partial(price, second=second) for price in (_solving_price, _likelihood_price))
+    settled = fixed or (automatic and complete and traits.decomposition <= EXACT_BUDGET * second)
 
-    if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET for method in fitting)):
-        determinant = _ranked(direct, _likelihood_price, system)
+    @memory.full_precision()
+    @torch.no_grad()
+    def solving() -> list[Method]:
+        if settled or (automatic and any(solving_price(method) <= 0 for method in direct)):
+            return _ranked(direct, solving_price, system)
+        iterative = _iterative(traits, solver, Request(kept=kept))
+        return _ranked(iterative + (direct if automatic else []), solving_price, system)
+
+    if logdet in ("nystrom", "fiedler"):
+        return Choice(solving, None, True, exact, logdet, limits)
+    if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET * second for method in fitting)):
+        determinant = _ranked(direct, likelihood_price, system)
     else:
         estimates = _iterative(traits, None if fixed else solver, Request(probe_count(system.cells), kept=kept))
-        determinant = _ranked(estimates + (direct if logdet == "auto" else []), _likelihood_price, system)
-    shared = automatic or (not fixed and all(method.steps for method in determinant))
-    return Choice(solving, determinant if shared else solving, determinant, exact, logdet, limits)
+        determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, system)
+    shared = automatic or all(bool(method.steps) != fixed for method in determinant)
+    return Choice(solving, determinant, shared, exact, logdet, limits)

@@ -18,7 +18,7 @@ class Plan:
     exact: bool  # neither the likelihood nor the model is estimated or approximated
     variance: str
     memory: float  # bytes, roughly, for the likelihood and its gradient
-    seconds: float  # the same, very roughly, on two CPU cores
+    seconds: float  # the same, very roughly, on two CPU cores or on the GPU
     approximations: tuple[str, ...] = ()
 
     def __str__(self) -> str:

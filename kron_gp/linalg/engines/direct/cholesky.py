@@ -1,7 +1,8 @@
 """Cholesky on the observed cells, for when they are few."""
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from ... import memory
 from ...decompose import strict_cholesky
 from ...interface import Engine, Gradients, LogDet
 from ...kron import unravel
+from ...members import as_columns, as_rows, padded, row_chunks
 from ...system import Term, apply_terms
 from .. import cost
 from ..candidate import Candidate, Request
@@ -18,12 +20,29 @@ from ..traits import Traits
 from .eigen import diagonalisable
 
 
+def _stacked_rows(rows: Tensor, size: int) -> Tensor:
+    """Each member's `rows` as rows of all members' matrices, one above another."""
+    if rows.dim() == 1:
+        return rows
+    return (rows + size * torch.arange(len(rows), device=rows.device)[:, None]).flatten()
+
+
 def _entries(matrix: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
-    return matrix[rows].gather(1, cols.expand(len(rows), -1))
+    """``(*batch, r, c)`` at each member's `cols`, and at its own `rows` or at the same for all."""
+    rows = rows.expand(*cols.shape[:-1], -1)
+    picked = matrix.flatten(0, -2)[_stacked_rows(rows, matrix.shape[-2]) if matrix.dim() > 2 else rows]
+    return picked.view(*rows.shape, -1).gather(-1, cols[..., None, :].expand(*rows.shape, -1))
+
+
+def _summed_rows(matrix: Tensor, rows: Tensor, size: int) -> Tensor:
+    """The adjoint of picking `rows` from a matrix of `size` rows."""
+    total = matrix.new_zeros(*matrix.shape[:-2], size, matrix.shape[-1])
+    total.flatten(0, -2).index_add_(0, _stacked_rows(rows, size), matrix.flatten(0, -2))
+    return total
 
 
 class Cholesky(Engine):
-    """O(N³) in the N observed cells, whatever the size of the grid."""
+    """O(N³) in the N observed cells, whatever the size of the grid. Members with fewer are padded with an identity."""
 
     name = "Cholesky"
 
@@ -31,72 +50,88 @@ class Cholesky(Engine):
     def _place(self) -> list[Tensor]:
         return unravel(self.system.index, self.system.shape)
 
+    @cached_property
+    def _real(self) -> Tensor | None:
+        """``(members, 1, N)``: one on the observed cells and zero on the padding, if there is any."""
+        system = self.system
+        if system.mask is None or system.fewest == system.observed:
+            return None
+        return system.gather(system.mask).to(system.noise.dtype)[:, None]
+
     def _blocks(self, term: Term, rows: Sequence[Tensor]) -> list[Tensor]:
         axes = zip(term.factors, rows, self._place, strict=True)
         return [_entries(factor.dense.detach(), along, cols) for factor, along, cols in axes]
 
     def _covariance(self, terms: Sequence[Term], rows: Sequence[Tensor]) -> Tensor:
-        """Σ_d scale_d Π_i K_di[rows_i, observed_i], ``(rows, N)``."""
-        total = self.system.noise.new_zeros(len(rows[0]), self.system.observed)
-        for term in terms:
-            first, *others = self._blocks(term, rows)
-            for block in others:
-                first *= block
-            total.addcmul_(first, term.scale.detach())
-        return total
+        """Σ_d scale_d Π_i K_di[rows_i, observed_i], ``(*batch, rows, N)``."""
+
+        def entries(term: Term) -> Tensor:
+            scale = padded(term.scale.detach(), 2)
+            return reduce(Tensor.mul_, self._blocks(term, rows)).mul_(
+                scale if self._real is None else scale * self._real
+            )
+
+        return reduce(Tensor.add_, map(entries, terms))
 
     @cached_property
     def _root(self) -> Tensor:
         system = self.system
         matrix = self._covariance(system.terms, self._place)
-        noise = system.noise.detach()
-        matrix.diagonal().add_(noise if system.uniform else noise.flatten()[system.index])
-        return strict_cholesky(matrix)
+        noise = system.noise.detach().reshape(*system.batch, -1)
+        noise = noise if system.uniform else noise.gather(-1, system.index)
+        if self._real is not None:
+            matrix, noise = matrix.mul_(self._real.mT), torch.where(self._real[:, 0] > 0, noise, 1)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return strict_cholesky(matrix.mT)  # column-major, which LAPACK takes without transposing
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         """L⁻ᵀ L⁻¹ rhs."""
-        half = torch.linalg.solve_triangular(self._root, self.system.gather(rhs).mT, upper=False)
-        return self.system.scatter(torch.linalg.solve_triangular(self._root.mT, half, upper=True).mT)
+        system = self.system
+        half = torch.linalg.solve_triangular(self._root, as_columns(system.gather(rhs), system.batch), upper=False)
+        return system.scatter(as_rows(torch.linalg.solve_triangular(self._root.mT, half, upper=True)))
 
     def logdet(self) -> LogDet:
         """2 Σ log L_ii. A factor's gradient sums C⁻¹ times the other factors over the cells that share its entry."""
         system = self.system
 
-        def gradient() -> Gradients:
-            inverse = torch.cholesky_inverse(self._root).contiguous()
-            diagonal = inverse.diagonal()
-            gradients: Gradients = [diagonal.sum() if system.uniform else system.scatter(diagonal[None])[0]]
+        def gradient(upstream: Tensor) -> Gradients:
+            inverse, weights = torch.cholesky_inverse(self._root), padded(upstream, 2)
+            inverse = inverse if inverse.is_contiguous() else inverse.mT.contiguous()
+            inverse *= weights if self._real is None else weights * self._real
+            diagonal = inverse.diagonal(dim1=-2, dim2=-1)
+            by_noise = diagonal.sum(-1) if system.uniform else system.scatter(diagonal.reshape(system.members, -1))
+            gradients: Gradients = [by_noise.view_as(system.noise)]
             for term in system.terms:
                 blocks, by_factor = self._blocks(term, self._place), []
                 for axis, (place, size) in enumerate(zip(self._place, system.shape, strict=True)):
-                    rest = inverse
-                    for block in blocks[:axis] + blocks[axis + 1 :]:
-                        rest = rest * block
-                    rows = rest.new_zeros(size, len(place)).index_add_(0, place, rest)
-                    by_factor.append(rest.new_zeros(size, size).index_add_(0, place, rows.mT.contiguous()))
-                gradients.append((by_factor[0] * term.factors[0].dense.detach()).sum())
-                gradients += [term.scale.detach() * slope for slope in by_factor]
+                    rest = reduce(torch.mul, blocks[:axis] + blocks[axis + 1 :], inverse)
+                    by_factor.append(_summed_rows(_summed_rows(rest, place, size).mT.contiguous(), place, size))
+                gradients.append((by_factor[0] * term.factors[0].dense.detach()).sum((-2, -1)).sum_to_size(term.batch))
+                pairs, scale = zip(by_factor, term.factors, strict=True), padded(term.scale.detach(), 2)
+                gradients += [(scale * slope).sum_to_size(factor.dense.shape) for slope, factor in pairs]
             return gradients
 
-        value = 2 * self._root.diagonal().log().sum()
+        value = 2 * self._root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         inputs = [t for term in system.terms for t in (term.scale, *(factor.dense for factor in term.factors))]
         return LogDet(value, torch.zeros_like(value), [system.noise, *inputs], gradient)
 
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """Column sums of (L⁻¹ K*ᵀ)², shaped like the grid of `cross`."""
-        system, shape = self.system, cross[0].shape
-        total = system.noise.new_zeros(shape)
-        if sum(term.flops for term in cross) < total.numel() * system.observed:
+        system, shape, size = self.system, cross[0].shape, math.prod(cross[0].shape)
+        total, budget = system.noise.new_zeros(*system.batch, *shape), memory.working_set(system.device)
+        if sum(term.flops for term in cross) < size * system.observed:
             # Kronecker products with the N columns of the inverse root beat one triangular solve per cell.
             identity = torch.eye(system.observed, dtype=total.dtype, device=total.device)
-            inverse = torch.linalg.solve_triangular(self._root, identity, upper=False)
-            for chunk in memory.chunks(system.observed, max(system.cells, total.numel()), 2**21):
-                total += apply_terms(cross, system.scatter(inverse[chunk])).square_().sum(0)
+            inverse = as_rows(torch.linalg.solve_triangular(self._root, identity, upper=False).mT)
+            for chunk in row_chunks(len(inverse), system.batch, max(system.cells, size), budget):
+                total += (
+                    system.each(apply_terms(cross, system.restrict(system.scatter(inverse[chunk])))).square_().sum(0)
+                )
             return total
-        for chunk in memory.chunks(total.numel(), system.observed, 2**21):
+        for chunk in memory.chunks(size, system.observed * system.members, budget):
             cells = unravel(torch.arange(chunk.start, chunk.stop, device=total.device), shape)
             half = torch.linalg.solve_triangular(self._root, self._covariance(cross, cells).mT, upper=False)
-            total.view(-1)[chunk] = half.square_().sum(0)
+            total.view(*system.batch, -1)[..., chunk] = half.square_().sum(-2)
         return total
 
 
@@ -108,16 +143,19 @@ _MATRICES, _VECTORS = 4, 8  # held beside one matrix for each axis; grid-sized
 
 def _method(traits: Traits, request: Request) -> Method:
     size = traits.observed
-    entries = size**2 * traits.axes * traits.terms
+    entries = size**2 * traits.axes * traits.terms * traits.rates.traffic
     return Method(
         name="Cholesky",
         preconditioner="none",
         build=lambda system, _: Cholesky(system),
         reason=f"{size:,} observed cells are few enough to factor",
-        setup=cost.factorisation(size) + _GATHER * entries + _DENSIFY * traits.dense_bytes + _SETUP_CALLS * cost.CALL,
+        setup=cost.factorisation(size)
+        + _GATHER * entries
+        + _DENSIFY * traits.rates.traffic * traits.dense_bytes
+        + _SETUP_CALLS * traits.rates.call,
         column=4 * size**2,
         memory=cost.DOUBLE * (size**2 * (_MATRICES + traits.axes) + _VECTORS * traits.cells) + traits.dense_bytes,
-        fixed=cost.READ * size**2,
+        fixed=traits.rates.read * size**2,
         logdet=2 * cost.factorisation(size) + _SCATTER * entries,
         variance=size * min(traits.product, size * traits.cells),
     )

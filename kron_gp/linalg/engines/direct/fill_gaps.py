@@ -3,6 +3,7 @@
 With S = (C⁻¹)_ZZ of the complete grid, log|C_XX| = log|C| + log|S|, and C_XX⁻¹ = C⁻¹ - C⁻¹ S⁻¹ C⁻¹.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -14,7 +15,8 @@ from ...decompose import strict_cholesky
 from ...gram import gram
 from ...interface import Engine, Gradients, LogDet
 from ...kron import unravel
-from ...system import System, Term, accumulate, apply_terms
+from ...members import as_columns, as_rows, principal_block, row_chunks
+from ...system import System, Term, accumulate, apply_terms, positions
 from .. import cost
 from ..candidate import Candidate, Request
 from ..cost import Method
@@ -30,8 +32,25 @@ class OnGaps(Engine):
 
     @cached_property
     def gaps(self) -> Tensor:
-        assert self.system.gaps is not None
-        return self.system.gaps.flatten().nonzero()[:, 0]
+        """``(*batch, L)``. A member with fewer has observed cells at the end, which `_on_gaps` reads as zero."""
+        system = self.system
+        assert system.gaps is not None
+        return positions(system.gaps, system.batch, system.cells - system.fewest)
+
+    @cached_property
+    def _real(self) -> Tensor | None:
+        system = self.system
+        return (
+            None if system.gaps is None or system.fewest == system.observed else system.gather(system.gaps, self.gaps)
+        )
+
+    def _on_gaps(self, x: Tensor) -> Tensor:
+        return self._without_padding(self.system.gather(x, self.gaps))
+
+    def _without_padding(self, values: Tensor) -> Tensor:
+        if self._real is not None:
+            self.system.each(values).mul_(self._real)
+        return values
 
     def _spread(self, values: Tensor) -> Tensor:
         """C⁻¹ of values on the gaps."""
@@ -41,8 +60,8 @@ class OnGaps(Engine):
         """Add the exact log|C| to log|S|, whose `gradient` gives that of Σ vᵀ C v, the negative of its own."""
         full = self.full.logdet()
 
-        def gradient() -> Gradients:
-            return full.gradient() + [None if slope is None else -slope for slope in gaps.gradient()]
+        def gradient(upstream: Tensor) -> Gradients:
+            return full.gradient(upstream) + gaps.gradient(-upstream)
 
         return LogDet(full.value + gaps.value, gaps.error, [*full.inputs, *gaps.inputs], gradient)
 
@@ -58,8 +77,15 @@ class DirectFillGaps(OnGaps):
 
     @cached_property
     def _root(self) -> Tensor:
-        """The Cholesky factor of S, ``(L, L)``."""
-        full = self.full
+        """The Cholesky factor of S, ``(*batch, L, L)``."""
+        full, system = self.full, self.system
+        if system.batch:
+            matrix = principal_block(
+                lambda x: full.inverse(x.view(-1, *system.shape)).flatten(1), self.gaps, system.cells, full.noise
+            )
+            if self._real is not None:
+                matrix.mul_(self._real[:, None] & self._real[..., None]).diagonal(dim1=1, dim2=2).add_(~self._real)
+            return strict_cholesky(matrix)
         rows = [vectors.mT for _, vectors in full.spectra]
         matrix = gram(rows, unravel(self.gaps, self.system.shape), full.inverse_response.value)
         if full.dropped:
@@ -69,7 +95,7 @@ class DirectFillGaps(OnGaps):
     def _solve_once(self, rhs: Tensor) -> Tensor:
         """x - C⁻¹ S⁻¹ x_Z, with x = C⁻¹ rhs on the complete grid."""
         x = self.full.inverse(rhs)
-        filled = torch.cholesky_solve(self.system.gather(x, self.gaps).mT, self._root).mT
+        filled = as_rows(torch.cholesky_solve(as_columns(self._on_gaps(x), self.system.batch), self._root))
         return self.system.restrict(x.sub_(self._spread(filled)))
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
@@ -78,26 +104,26 @@ class DirectFillGaps(OnGaps):
 
     def _corrections(self, size: int) -> Iterator[Tensor]:
         """Vectors v with C_XX⁻¹ = C⁻¹ - Σ v vᵀ, a few at a time."""
-        identity = torch.eye(len(self.gaps), dtype=self._root.dtype, device=self._root.device)
-        inverse = torch.linalg.solve_triangular(self._root, identity, upper=False)
-        for chunk in memory.chunks(len(inverse), size, 2**20):
+        identity = torch.eye(self.gaps.shape[-1], dtype=self._root.dtype, device=self._root.device)
+        inverse = self._without_padding(as_rows(torch.linalg.solve_triangular(self._root, identity, upper=False).mT))
+        for chunk in row_chunks(len(inverse), self.system.batch, size, memory.working_set(identity.device) // 2):
             yield self._spread(inverse[chunk])
 
     def logdet(self) -> LogDet:
-        def gradient() -> Gradients:
+        def gradient(upstream: Tensor) -> Gradients:
             total = None
             for v in self._corrections(self.system.cells):
-                total = accumulate(total, self.system.adjoint(v, v))
+                total = accumulate(total, self.system.adjoint(self.system.weighted(v, upstream), v))
             return total or []
 
-        value = 2 * self._root.diagonal().log().sum()
+        value = 2 * self._root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return self._with_full_grid(LogDet(value, torch.zeros_like(value), self.system.inputs, gradient))
 
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """The complete grid's, less Σ (K* v)² over the corrections v."""
         total = self.full.explained(cross)
-        for v in self._corrections(max(self.system.cells, total.numel())):
-            total -= apply_terms(cross, v).square_().sum(0)
+        for v in self._corrections(max(self.system.cells, math.prod(cross[0].shape))):
+            total -= self.system.each(apply_terms(cross, v)).square_().sum(0)
         return total
 
 
@@ -113,13 +139,19 @@ def _method(traits: Traits, request: Request) -> Method:
     size, cells, shape, eigen = traits.gaps, traits.cells, traits.system.shape, eigen_method(traits)
     products = min(2 * min(length, size) ** 2 * cells + 2 * size**2 * cells / length for length in shape)
     calls = _CALLS_PER_VECTOR * min(size, max(shape))
-    adjoint = _ADJOINT_SOLVES * eigen.column + _ADJOINT_PASSES * cost.PASS * cells
+    if traits.members > 1:
+        products, calls = size * eigen.column, _CALLS_PER_VECTOR
+    adjoint = _ADJOINT_SOLVES * eigen.column + _ADJOINT_PASSES * traits.rates.sweep * cells
     return Method(
         name="FillGaps",
         preconditioner=DirectFillGaps.preconditioner,
         build=lambda system, _: DirectFillGaps(system),
         reason=f"{size:,} gaps are few enough to factor their system",
-        setup=eigen.setup + products + cost.factorisation(size) + _REORDER * size**2 + calls * cost.CALL,
+        setup=eigen.setup
+        + products
+        + cost.factorisation(size)
+        + _REORDER * traits.rates.traffic * size**2
+        + calls * traits.rates.call,
         column=_SOLVES * eigen.column,
         memory=eigen.memory + _MATRICES * cost.DOUBLE * size**2,
         logdet=2 * cost.factorisation(size) + size * adjoint,

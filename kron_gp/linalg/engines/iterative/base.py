@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ... import memory
-from ...cg import Krylov, Map, Stalled
+from ...cg import Krylov, Map, Stalled, worst_of
 from ...decompose import generator
 from ...interface import Engine, Gradients, Limits, LogDet
+from ...members import padded, row_chunks
 from ...memory import CHUNK
 from ...system import System, accumulate
 from .. import cost
@@ -63,7 +64,8 @@ class Iterative(Engine):
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
         squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square().repeat(2, 1)
         if not self.system.uniform and self._positive:
-            weighted = torch.div(x, self.system.noise.detach(), out=memory.empty(x.shape, x))
+            weighted = memory.empty(x.shape, x)
+            torch.div(self.system.each(x), self.system.noise.detach(), out=self.system.each(weighted))
             squares[1] = weighted.mul_(x).flatten(1).sum(1)
         return self.system.total(squares).sqrt()
 
@@ -88,7 +90,9 @@ class Iterative(Engine):
         worst, spent, setbacks = float(relative.max()), self.steps, 0
         while not worst <= rtol:
             if setbacks == 2 or self.steps - spent >= self.limits.max_iter or not math.isfinite(worst):
-                raise Stalled(f"the true residual stopped at {worst:.2g}, above the tolerance of {rtol:.2g}")
+                raise Stalled(f"the true residual stopped at {worst:.2g}, above the tolerance of {rtol:.2g}").at(
+                    worst_of(relative)
+                )
             update = self._correct(residual, (0.5 * rtol / relative).clamp_max(0.1) * 0.01**setbacks)
             x = update if x is None else x.add_(update)
             del update, residual
@@ -99,7 +103,7 @@ class Iterative(Engine):
         return torch.zeros_like(rhs) if x is None else x
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
-        chunks = memory.chunks(len(rhs), self.system.block)
+        chunks = row_chunks(len(rhs), self.system.batch, self.system.block)
         try:
             solved = [
                 self._refine(rhs[chunk], None if start is None else start[chunk], rtol or self.limits.rtol)
@@ -110,18 +114,20 @@ class Iterative(Engine):
         return solved[0] if len(solved) == 1 else torch.cat(solved)
 
     def _failure(self, error: Stalled) -> Stalled:
-        return Stalled(
+        failure = Stalled(
             f"{self.name} (preconditioner: {self.preconditioner}) did not converge: {error}. "
             "Try solver=None, a larger max_iter or rtol, or a larger noise variance."
         )
+        failure.row = error.row
+        return failure
 
     def logdet(self) -> LogDet:
         """The mean of the probes' estimates. The gradient is the mean of uᵀ dC u, with u = C⁻¹ z."""
-        system, source = self.system, generator(self.system.device)
+        system, source = self.system, generator(self.system.device, members=self.system.members)
         count = probe_count(int(system.total(system.noise.new_tensor(system.cells))))
         wanted = any(tensor.requires_grad for tensor in system.inputs)
         logdets, solved, spread = [], [], None
-        for chunk in memory.chunks(count, system.block):
+        for chunk in row_chunks(count * system.members, system.batch, system.block):
             try:
                 probes = self._probe(chunk.stop - chunk.start, source)
             except Stalled as error:
@@ -130,37 +136,36 @@ class Iterative(Engine):
             if wanted:
                 solved.append(probes.solved if system.cells < CHUNK else probes.solved.float())
                 if probes.deviations is not None:
-                    squares = probes.deviations.square_().sum(0).div_(count)
+                    squares = system.each(probes.deviations).square_().sum(0).div_(count)
                     spread = squares if spread is None else spread.add_(squares)
             del probes
 
-        def gradient() -> Gradients:
+        def gradient(upstream: Tensor) -> Gradients:
             # E[uᵀ dC u] = tr(C⁻¹ dC), with a variance of only the Fisher information.
             total = None
             for stored in solved:
                 u = stored.double()
-                total = accumulate(total, system.adjoint(u, u))
-            gradients = [None if summed is None else summed / count for summed in total or []]
+                total = accumulate(total, system.adjoint(system.weighted(u, upstream / count), u))
+            gradients = total or []
             if spread is not None and gradients[0] is not None:
-                gradients[0] = _blend_noise_gradient(system, gradients[0], spread)
+                gradients[0] = _blend_noise_gradient(system, gradients[0], spread, upstream)
             return gradients
 
-        estimates = torch.cat(logdets)
-        return LogDet(estimates.mean(), estimates.std() / math.sqrt(count), system.inputs, gradient)
+        estimates = system.each(torch.cat(logdets))
+        return LogDet(estimates.mean(0), estimates.std(0) / math.sqrt(count), system.inputs, gradient)
 
 
-def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor) -> Tensor:
+def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor, upstream: Tensor) -> Tensor:
     """diag(C⁻¹) is also (1 - h) / noise, with h = variance / noise, and that is the quieter estimate for small h."""
     noise = system.noise.detach()
     leverage = system.restrict(variance / noise)
-    share = (system.total(leverage.sum()) / system.observed).clamp(0, 1)
+    share = padded((system.total(system.cell_sum(leverage)) / system.sizes).clamp(0, 1), len(system.shape))
     weight = share.square() / (share.square() + (1 - share).square())
     indirect = system.restrict(leverage.neg_().add_(1).div_(noise)).sum_to_size(noise.shape)
-    return torch.lerp(indirect, direct, weight)
+    return torch.lerp(indirect * padded(upstream, len(system.shape)), direct, weight)
 
 
 _STEPS_PER_ROOT = 6  # CG steps to 1e-6, over the square root of the condition number
-SINGLE_SHARE = 0.6  # the cost of a float32 step over a float64 one
 _STEP_PASSES, _STEP_CALLS = 8, 25
 _REFINEMENT_STEPS = 4  # float64 products that check the true residual
 _PROBE_SHARE, _PROBE_PRODUCTS = 0.7, 3  # a probe stops sooner than a solve, but is drawn and differentiated
@@ -184,9 +189,9 @@ def cg_method(
     """`step` is one column's cost a step, and `shared` what a step costs however many columns it has."""
     cells, probes = traits.cells, probes or probe_count(traits.cells)
     steps = min(2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
-    column = steps * (SINGLE_SHARE * step + _STEP_PASSES * cost.PASS * cells) + _REFINEMENT_STEPS * step
-    fixed = steps * (shared + _STEP_CALLS * cost.CALL)
-    together = max(1, min(probes, CHUNK // cells))
+    column = steps * (traits.rates.single * step + _STEP_PASSES * traits.rates.sweep * cells) + _REFINEMENT_STEPS * step
+    fixed = steps * (shared + _STEP_CALLS * traits.rates.call)
+    together = max(1, min(probes, CHUNK // (cells * traits.members)))
     stored = probes if cells < CHUNK else probes / 2  # in float32
     vectors = _VECTORS + _VECTORS_PER_COLUMN * together + stored
     return Method(

@@ -25,11 +25,12 @@ class Identity(Preconditioner):
 class Diagonal(Preconditioner):
     def __init__(self, system: System) -> None:
         diagonal = system.noise.detach() + sum(term.diagonal() for term in system.terms)
-        self.logdet = system.total(system.restrict(diagonal.log()).sum())
+        self.logdet = system.total(system.cell_sum(system.restrict(diagonal.log())))
+        self._each = system.each
         self._inverse = Precisions(diagonal.reciprocal_())
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
-        return torch.mul(r, self._inverse.like(r), out=out)
+        return torch.mul(self._each(r), self._inverse.like(r), out=self._each(out))
 
 
 PLAIN_PENALTY = 3  # on the condition number: so many steps are too many for float32

@@ -10,6 +10,7 @@ from ...decompose import randn, strict_cholesky
 from ...gram import gram
 from ...interface import Limits, LogDet
 from ...kron import unravel
+from ...members import for_rows, gather, principal_block, put, times
 from ...memory import Precisions, Scratch
 from ...system import System
 from .. import cost
@@ -35,20 +36,27 @@ class FillGaps(OnGaps, Iterative):
         """Woodbury for ζ I plus the modes of C⁻¹ - ζ I with the smallest eigenvalues of K."""
         if not self.rank:
             return None
-        full, system = self.full, self.system
-        largest, chosen = (1 / (full.eigenvalues + full.noise)).flatten().topk(min(self.rank, full.eigenvalues.numel()))
-        shift = largest[-1] / 2
-        vectors = [vectors for _, vectors in full.spectra]
-        on_gaps = system.scatter(largest.new_ones(1, len(self.gaps)), self.gaps)[0]
-        inner = gram(vectors, unravel(chosen, full.eigenvalues.shape), on_gaps)
-        inverse = Precisions(torch.cholesky_inverse(strict_cholesky(inner + torch.diag(shift / (largest - shift)))))
-        cobasis = full.basis.transposed()
+        full, system, cobasis = self.full, self.system, self.full.basis.transposed()
+        spectrum = (1 / (full.eigenvalues + full.noise)).view(*system.batch, -1)
+        largest, chosen = spectrum.topk(min(self.rank, spectrum.shape[-1]))
+        shift = largest[..., -1:] / 2
+
+        def to_modes(values: Tensor) -> Tensor:
+            return cobasis(system.scatter(values, self.gaps)).flatten(1)
+
+        if system.batch:
+            inner = principal_block(lambda c: to_modes(self._on_gaps(full.basis(c))), chosen, spectrum.shape[-1], shift)
+        else:
+            on_gaps = system.scatter(largest.new_ones(1, len(self.gaps)), self.gaps)[0]
+            inner = gram([vectors for _, vectors in full.spectra], unravel(chosen, cobasis.shape), on_gaps)
+        inverse = Precisions(
+            torch.cholesky_inverse(strict_cholesky(inner + torch.diag_embed(shift / (largest - shift))))
+        )
 
         def apply(r: Tensor, out: Tensor) -> None:
-            modes = cobasis(system.scatter(r, self.gaps)).flatten(1)
-            solved = modes[:, chosen] @ inverse.like(r)
-            back = full.basis(modes.zero_().index_copy_(1, chosen, solved))
-            torch.sub(r, system.gather(back, self.gaps), out=out)
+            modes = to_modes(r)
+            solved = times(gather(modes, chosen), inverse.like(r))
+            torch.sub(r, self._on_gaps(full.basis(put(modes.zero_(), chosen, solved))), out=out)
 
         return apply
 
@@ -57,10 +65,11 @@ class FillGaps(OnGaps, Iterative):
         scratch, shape = Scratch(), self.system.shape
 
         def apply(x: Tensor, out: Tensor) -> None:
-            index = self.gaps.expand(len(x), -1)
             grid, result = (scratch.take(name, (len(x), *shape), x) for name in ("grid", "result"))
-            grid.flatten(1).zero_().scatter_(1, index, x)
-            torch.gather(self.full.inverse(grid, result, scratch).flatten(1), 1, index, out=out)
+            put(grid.flatten(1).zero_(), self.gaps, x)
+            solved, target = (self.system.each(v) for v in (self.full.inverse(grid, result, scratch).flatten(1), out))
+            torch.gather(solved, -1, self.gaps.expand_as(target), out=target)
+            self._without_padding(out)
 
         return self._krylov(apply, precondition)
 
@@ -73,7 +82,7 @@ class FillGaps(OnGaps, Iterative):
         size = torch.linalg.vector_norm(residual.flatten(1), dim=1)
         krylov = self._problem(self._preconditioner)
         try:
-            filled = krylov.solve(self.system.gather(x, self.gaps), gain * size / self._amplification)
+            filled = krylov.solve(self._on_gaps(x), gain * size / for_rows(self._amplification, len(x)))
         finally:
             self._record(krylov)
         return self.system.restrict(x.sub_(self._spread(filled)))
@@ -81,8 +90,9 @@ class FillGaps(OnGaps, Iterative):
     @cached_property
     def _amplification(self) -> Tensor:
         """About how much K_XZ lengthens a CG residual, which leans towards the top modes."""
-        values, share = self.full.eigenvalues, self.system.observed / self.system.cells
-        return self.full.noise + (share * (1 - share)) ** 0.5 * values.square().sum() / values.sum().clamp_min(1e-300)
+        system, values, share = self.system, self.full.eigenvalues, self.system.sizes / self.system.cells
+        top = system.cell_sum(values.square()) / system.cell_sum(values).clamp_min(1e-300)
+        return self.full.noise.view(system.batch) + (share * (1 - share)) ** 0.5 * top
 
     def _probe(self, count: int, source: torch.Generator) -> Probes:
         """Estimates of log|S|, from the draws (C^(-1/2) w)_Z ~ N(0, S)."""
@@ -90,13 +100,13 @@ class FillGaps(OnGaps, Iterative):
         white = randn((count, *self.system.shape), full.noise, source)
         draws = full.filter(white, full.response(-0.5))
         if full.dropped:
-            draws.addcmul_(white, full.noise.rsqrt())
+            self.system.each(draws).addcmul_(self.system.each(white), full.noise.rsqrt())
         krylov = self._problem(None)
         try:
-            run = krylov.probe(self.system.gather(draws, self.gaps))
+            run = krylov.probe(self._on_gaps(draws))
         finally:
             self._record(krylov)
-        return Probes(len(self.gaps) * run.mean_log(), self._spread(run.x))
+        return Probes(for_rows(self.system.cells - self.system.sizes, count) * run.mean_log(), self._spread(run.x))
 
     def logdet(self) -> LogDet:
         return self.full.logdet() if self.system.mask is None else self._with_full_grid(super().logdet())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...cg import Krylov
 from ...interface import Limits
+from ...members import for_rows
 from ...memory import Scratch
 from ...system import System
 from ..cost import Method
@@ -70,7 +71,9 @@ class IgnoreGaps(Iterative):
             self._record(krylov)
         solved = run.x.view(prior.shape)
         deviations = prior.sub_(system.prior(solved)) if self._positive else None
-        return Probes(self._inverse.logdet + system.observed * run.mean_log(), solved, deviations)
+        return Probes(
+            for_rows(self._inverse.logdet, count) + for_rows(system.sizes, count) * run.mean_log(), solved, deviations
+        )
 
 
 def preconditioned_method(

@@ -11,7 +11,9 @@ from ...decompose import spectrum
 from ...factors.sharded import ShardedKron
 from ...gram import gram
 from ...kron import Kron, cache_split, outer, unravel
+from ...members import Batch, padded, principal_block
 from ...memory import Scratch
+from ...sharding import Sharding
 from ...system import System, Term
 from ..direct.eigen import NEGLIGIBLE, truncated
 from .pruned import Columns, Pruned
@@ -21,37 +23,51 @@ _PRUNED_FROM = 2**16
 _FEW = 0.3  # the share of modes below which gathering them saves more than it costs
 
 
-def marginal_scales(weights: Tensor) -> list[Tensor | None]:
-    """Square roots of a separable fit to `weights`, one vector per axis; None where it is nearly flat."""
-    scales: list[Tensor | None] = []
-    for axis, size in enumerate(weights.shape):
-        profile = weights.view(-1, size, math.prod(weights.shape[axis + 1 :])).sum((0, 2))
-        profile = profile / profile.mean()
-        speckle = 2 * math.sqrt(size / float(weights.count_nonzero()))  # what randomly placed gaps would give
-        even = size == 1 or float(profile.std()) < max(_EVEN, min(speckle, 2 * _EVEN))
+def marginal_scales(weights: Tensor, batch: Batch = ()) -> list[Tensor | None]:
+    """Square roots of a separable fit to `weights`, ``(*batch, n)`` for each axis; None where it is nearly flat."""
+    shape, scales = weights.shape[len(batch) :], list[Tensor | None]()
+    observed = max(float(memory.count(weights != 0)) / math.prod(batch), 1)
+    for axis, size in enumerate(shape):
+        profile = weights.view(*batch, -1, size, math.prod(shape[axis + 1 :])).sum((-3, -1))
+        profile = profile / profile.mean(-1, keepdim=True)
+        speckle = 2 * math.sqrt(size / observed)  # what randomly placed gaps would give
+        even = size == 1 or float(profile.std(-1).max()) < max(_EVEN, min(speckle, 2 * _EVEN))
         scales.append(None if even else profile.clamp_min(1e-3).sqrt())
     return scales
+
+
+def stretched(matrix: Tensor, scale: Tensor) -> Tensor:
+    return scale[..., None] * matrix * scale[..., None, :]
+
+
+def _agreed(sharding: Sharding, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    missing = (0, int(sharding.largest(values.new_tensor(len(values)))) - len(values))
+    values, vectors = (sharding.agreed(torch.nn.functional.pad(x, missing)) for x in (values, vectors))
+    return values, vectors
 
 
 def _modes(term: Term, scales: Sequence[Tensor | None], largest_weight: Tensor) -> tuple[Columns, Columns]:
     """One term's part of Φ, and the orthonormal eigenvectors behind it; both without the negligible modes."""
     size, sharding = term.scale.detach(), term.sharding
     spectra = [
-        factor.spectrum if scale is None else spectrum(scale[:, None] * factor.dense.detach() * scale)
+        factor.spectrum if scale is None else spectrum(stretched(factor.dense.detach(), scale))
         for factor, scale in zip(term.factors, scales, strict=True)
     ]
-    spectra = truncated(spectra, size * largest_weight) if sharding is None else spectra
+    if sharding is None:
+        spectra = truncated(spectra, size * largest_weight)
+    else:  # where eigenvalues repeat, ranks on unlike processors find different vectors
+        spectra = [_agreed(sharding, *pair) for pair in spectra]
     roots = [
-        vectors * values.sqrt() / (1 if scale is None else scale[:, None])
+        vectors * values.sqrt()[..., None, :] / (1 if scale is None else scale[..., None])
         for (values, vectors), scale in zip(spectra, scales, strict=True)
     ]
-    roots[0], bases = roots[0] * size.sqrt(), [vectors for _, vectors in spectra]
+    roots[0], bases = roots[0] * padded(size.sqrt(), 2), [vectors for _, vectors in spectra]
     if sharding is not None:
         return Columns(ShardedKron(roots, sharding)), Columns(ShardedKron(bases, sharding))
-    if math.prod(term.shape) >= _PRUNED_FROM and (split := cache_split(roots)) is not None:
+    if not largest_weight.dim() and math.prod(term.shape) >= _PRUNED_FROM and (split := cache_split(roots)) is not None:
         counts = outer([values for values, _ in spectra]) > NEGLIGIBLE / (size * largest_weight)
         # Where whole eigenvectors could be dropped, the coefficients are few already.
-        if 0 < counts.count_nonzero() < _FEW * len(counts) and 10 * len(counts) > math.prod(term.shape):
+        if 0 < memory.count(counts) < _FEW * len(counts) and 10 * len(counts) > math.prod(term.shape):
             kept = counts.nonzero()[:, 0]
             return Pruned(Kron(roots), kept, split), Pruned(Kron(bases), kept, split)
     return Columns(Kron(roots)), Columns(Kron(bases))
@@ -65,8 +81,8 @@ class Modes:
 
     def __init__(self, system: System, weights: Tensor) -> None:
         self.system = system
-        scales = marginal_scales(weights) if system.sharding is None else [None] * weights.dim()
-        largest = weights.max()
+        scales = marginal_scales(weights, system.batch) if system.sharding is None else [None] * weights.dim()
+        largest = weights.view(*system.batch, -1).amax(-1)
         self._terms, self._bases = zip(*(_modes(term, scales, largest) for term in system.terms), strict=True)
         self._sizes = [term.size for term in self._terms]
         self.size = sum(self._sizes)
@@ -89,6 +105,13 @@ class Modes:
             term.project(x, coefficients, scratch)
         return out
 
+    def weighted(self, c: Tensor, weights: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
+        """Φᵀ W Φ c."""
+        scratch = scratch or Scratch()
+        field = self.expand(c, scratch.take("field", (len(c), *self.system.shape), c), scratch)
+        self.system.each(field).mul_(weights)
+        return self.project(field, out, scratch)
+
     def white(self, count: int, source: torch.Generator) -> Tensor:
         """Standard normal coefficients, drawn on the grid so that they do not depend on eigenvector signs."""
         out = memory.empty((count, self.size), self.system.noise)
@@ -98,13 +121,15 @@ class Modes:
 
     def strengths(self, weights: Tensor) -> Tensor:
         """diag(Φᵀ W Φ)."""
-        out = memory.empty((1, self.size), weights)
+        out = memory.empty((self.system.members, self.size), weights)
         for term, diagonal in zip(self._terms, out.split(self._sizes, 1), strict=True):
-            term.squared().project(weights[None], diagonal, Scratch())
-        return out[0]
+            term.squared().project(weights.view(len(out), -1), diagonal, Scratch())
+        return out.view(*self.system.batch, -1)
 
     def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Φᵀ W Φ on the modes `chosen`."""
+        if self.system.batch:
+            return principal_block(lambda c: self.weighted(c, weights), chosen, self.size, weights)
         axes = range(len(self.system.shape))
         index = [torch.zeros_like(chosen) for _ in axes]
         start, offsets = 0, [0 for _ in axes]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...interface import Limits
+from ...members import padded
 from ...memory import Precisions, Scratch
 from ...system import System
 from ..candidate import Candidate, Request
@@ -29,16 +30,20 @@ class PenalizeGaps(IgnoreGaps):
     def _penalised(self) -> Tensor:
         system = self.system
         # The trace bounds the largest eigenvalue, so the default's bias is below 1e-8.
-        penalty = self.penalty or 1e8 * sum(term.diagonal().sum() for term in system.terms)
-        noise = system.noise.detach().expand(system.shape)
+        traces = sum(term.diagonal().reshape(*term.batch, -1).sum(-1) for term in system.terms)
+        penalty = self.penalty or 1e8 * padded(torch.as_tensor(traces, device=system.device), len(system.shape))
+        noise = system.noise.detach().expand(*system.batch, *system.shape)
         return noise if system.mask is None else torch.where(system.mask, noise, noise + penalty)
 
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
         scratch, shape = Scratch(), (-1, *self.system.shape)
-        whole, diagonal = System(self.system.terms, self._penalised, None), Precisions(self._penalised.flatten())
+        whole, diagonal = (
+            System(self.system.terms, self._penalised, None),
+            Precisions(self._penalised.flatten(len(self.system.batch))),
+        )
         krylov = self._krylov(
             lambda x, out: whole.apply(x.view(shape), out.view(shape), scratch),
-            lambda r, out: torch.div(r, diagonal.like(r), out=out),
+            lambda r, out: torch.div(whole.each(r), diagonal.like(r), out=whole.each(out)),
         )
         krylov.single = False  # the penalty is beyond float32
         return self._solve_on(krylov, residual, gain)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ... import memory
-from ...decompose import strict_cholesky
+from ...decompose import factorise, first, not_definite
 from ...kron import unravel
+from ...members import padded
 from ...memory import Precisions, Scratch
 from ...system import System
 from .. import cost
@@ -23,40 +24,48 @@ class Slices(Preconditioner):
     """The exact solve within each slice across `axis`. It suits a short lengthscale along that axis."""
 
     def __init__(self, system: System, axis: int) -> None:
-        self._axis, count = axis, system.shape[axis]
-        mask = torch.ones(system.shape, dtype=torch.bool, device=system.device) if system.mask is None else system.mask
-        mask = mask.movedim(axis, 0).reshape(count, -1)
-        noise = system.noise.detach().expand(system.shape).movedim(axis, 0).reshape(count, -1)
+        count, members, whole = system.shape[axis], system.members, (system.members, *system.shape)
+        self._size = members * system.cells
+        mask = torch.ones((), dtype=torch.bool, device=system.device) if system.mask is None else system.mask
+        # All members' slices, one after another.
+        mask, noise = (
+            x.expand(whole).movedim(axis + 1, 1).reshape(members * count, -1) for x in (mask, system.noise.detach())
+        )
         others = [other for other in range(len(system.shape)) if other != axis]
         sizes, order = mask.sum(1).sort()
         observed_first = torch.argsort(~mask, dim=1, stable=True)
         self._groups = []
-        self.logdet = noise.new_zeros(())
+        logdets = noise.new_zeros(len(mask))
         # Slices of like size are batched, so padding wastes little.
-        for chunk in memory.chunks(count, max(int(sizes[-1]) ** 2, 1), 2**22):
+        for chunk in memory.chunks(len(mask), max(int(sizes[-1]) ** 2, 1), 2 * memory.working_set(system.device)):
             slices, width = order[chunk], max(int(sizes[chunk.stop - 1]), 1)
-            cells = observed_first[slices, :width]
+            cells, owners, along = observed_first[slices, :width], slices // count, slices % count
             real = mask[slices].gather(1, cells).to(noise.dtype)
             places = unravel(cells, [system.shape[other] for other in others])
             blocks = noise.new_zeros(len(slices), width, width)
             for term in system.terms:
-                block = term.scale.detach() * term.factors[axis].diagonal()[slices, None, None]
+                variances = padded(term.scale.detach(), 1) * term.factors[axis].diagonal()
+                block = variances.expand(members, -1)[owners, along, None, None]
                 for other, place in zip(others, places, strict=True):
-                    block = block * term.factors[other].dense.detach()[place[:, :, None], place[:, None, :]]
+                    matrix = term.factors[other].dense.detach().expand(members, -1, -1)
+                    block = block * matrix[owners[:, None, None], place[:, :, None], place[:, None, :]]
                 blocks += block
             blocks *= real[:, :, None] * real[:, None, :]
             blocks.diagonal(dim1=1, dim2=2).add_(noise[slices].gather(1, cells) * real + (1 - real))
-            root = strict_cholesky(blocks)
-            self.logdet += 2 * root.diagonal(dim1=1, dim2=2).log().sum()
-            flat = torch.zeros_like(cells) + slices[:, None] * math.prod(system.shape[axis + 1 :])
+            root, failed = factorise(blocks)
+            if failed.any():
+                raise not_definite().at(int(owners[first(failed)]))
+            logdets[slices] = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+            flat = (owners * system.cells + along * math.prod(system.shape[axis + 1 :]))[:, None].expand_as(cells)
             for other, place in zip(others, places, strict=True):
-                flat += place * math.prod(system.shape[other + 1 :])
+                flat = flat + place * math.prod(system.shape[other + 1 :])
             self._groups.append((flat, Precisions(torch.cholesky_inverse(root))))
+        self.logdet = logdets.view(*system.batch, -1).sum(-1)
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
-        target = out.zero_().flatten(1)
+        source, target = r.view(-1, self._size), out.zero_().view(-1, self._size)
         for flat, inverse in self._groups:
-            solved = r.flatten(1)[:, flat].transpose(0, 1) @ inverse.like(r)
+            solved = source[:, flat].transpose(0, 1) @ inverse.like(r)
             target.index_copy_(1, flat.flatten(), solved.transpose(0, 1).flatten(1))
         return out
 
@@ -71,7 +80,7 @@ def _across(traits: Traits, axis: int) -> Method:
     counts = traits.slice_counts(axis)
     entries = sum(count**2 for count in counts)
     factors = [term.factors[axis] for term in traits.system.terms]
-    reach = max(float(factor.largest / factor.diagonal().mean()) for factor in factors)
+    reach = max(float((factor.largest / factor.diagonal().mean(-1)).max()) for factor in factors)
     inversions = 4 * sum(map(cost.factorisation, counts))
     return preconditioned_method(
         traits,
@@ -80,8 +89,10 @@ def _across(traits: Traits, axis: int) -> Method:
         f"correlation along axis {axis} is short, so each slice across it is solved exactly",
         condition=min(1 + PLAIN_PENALTY * sum(traits.strengths), max(reach, 1) ** _REACH_POWER),
         step=traits.product + _ENTRY_FLOPS * entries,
-        setup=inversions + _GATHER * traits.terms * traits.axes * entries + _SETUP_CALLS * cost.CALL,
-        shared=_ENTRY_READ * entries + _STEP_CALLS * cost.CALL,
+        setup=inversions
+        + _GATHER * traits.rates.traffic * traits.terms * traits.axes * entries
+        + _SETUP_CALLS * traits.rates.call,
+        shared=_ENTRY_READ * traits.rates.traffic * entries + _STEP_CALLS * traits.rates.call,
         memory=_ENTRY_BYTES * entries + traits.dense_bytes,
     )
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...decompose import strict_cholesky
+from ...members import as_columns, as_rows, gather, put
 from ...memory import Scratch
 from ...system import System
 from .. import cost
@@ -22,22 +23,24 @@ class TopModes(Preconditioner):
     single = False  # Woodbury cancels as many digits as the strongest mode has over the noise
 
     def __init__(self, system: System, rank: int) -> None:
-        self._precision = system.precision()
+        self._precision, self._system = system.precision(), system
         self._modes = Modes(system, self._precision)
         self._chosen = self._modes.strengths(self._precision).topk(min(rank, self._modes.size)).indices
         inner = self._modes.gram(self._chosen, self._precision)
-        inner.diagonal().add_(1)
+        inner.diagonal(dim1=-2, dim2=-1).add_(1)
         self._root = strict_cholesky(inner)
-        self.logdet = 2 * self._root.diagonal().log().sum() + system.noise_logdet()
+        self.logdet = 2 * self._root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + system.noise_logdet()
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
         """W (r - Φ (I + Φᵀ W Φ)⁻¹ Φᵀ W r), with W the noise precision."""
         c = scratch.take("coefficients", (len(r), self._modes.size), r)
-        self._modes.project(torch.mul(r, self._precision, out=out), c, scratch)
-        half = torch.linalg.solve_triangular(self._root, c[:, self._chosen].mT, upper=False)
-        solved = torch.linalg.solve_triangular(self._root.mT, half, upper=True).mT
-        self._modes.expand(c.zero_().index_copy_(1, self._chosen, solved), out, scratch)
-        return torch.sub(r, out, out=out).mul_(self._precision)
+        each, batch = self._system.each, self._system.batch
+        torch.mul(each(r), self._precision, out=each(out))
+        self._modes.project(out, c, scratch)
+        half = torch.linalg.solve_triangular(self._root, as_columns(gather(c, self._chosen), batch), upper=False)
+        solved = as_rows(torch.linalg.solve_triangular(self._root.mT, half, upper=True))
+        self._modes.expand(put(c.zero_(), self._chosen, solved), out, scratch)
+        return each(torch.sub(r, out, out=out)).mul_(self._precision)
 
 
 _DEFAULT_RANK = 2000
@@ -55,7 +58,7 @@ def _method(traits: Traits, request: Request) -> Method:
         condition=1 + sum(traits.strengths) ** _LEFT_OVER,
         step=2 * (traits.product + 2 * traits.terms * traits.dense_product),  # doubled, since it is all float64
         setup=traits.terms * traits.decomposition + 2 * cost.factorisation(rank),
-        shared=cost.READ * rank**2,
+        shared=traits.rates.read * rank**2,
         memory=2 * traits.dense_bytes + cost.MATRIX * rank**2,
     )
 

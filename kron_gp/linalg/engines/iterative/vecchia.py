@@ -17,7 +17,7 @@ from ...cg import Stalled
 from ...decompose import generator, randn
 from ...errors import ConvergenceError
 from ...geometry import LONGEST_DENSE, Geometry, has_entries
-from ...interface import Gradients, Limits, LogDet
+from ...interface import Engine, Gradients, Limits, LogDet
 from ...inverse_cholesky import InverseCholesky
 from ...lanczos import inverse_root
 from ...memory import Scratch
@@ -112,12 +112,13 @@ class Vecchia(IgnoreGaps):
             if wanted:
                 stored.append((run.x.sub_(signs).float(), signs.to(torch.int8)))
 
-        def gradient() -> Gradients:
+        def gradient(upstream: Tensor) -> Gradients:
             total = None
             for correction, probe in stored:
                 u, v = self._weights(correction.double()).div_(count), self._weights(probe.double())
                 total = accumulate(total, system.adjoint(u, v))
-            return [*blocks_adjoint(system, self._factor.logdet_slopes()), *(total or [])]
+            slopes = [*blocks_adjoint(system, self._factor.logdet_slopes()), *(total or [])]
+            return [None if slope is None else upstream * slope for slope in slopes]
 
         logs, excess, covariance, variance = torch.cat(moments, 1)
         slope = covariance.sum() / variance.sum().clamp_min(1e-300)
@@ -135,6 +136,7 @@ _NOISE_POWER, _LEAKAGE_POWER, _PERSISTENCE_POWER = 0.5, 6, 0.5
 _CELL_BYTES = 100  # for the tree
 _WORTHWHILE = 4000  # observed cells; fewer are factored or solved quickly in other ways
 _MANY_SITES = 1000
+_TYPICAL_SETUP = 1e6  # for each observed cell
 
 
 def _condition(traits: Traits, geometry: Geometry) -> float:
@@ -145,6 +147,18 @@ def _condition(traits: Traits, geometry: Geometry) -> float:
     return min(max(condition, 1), 1 + sum(traits.strengths))
 
 
+def _one_by_one(traits: Traits) -> Method:
+    """Members' neighbours differ, so this only tells the planner whether to part them, at a typical cost."""
+
+    def refuse(system: System, _: Limits) -> Engine:
+        raise NotImplementedError("Each batch member needs its own Vecchia engine.")
+
+    setup = _TYPICAL_SETUP * traits.rates.traffic * traits.observed + _SETUP_CALLS * traits.rates.call
+    condition, step = _ROUGH_CONDITION * _SEPARABLE, 2 * traits.product
+    method = base.cg_method(traits, "IgnoreGaps", LABEL, refuse, "", condition=condition, step=step, setup=setup)
+    return replace(method, batched=False)
+
+
 def _method(traits: Traits, request: Request) -> Method:
     traits.require_noise(LABEL)
     if not has_entries(traits.system):
@@ -152,6 +166,8 @@ def _method(traits: Traits, request: Request) -> Method:
             f'preconditioner="{LABEL}" looks up entries, so an axis of over {LONGEST_DENSE:,} points must be '
             "a lattice with a stationary kernel. Use solver=None."
         )
+    if traits.members > 1:
+        return _one_by_one(traits)
     system, geometry = traits.system, Geometry(traits.system)
     if request.kept is not None:
         # The same neighbours from one evaluation to the next save the search, and keep the estimate smooth.
@@ -172,9 +188,9 @@ def _method(traits: Traits, request: Request) -> Method:
         partial(Vecchia, geometry=geometry),
         "each cell is nearly independent of the rest given a few near ones, whatever the gaps",
         condition=_condition(traits, geometry),
-        step=traits.product + _COEFFICIENT * coefficients,
-        setup=search + lookups + factoring + _SETUP_CALLS * cost.CALL,
-        shared=_COEFFICIENT_READ * coefficients + _STEP_CALLS * cost.CALL,
+        step=traits.product + _COEFFICIENT * traits.rates.traffic * coefficients,
+        setup=(search + lookups) * traits.rates.traffic + factoring + _SETUP_CALLS * traits.rates.call,
+        shared=_COEFFICIENT_READ * traits.rates.traffic * coefficients + _STEP_CALLS * traits.rates.call,
         memory=InverseCholesky.bytes(coefficients) + _CELL_BYTES * traits.cells + cost.MATRIX * tables,
         probes=probe_count(traits.cells),
     )

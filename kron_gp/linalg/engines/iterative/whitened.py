@@ -15,20 +15,21 @@ from ... import memory
 from ...cg import Krylov
 from ...decompose import strict_cholesky
 from ...interface import Engine, Limits
+from ...members import for_rows, gather, put, times
 from ...memory import Precisions, Scratch
 from ...system import System
 from .. import cost
 from ..candidate import Candidate, Request
 from ..cost import Method
 from ..traits import Traits
-from .base import SINGLE_SHARE, Iterative, Probes, cg_method
+from .base import Iterative, Probes, cg_method
 from .modes import Modes
 
 STREAMED = "whitened, in slabs"
 _LARGEST_RANK = 4096
 _BLOCK_UP_TO = 2**25  # cells
 _HARD_STEPS = 100  # expected without a block, where the gaps are holes
-_STEP_OVERHEAD, _CELL_STEP = 1e7, 300  # beside the products: for each step; for each cell and column
+_STEP_CALLS, _CELL_STEP = 25, 300  # beside the products: for each step; for each cell and column
 _GATHER = 600  # for each entry of the block, and of the vectors behind it
 _WHOLE_SHARE, _PARTIAL_SHARE = 0.6, 0.2  # of the steps' cost, that a block of all strong modes or of some may take
 _BLOCK_STEPS = 20  # before the spectrum is known, a block is assumed to cost this many steps
@@ -51,17 +52,21 @@ class Whitened(Iterative):
         """The largest block that costs a fraction of the steps that it would save."""
         system = self.system
         # Randomly placed gaps spread the eigenvalues as in a random matrix of this aspect ratio (Marchenko-Pastur).
-        crowding = float((1 - 1 / diagonal).sum()) / system.observed * (1 - system.observed / system.cells)
+        crowding = float((1 - 1 / diagonal).sum(-1).max()) / system.observed * (1 - system.fewest / system.cells)
         easy = self._speckled and crowding < 0.5
         steps: float = _HARD_STEPS
         if easy:  # the error falls by √crowding a step
             steps = 2 * math.log(float(diagonal.max()) / self.limits.rtol) / -math.log(max(crowding, 1e-4))
-        step = _STEP_OVERHEAD + self._columns * (SINGLE_SHARE * self.modes.flops + _CELL_STEP * system.cells)
+        rates = cost.rates_of(system.device)
+        column = rates.single * self.modes.flops + _CELL_STEP * rates.traffic * system.cells
+        step = _STEP_CALLS * rates.call + self._columns * column
         lines = system.cells / max(system.shape)
         rank = min(strong, _LARGEST_RANK)
 
         def block_cost(size: int) -> float:
-            gathered = size**2 + size * lines * len(system.shape)
+            if system.batch:  # built by one float64 product for each mode
+                return 3 * cost.factorisation(size) + 2 * size * column
+            gathered = (size**2 + size * lines * len(system.shape)) * rates.traffic
             return 3 * cost.factorisation(size) + 3 * size**2 * lines + _GATHER * gathered
 
         while rank and block_cost(rank) > (_WHOLE_SHARE if rank == strong else _PARTIAL_SHARE) * steps * step:
@@ -86,15 +91,15 @@ class Whitened(Iterative):
         diagonal = self._diagonal.value
         # Weak modes are worth a place only where they would complete the block.
         weakest = 1.05 if self._speckled or self.rank else 3
-        strong = 0 if self.rank == 0 else int((diagonal > weakest).count_nonzero())
+        strong = 0 if self.rank == 0 else int(memory.count(diagonal > weakest, diagonal.dim() - 1).max())
         rank = self._worthwhile_rank(diagonal, strong) if self.rank is None else min(self.rank, strong)
         if not rank:
             return None
         strongest, chosen = diagonal.topk(rank)
         block = self.modes.gram(chosen, self._precision.value)
-        block.diagonal().add_(1)
+        block.diagonal(dim1=-2, dim2=-1).add_(1)
         root = strict_cholesky(block)
-        excess = 2 * root.diagonal().log().sum() - strongest.log().sum()
+        excess = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - strongest.log().sum(-1)
         return chosen, Precisions(torch.cholesky_inverse(root)), excess
 
     def _problem(self) -> Krylov:
@@ -102,14 +107,12 @@ class Whitened(Iterative):
         scratch, modes, block = Scratch(), self.modes, self._block
 
         def apply(c: Tensor, out: Tensor) -> None:
-            field = modes.expand(c, scratch.take("field", (len(c), *self.system.shape), c), scratch)
-            modes.project(field.mul_(self._precision.like(c)), out, scratch).add_(c)
+            modes.weighted(c, self._precision.like(c), out, scratch).add_(c)
 
         def precondition(r: Tensor, out: Tensor) -> None:
-            torch.div(r, self._diagonal.like(r), out=out)
+            torch.div(self.system.each(r), self._diagonal.like(r), out=self.system.each(out))
             if block is not None:
-                index = block[0].expand(len(r), -1)
-                out.scatter_(1, index, r.gather(1, index) @ block[1].like(r))
+                put(out, block[0], times(gather(r, block[0]), block[1].like(r)))
 
         # The true residual is Φ times the whitened one, so the diagonal is also the right weight for its norm.
         return self._krylov(apply, precondition, self._diagonal)
@@ -133,7 +136,8 @@ class Whitened(Iterative):
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
         """W (r - Φ c), with c = (I + Φᵀ W Φ)⁻¹ Φᵀ W r."""
         precision, krylov = self._precision.value, self._problem()
-        weighted = torch.mul(residual, precision, out=memory.empty(residual.shape, residual))
+        weighted, each = memory.empty(residual.shape, residual), self.system.each
+        torch.mul(each(residual), precision, out=each(weighted))
         b = self.modes.project(weighted)
         size = self.system.total(weighted.mul_(residual).flatten(1).sum(1)).sqrt()
         del weighted
@@ -143,13 +147,15 @@ class Whitened(Iterative):
             self._record(krylov)
         del krylov, b
         field = self.modes.expand(c)
-        return torch.sub(residual, field, out=field).mul_(precision)
+        each(torch.sub(residual, field, out=field)).mul_(precision)
+        return field
 
     def _probe(self, count: int, source: torch.Generator) -> Probes:
         """log|C| = log|I + Φᵀ W Φ| - log|W|, from the draws w - Φᵀ W^½ w' ~ N(0, I + Φᵀ W Φ)."""
         system, precision = self.system, self._precision.value
         # The solution is a prior draw's deviation from the posterior mean that the draw itself would give.
-        scaled_noise = system.terms[0].white(count, source).mul_(precision.sqrt())
+        scaled_noise = system.terms[0].white(count, source)
+        system.each(scaled_noise).mul_(precision.sqrt())
         b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
         krylov = self._problem()
         try:
@@ -158,12 +164,15 @@ class Whitened(Iterative):
             self._record(krylov)
         del krylov, b
         deviations = self.modes.expand(run.x)
-        logdets = self._known_logdet + system.total(precision.new_tensor(self.modes.size)) * run.mean_log()
-        return Probes(logdets, scaled_noise.addcmul_(deviations, precision), deviations)
+        logdets = (
+            for_rows(self._known_logdet, count) + system.total(precision.new_tensor(self.modes.size)) * run.mean_log()
+        )
+        system.each(scaled_noise).addcmul_(system.each(deviations), precision)
+        return Probes(logdets, scaled_noise, deviations)
 
     @cached_property
     def _known_logdet(self) -> Tensor:
-        known = self.system.total(self._diagonal.value.log().sum()) + self.system.noise_logdet()
+        known = self.system.total(self._diagonal.value.log().sum(-1)) + self.system.noise_logdet()
         return known if self._block is None else known + self._block[2]
 
 
@@ -185,7 +194,10 @@ def _method(traits: Traits, request: Request) -> Method:
         "in the factors' eigenvectors the system is nearly diagonal",
         condition=overlap * uneven * traits.gap_condition**_GAP_POWER,
         step=step + 2 * rank**2,
-        setup=traits.terms * traits.decomposition + 4 * cost.factorisation(rank) + step + _SETUP_CALLS * cost.CALL,
+        setup=traits.terms * traits.decomposition
+        + 4 * cost.factorisation(rank)
+        + step
+        + _SETUP_CALLS * traits.rates.call,
         memory=2 * traits.dense_bytes + cost.MATRIX * rank**2 + vectors * cost.DOUBLE * traits.cells,
     )
 

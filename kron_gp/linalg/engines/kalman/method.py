@@ -2,6 +2,10 @@
 
 import math
 
+import torch
+from torch import Tensor
+
+from ... import memory
 from ...factors.low_rank import LowRankFactor
 from ...system import System
 from .. import cost
@@ -9,6 +13,7 @@ from ..candidate import Candidate, Request
 from ..cost import Method
 from ..traits import Traits
 from .features import FeatureKalman
+from .parallel import ParallelKalman
 from .sites import SiteKalman, sites_needed
 
 _DIAGONAL_STEP, _FULL_STEP = 60, 400  # moving one entry of the state covariance through a transition
@@ -18,19 +23,35 @@ _ADJOINT_FILTERS, _SMOOTHER_FILTERS = 2.3, 3.5  # their arithmetic, in filter pa
 _SOLVE_FLOPS, _SOLVE_PASSES = 8, 10  # for each entry of the gains; for each cell
 _WORKING_COVARIANCES = 8  # beside the checkpoints and one segment's replay
 _CELL_BYTES = 100
+# In parallel over time.
+_SWEEP_CALLS, _MEAN_CALLS, _BACKWARD_CALLS = 16, 8, 25  # for each step of a block
+_LEVEL_CALLS, _PARALLEL_SETUP_CALLS = 25, 150  # for each level of a scan; once
+_SWEEP_PASSES, _MEAN = 4, 2  # over the covariance in a step; over the gains in a solve
+_SLOW, _SMALL, _LAPACK = (
+    2,
+    40,
+    4e4,
+)  # small matrices: how far below the rate; entries that any costs; each factorisation
+_JOIN, _JOIN_SMALL = 20, 30  # joining two blocks, in S³ and in small products
+_LIVE, _SPILL = 2, 1.3  # covariances of a block that a step works on; the cost where all blocks' exceed the cache
+_PARTING = 2
+_BLOCK_COVARIANCES, _SHORTEST_BLOCK = 16, 4
 
 
-def _schedules(traits: Traits, axis: int) -> tuple[list[int], list[list[int]]]:
-    """In time order: observed cells in each slice, and the sites that a filter needs, in either direction."""
+def _schedules(traits: Traits, axis: int) -> tuple[Tensor, Tensor]:
+    """In time order: observed cells in each slice, and the sites that a filter needs in either direction.
+
+    For a batch, a cell counts if its first member observes it.
+    """
     system = traits.system
     if system.mask is None:
-        counts = traits.slice_counts(axis)
-        return counts, [counts]
-    observed = system.mask.movedim(axis, 0).reshape(system.shape[axis], -1)
+        counts = system.noise.new_full((system.shape[axis],), system.cells // system.shape[axis])
+        return counts, counts[None]
+    observed = (system.mask[0] if system.batch else system.mask).movedim(axis, 0).reshape(system.shape[axis], -1)
     if (times := system.terms[0].factors[axis].times) is not None:
         observed = observed[times.argsort()]
     forwards, backwards = sites_needed(observed), sites_needed(observed.flip(0)).flip(0)
-    return observed.count_nonzero(1).tolist(), [forwards.tolist(), backwards.tolist()]
+    return memory.count(observed, 1).double(), torch.stack([forwards, backwards]).double()
 
 
 def _feature_count(system: System, axis: int) -> int | None:
@@ -45,9 +66,8 @@ def _feature_count(system: System, axis: int) -> int | None:
     return total
 
 
-def kalman_method(traits: Traits, axis: int, budget: float | None = None, assumed_states: int = 0) -> Method:
-    """`budget` is bytes of gains to keep. `assumed_states` for each site stand in for a kernel that is not Markov."""
-    system, length = traits.system, traits.system.shape[axis]
+def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states: int) -> Method:
+    system, length, rates = traits.system, traits.system.shape[axis], cost.rates_of(traits.system.device)
     processes = [timeline.process for term in system.terms if (timeline := term.factors[axis].timeline)]
     diagonal = not assumed_states and all(process.diagonal for process in processes)
     transition = _DIAGONAL_STEP if diagonal else _FULL_STEP
@@ -55,22 +75,17 @@ def kalman_method(traits: Traits, axis: int, budget: float | None = None, assume
     sites, states = traits.cells // length, assumed_states or sum(process.size for process in processes)
     engine: type[SiteKalman | FeatureKalman] = SiteKalman
     if (features := _feature_count(system, axis)) is not None:
-        engine, sites, schedules = FeatureKalman, features, [[features] * length]
+        engine, sites, schedules = FeatureKalman, features, torch.full_like(counts[None], features)
         states = max(process.size for process in processes)
 
-    def filtering(active: list[int]) -> tuple[float, float]:
-        """Operations, and entries of the gains, with `active` sites in the state at each step."""
-        flops = entries = 0
-        for count, held in zip(counts, active, strict=True):
-            size = held * states
-            seen = min(count, size)
-            flops += (2 * seen + transition) * size**2 + 4 * seen**2 * size + 2 * seen**3
-            entries += (seen + size) * (seen + size if engine is FeatureKalman else seen)
-        return flops, entries
-
-    flops, gains = min(map(filtering, schedules))
-    size = sites * states
-    smoothing = filtering([sites] * length)[0] + 2 * length * sites * size**2 / 3
+    # Operations, and entries of the gains: in either direction, and with every site in the state throughout.
+    sizes = torch.cat([schedules, torch.full_like(schedules[:1], sites)]) * states
+    seen = counts.minimum(sizes)
+    operations = ((2 * seen + transition * rates.traffic) * sizes**2 + 4 * seen**2 * sizes + 2 * seen**3).sum(1)
+    entries = ((seen + sizes) * (seen + sizes if engine is FeatureKalman else seen)).sum(1)
+    *directions, (smoothing, _) = torch.stack([operations, entries], 1).tolist()
+    (flops, gains), size = min(directions), sites * states
+    smoothing += 2 * length * sites * size**2 / 3
     covariances = cost.DOUBLE * size**2 * (2 * math.sqrt(length) + _WORKING_COVARIANCES)
     kept = min(cost.DOUBLE * gains, math.inf if budget is None else budget)
     return Method(
@@ -78,20 +93,77 @@ def kalman_method(traits: Traits, axis: int, budget: float | None = None, assume
         preconditioner="none",
         build=lambda system, _: engine(system, axis, budget),
         reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, whatever the gaps",
-        setup=flops + (_FILTER_CALLS * length + _SETUP_CALLS) * cost.CALL,
-        column=_SOLVE_FLOPS * gains + _SOLVE_PASSES * cost.PASS * traits.cells,
+        setup=flops + (_FILTER_CALLS * length + _SETUP_CALLS) * rates.call,
+        column=_SOLVE_FLOPS * gains + _SOLVE_PASSES * rates.sweep * traits.cells,
         memory=covariances + kept + _CELL_BYTES * traits.cells + traits.factor_bytes,
-        fixed=cost.READ * gains + _SOLVE_CALLS * length * cost.CALL,
-        logdet=_ADJOINT_FILTERS * flops + _ADJOINT_CALLS * length * cost.CALL,
-        variance=_SMOOTHER_FILTERS * smoothing + _SMOOTHER_CALLS * length * cost.CALL,
+        fixed=rates.read * gains + _SOLVE_CALLS * length * rates.call,
+        logdet=_ADJOINT_FILTERS * flops + _ADJOINT_CALLS * length * rates.call,
+        variance=_SMOOTHER_FILTERS * smoothing + _SMOOTHER_CALLS * length * rates.call,
+        batched=False,
     )
+
+
+def _parallel(traits: Traits, axis: int, states: int) -> Method:
+    rates, length = traits.rates, traits.system.shape[axis]
+    sites = traits.cells // length
+    size = sites * states
+    # For one step of one block: a pass over the covariance, a product with a gain, and the innovation's factorisation.
+    moving = rates.sweep * (size**2 + _SMALL)
+    product = _SLOW * (2 * sites * size**2 + _SMALL * rates.sweep)
+    inner = _SLOW * (2 * sites**2 * size + _SMALL * rates.sweep) + (_LAPACK * rates.traffic if sites > 1 else 0)
+    sweep, mean = (
+        (_SWEEP_PASSES if states > 1 else 1) * moving + product + 2 * inner,
+        _MEAN * rates.sweep * (sites * size + _SMALL),
+    )
+    join = _JOIN * _SLOW * size**3 + _JOIN_SMALL * _SMALL * rates.sweep
+
+    def priced(blocks: int) -> Method:
+        span, levels = -(-length // blocks), math.log2(blocks)
+        twice = 2 if blocks > 1 else 1
+        spilled = _SPILL if traits.members * blocks * _LIVE * cost.DOUBLE * size**2 > rates.cache else 1
+        filtering = spilled * length * (sweep + (twice - 1) * (2 * sweep + product)) + blocks * levels * join
+        backward = spilled * length * (2 * sweep + inner)
+        return Method(
+            name="StateSpace",
+            preconditioner="none",
+            build=lambda system, _: ParallelKalman(system, axis, blocks),
+            reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, in runs of {span:,}",
+            setup=filtering
+            + (_SWEEP_CALLS * twice * span + _LEVEL_CALLS * levels + _PARALLEL_SETUP_CALLS) * rates.call,
+            column=twice * length * _SOLVE_PASSES * rates.sweep * size,
+            memory=cost.DOUBLE
+            * ((length + _BLOCK_COVARIANCES * blocks) * size**2 + length * sites * (size + 2 * sites))
+            + _CELL_BYTES * traits.cells * states,
+            fixed=twice * (length * mean + (_MEAN_CALLS * span + _LEVEL_CALLS * levels) * rates.call),
+            logdet=backward + (_BACKWARD_CALLS * span + _LEVEL_CALLS * math.log2(length + 1)) * rates.call,
+            variance=backward + length * product + _BACKWARD_CALLS * span * rates.call,
+        )
+
+    counts = [2**power for power in range(length.bit_length()) if not power or _SHORTEST_BLOCK * 2**power <= length]
+    return min(map(priced, counts), key=lambda method: method.likelihood)
+
+
+def kalman_methods(traits: Traits, axis: int, budget: float | None = None, assumed_states: int = 0) -> list[Method]:
+    """`budget` is bytes of gains to keep. `assumed_states` for each site stand in for a kernel that is not Markov."""
+    system, sequential = traits.system, _sequential(traits, axis, budget, assumed_states)
+    if _feature_count(system, axis) is not None:
+        return [sequential]
+    timelines = [timeline for term in system.terms if (timeline := term.factors[axis].timeline)]
+    parallel = _parallel(traits, axis, assumed_states or sum(timeline.process.size for timeline in timelines))
+    if (budget is not None and parallel.memory * traits.members > budget) or not memory.fits(
+        parallel.memory, system.device
+    ):
+        return [sequential]
+    # The sequential filter would part a batch, so it must be clearly better.
+    together = system.batch and parallel.likelihood < _PARTING * sequential.likelihood
+    return [parallel] if together else [sequential, parallel]
 
 
 def _methods(traits: Traits, request: Request) -> list[Method]:
     axes = traits.markov_axes if request.axis is None else [request.axis % traits.axes]
     if not axes or not set(axes) <= set(traits.markov_axes):
         raise ValueError("StateSpace needs an axis along which every term's kernel has a state-space form.")
-    return [kalman_method(traits, axis, request.memory) for axis in axes]
+    return [method for axis in axes for method in kalman_methods(traits, axis, request.memory)]
 
 
 CANDIDATE = Candidate("StateSpace", _methods, lambda traits: traits.positive and bool(traits.markov_axes))

@@ -1,4 +1,4 @@
-"""The Kalman recursions (Särkkä and Hartikainen 2012), apart from how a step's observations enter.
+"""The sequential Kalman recursions (Särkkä and Hartikainen 2012), apart from how a step's observations enter.
 
 The state is (sites, s), flattened. Its covariance is kept as the stationary one minus `known`, what the data
 so far have removed, so a time step is known <- A known Aᵀ and needs no process noise. The backward pass is the
@@ -11,15 +11,16 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from ... import memory
 from ...decompose import not_definite
-from ...interface import Engine, Gradients, LogDet
-from ...process import Timeline
+from ...interface import Gradients, LogDet
 from ...system import System
+from .base import AlongTime
 
 
 @dataclass
@@ -40,14 +41,13 @@ class FilterState:
     known: Tensor
 
 
-class Kalman(Engine):
-    """Exact and linear in the length of `axis`.
+class Kalman(AlongTime):
+    """One step after another, for one member.
 
     Gains are kept up to `budget` bytes; beyond it they are recomputed from √T checkpoints. With `whole`, time
     runs forwards and every site stays in the state, as variances and streaming need.
     """
 
-    name = "StateSpace"
     states: int  # s
     active: list[int]  # sites in the state at each step
 
@@ -59,17 +59,16 @@ class Kalman(Engine):
         whole: bool = False,
         past: FilterState | None = None,
     ) -> None:
-        super().__init__(system)
-        self.axis, self.whole, self.past = axis, whole, past
+        super().__init__(system, axis)
+        self.whole, self.past = whole, past
         self.budget = min(0.4 * memory.available(system.device), 2**34) if budget is None else budget
-        self.timelines: list[Timeline] = [t for term in system.terms if (t := term.factors[axis].timeline)]
-        self.length = system.shape[axis]
-        self.sites = system.cells // self.length
-        self.order = torch.argsort(self.timelines[0].times, stable=True)
         self._diagonal = False
         span = math.isqrt(self.length - 1) + 1
         self._segments = [range(start, min(start + span, self.length)) for start in range(0, self.length, span)]
         self._arrange()
+
+    def on(self, system: System, axis: int) -> Self:
+        return self if system is self.system and self.whole else type(self)(system, axis, self.budget, whole=True)
 
     # Layout
 
@@ -199,6 +198,8 @@ class Kalman(Engine):
                 total += 2 * torch.cat([gain.root.diagonal() for gain in made]).log().sum()
             spent += 8 * sum(tensor.numel() for gain in made for tensor in (gain.root, gain.whitened, *gain.extra))
             kept.append(gains if spent <= self.budget else None)
+        if not total.isfinite():  # CUDA's Cholesky can report success on NaN
+            raise not_definite()
         return checkpoints, kept, total
 
     def _gains(self, backwards: bool) -> Iterator[tuple[int, Gain | None]]:
@@ -320,14 +321,14 @@ class Kalman(Engine):
     def logdet(self) -> LogDet:
         """Σ log|L Lᵀ| over the steps' innovation covariances."""
 
-        def gradient() -> Gradients:
+        def gradient(upstream: Tensor) -> Gradients:
             by_transition = self._by_transition = torch.zeros_like(self._steps[0])
             try:
                 diagonal, others = self._adjoint()
             finally:
                 self._by_transition = None
             by_noise = diagonal.sum() if self.system.uniform else self._unpack(diagonal[:, None])[0]
-            return [by_noise, by_transition, *others]
+            return [None if slope is None else upstream * slope for slope in (by_noise, by_transition, *others)]
 
         value = self._logdet()
         return LogDet(value, torch.zeros_like(value), [self.system.noise, self._steps[0], *self._inputs], gradient)

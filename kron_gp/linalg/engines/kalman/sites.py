@@ -1,27 +1,18 @@
 """The exact Kalman engine: every site has its own states, and the terms' states are stacked."""
 
-import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ... import memory
-from ...factors.base import DenseFactor
 from ...interface import Gradients
-from ...kron import kron
 from ...process import stacked
-from ...system import System, Term
+from ...scan import scan
+from .base import space_matrix
 from .recursions import FilterState, Gain, Kalman
 
 _SHRINK_BY = 8  # sites leave the state in groups, since each departure copies the covariance
 _VANISHED = 1e-9  # a smaller transition has no slope above the rounding of the trace
-
-
-def space_matrix(term: Term, axis: int) -> Tensor:
-    """The term's scale times all factors but the time's."""
-    return kron([term.scale.reshape(1, 1), *(f.dense for other, f in enumerate(term.factors) if other != axis)])
 
 
 def _last_seen(observed: Tensor) -> Tensor:
@@ -147,7 +138,9 @@ class SiteKalman(Kalman):
                 diagonals.append(diagonal)
             sensitivity.mul_(self._transitions[step][0].square())
         table, which = self._steps[0].detach(), torch.tensor(self._steps[1], device=cross.device)
-        traces = table.new_zeros(len(table)).index_add_(0, which, slopes.flip(0).cumsum(0).flip(0)).view_as(table)
+        # Not by cumsum, which has no deterministic form on CUDA.
+        to_come = scan(torch.ones_like(slopes).view(-1, 1, 1), slopes.flip(0).view(-1, 1, 1)).flatten().flip(0)
+        traces = table.new_zeros(len(table)).index_add_(0, which, to_come).view_as(table)
         assert self._by_transition is not None
         self._by_transition += torch.where(table.abs() > _VANISHED, -2 * traces / table, 0)
         return torch.cat(diagonals[::-1]), [by_cross]
@@ -167,7 +160,7 @@ class SiteKalman(Kalman):
         return (self.site_order[sites, None] * self.states + self._outputs).flatten()
 
     def smoothed(self, sites: slice = slice(None)) -> Tensor:
-        """The explained variance diag(H (known + P N P) Hᵀ) at `sites`, ``(steps, sites, 1)``."""
+        """The explained variance diag(H (known + P N P) Hᵀ) at `sites`."""
         rows, cross, explained = self._all_rows(sites), self._cross.detach()[sites], []
         for step, gain, known, sensitivity in self._backward():
             removed = self._read(known, rows)
@@ -176,40 +169,10 @@ class SiteKalman(Kalman):
             explained.append(filtered + (left @ sensitivity).mul_(left).sum(1))
             if gain is not None:
                 self._retreat(step, gain, sensitivity)
-        return torch.stack(explained[::-1])[..., None]
+        return torch.stack(explained[::-1])[torch.argsort(self.order)]
 
     def marginals(self, state: FilterState, lags: Tensor) -> tuple[Tensor, Tensor]:
         ahead = self.process.readout @ self.process.transition(lags)
         blocks = state.known.view(self.sites, self.states, self.sites, self.states).diagonal(dim1=0, dim2=2)
         mean = torch.einsum("ls,nsc->lnc", ahead, state.mean.view(self.sites, self.states, -1))
         return mean, torch.einsum("ls,stn,lt->ln", ahead, blocks, ahead)[..., None]
-
-    def explained(self, cross: Sequence[Term]) -> Tensor:
-        """`cross` has this system's times, and any sites."""
-        system, axis = self.system, self.axis
-        pairs = [
-            pair for a, b in zip(cross, system.terms, strict=True) for pair in zip(a.factors, b.factors, strict=True)
-        ]
-        if all(a is b for a, b in pairs):
-            engine = self if self.whole else SiteKalman(system, axis, self.budget, whole=True)
-            return engine.to_grid(engine.smoothed())[0]
-        # New sites join the state, unobserved, a few at a time. What the data explain there does not depend on
-        # their prior covariance with each other, so it is left at zero.
-        shape = cross[0].shape
-        count = math.prod(shape) // self.length
-        seen = self.observed_by_time()[torch.argsort(self.order)]
-        noise = system.noise.detach()
-        noise = noise if system.uniform else self.by_time(noise[None])[torch.argsort(self.order), :, 0]
-        links, variances = [space_matrix(term, axis).detach() for term in cross], []
-        for chunk in memory.chunks(count, 1, max(self.sites, 128)):
-            extra = chunk.stop - chunk.start
-            terms = []
-            for term, link in zip(system.terms, links, strict=True):
-                space = torch.nn.functional.pad(space_matrix(term, axis).detach(), (0, extra, 0, extra))
-                space[self.sites :, : self.sites], space[: self.sites, self.sites :] = link[chunk], link[chunk].mT
-                terms.append(Term(noise.new_ones(()), [term.factors[axis], DenseFactor(space)]))
-            padded = noise if system.uniform else torch.nn.functional.pad(noise, (0, extra), value=1)
-            wider = System(terms, padded, torch.nn.functional.pad(seen, (0, extra)))
-            engine = SiteKalman(wider, 0, self.budget, whole=True)
-            variances.append(engine.smoothed(slice(self.sites, None))[torch.argsort(engine.order)])
-        return self.to_grid(torch.cat(variances, 1)[self.order], shape)[0]
