@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-quick
+.PHONY: demo test lint bench bench-quick gpu-check
 
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
@@ -23,6 +23,10 @@ bench: $(VENV)/.benchmarks
 
 bench-quick:
 	$(MAKE) bench FLAGS="--quick $(FLAGS)"
+
+gpu-check: $(VENV)/.dev
+	@$(BIN)/python -c "import torch, sys; sys.exit(not torch.cuda.is_available() and 'torch finds no CUDA device.')"
+	@status=0; $(BIN)/pytest -q -k cuda || status=1; $(BIN)/python benchmarks/gpu.py $(FLAGS) || status=1; exit $$status
 
 # torch goes first, so that a build already chosen for this machine is the one the rest resolves against.
 $(VENV)/.%: pyproject.toml constraints.txt

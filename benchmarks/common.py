@@ -149,7 +149,8 @@ def pyplot():
 
 
 def randn(bench, *shape, seed=0):
-    return torch.randn(shape, generator=torch.Generator(bench.device).manual_seed(seed), device=bench.device).double()
+    """Drawn on the CPU, so that every device gets the same problem."""
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).to(bench.device, torch.float64)
 
 
 def at(kernel, lengthscale):

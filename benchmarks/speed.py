@@ -54,7 +54,8 @@ def products(bench):
         )
 
 
-def beside_gpytorch(bench, shape, gaps):
+def grid_and_peer(bench, shape, gaps):
+    """Our model, and a function that gives its value and gradient by GPyTorch's operators."""
     axes = [torch.arange(size, dtype=torch.float64, device=bench.device) for size in shape]
     y = randn(bench, *shape).masked_fill((randn(bench, *shape, seed=1) < 0) & gaps, math.nan)
     model = kg.GridGP(
@@ -79,6 +80,11 @@ def beside_gpytorch(bench, shape, gaps):
         value.backward()
         return value.item()
 
+    return model, plain
+
+
+def beside_gpytorch(bench, shape, gaps):
+    model, plain = grid_and_peer(bench, shape, gaps)
     (value, seconds), (other, slower) = (
         bench.timed(work, 1 if gaps else 5) for work in (lambda: value_and_gradient(model), plain)
     )

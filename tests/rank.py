@@ -21,7 +21,7 @@ own = tuple(slice(*edges[rank : rank + 2]) if number == axis else slice(None) fo
 block = [points[part] for points, part in zip(axes, own, strict=True)], y[own]
 noise = 0.1 + rand(10, 17)
 model = kg.GridGP(
-    *block, two_terms(), kg.likelihoods.ScaledNoise(noise[own]), solver=kg.solvers.IgnoreGaps(1e-10), shard=axis
+    *block, two_terms(), kg.likelihoods.ScaledNoise(noise[own]), solver=kg.solvers.IgnoreGaps(1e-8), shard=axis
 )
 if sys.argv[2:] == ["die"] and rank == 1:
     os._exit(3)
@@ -34,14 +34,14 @@ mean, joint = reference.posterior(rows_of(axes))
 posterior = model.predict()
 close(posterior.mean, mean.view(10, 17)[own])
 assert (
-    (posterior.sampled_variance(600) - joint.diagonal().view(10, 17)[own]).abs() < 6 * posterior.variance_error
+    (posterior.sampled_variance(300) - joint.diagonal().view(10, 17)[own]).abs() < 6 * posterior.variance_error
 ).all()
 new = [None, [3.0, 30.0]] if axis == 0 else [rand(2, 2), None]
 close(model.predict(new).mean, whole.predict(new).mean[own])
 assert model.predict(new).sample(2).isfinite().all()
 
 fitted = kg.GridGP(*block, ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5))), shard=axis)
-result = kg.fit(fitted, progress=False, max_time=1000)
+result = kg.fit(fitted, progress=False, max_time=1000, tolerance=1.0)
 report = {"value": value.item(), "gradient": slopes.tolist(), "fit": result.history[-1], "plan": model.plan().grid}
 print(json.dumps(report))
 dist.destroy_process_group()

@@ -5,14 +5,16 @@ CPU data run while the default device is "meta", so any tensor made without rega
 
 import contextlib
 
+import gpytorch
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel, SpectralMixtureKernel
 
 import kron_gp as kg
+from kron_gp.linalg import memory
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
 
-from dense import close, gaussian, one_term, rand, randn, rbf, scaled, stations, term, two_terms
+from dense import close, gaussian, gradient, one_term, rand, randn, rbf, scaled, stations, term, two_terms
 from maps import clouded, line, pixels
 from plain import Plain, build, station_rows
 from samples import records
@@ -164,3 +166,69 @@ def test_on_cuda(name):
 @pytest.mark.parametrize("device", ["cpu", ON_CUDA])
 def test_fill_on_a_device(device):
     assert kg.fill(records(5, 30)[0], device=device, effort=0.02, progress=False)["mean"].notnull().all()
+
+
+@pytest.mark.parametrize("name", ["dense", "kalman", "fill", "whitened", "slices", "stand-in", "laplace"])
+@pytest.mark.parametrize("device", ["cpu", ON_CUDA])
+def test_batches_follow_the_data(name, device):
+    model = MODELS[name](device)
+    model.y = torch.stack([model.y, model.y.flip(1), model.y.flip(0)])
+    with contextlib.ExitStack() as stack:
+        for check in (torch.device("meta"), Watch()) if device == "cpu" else ():
+            stack.enter_context(check)
+        results = exercise(model)
+    assert all(result.isfinite().all() and result.device.type == device for result in results)
+
+
+@pytest.mark.parametrize("name", ["fill", "whitened", "slices", "vecchia", "long axes", "laplace"])
+@pytest.mark.parametrize("device", ["cpu", ON_CUDA])
+def test_autocast_and_offloading_change_nothing(name, device, monkeypatch):
+    monkeypatch.setattr("kron_gp.linalg.cg._SINGLE_FROM", 0)
+
+    def results():
+        model = MODELS[name](device)
+        slopes = gradient(model.log_marginal_likelihood(), model)
+        posterior = model.predict(NEW)
+        return torch.cat([x.flatten() for x in (slopes, posterior.mean, posterior.sampled_variance(4))])
+
+    with torch.autocast(device), torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
+        found = results()
+    close(found, results(), 1e-9)
+
+
+def test_a_gradient_can_be_taken_twice_only_if_the_graph_is_kept():
+    model = MODELS["kalman"]("cpu")
+    value, parameters = model.log_marginal_likelihood(), list(model.parameters())
+    first = torch.autograd.grad(value, parameters, retain_graph=True)
+    close(first[0], torch.autograd.grad(value, parameters)[0])
+    with pytest.raises(RuntimeError, match="second time"):
+        torch.autograd.grad(value, parameters)
+
+
+@pytest.mark.parametrize(
+    "solver", [None, StateSpace(), StateSpace(memory=0), IgnoreGaps(preconditioner="slices")], ids=repr
+)
+def test_nan_is_caught_though_cholesky_reports_success(solver, monkeypatch):
+    factorise = torch.linalg.cholesky_ex
+
+    def as_on_cuda(matrix, **options):
+        root, failed = factorise(matrix, **options)
+        return torch.return_types.linalg_cholesky_ex((root, 0 * failed))
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", as_on_cuda)
+    model = kg.GridGP(*stations(), two_terms(), solver=solver)
+    model.kernel.kernels[0].raw_outputscale.data.fill_(torch.nan)
+    with pytest.raises(kg.ConvergenceError):
+        model.log_marginal_likelihood()
+
+
+def test_a_priors_base_distribution_moves_with_the_model():
+    model = grid()("cpu")
+    model.kernel.register_prior("scale", gpytorch.priors.HalfCauchyPrior(2.0), "outputscale")
+    assert model.to("meta").kernel.scale.base_dist.scale.is_meta
+
+
+def test_counting_makes_no_large_copy(monkeypatch):
+    monkeypatch.setattr(memory, "CHUNK", 50)
+    mask = rand(3, 7, 11) < 0.4
+    assert torch.equal(memory.count(mask, 1), mask.sum((1, 2))) and memory.count(mask) == mask.sum()

@@ -53,7 +53,7 @@ class EventGrid(Cells):
     step: Any
     window: Any
 
-    def multiply(self, steps: Any = None) -> NDArray[Any]:
+    def times(self, steps: Any = None) -> NDArray[Any]:
         """When each step begins; by default the counted ones."""
         return _step_starts(self.start, self.step, self.steps if steps is None else steps)
 

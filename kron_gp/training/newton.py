@@ -80,7 +80,8 @@ def _phase_limits(objective: Objective) -> Tensor:
                     limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
                 elif isinstance(kernel, RotatedKernel):
                     limits[id(kernel.angles)] = _angle_limits(kernel)
-    ordered = [limits.get(id(tensor), torch.ones_like(tensor)) for tensor in objective.parameters.tensors]
+    sized = zip(objective.parameters.tensors, objective.parameters.sizes, strict=True)
+    ordered = [limits.get(id(tensor), tensor.new_ones(size)) for tensor, size in sized]
     return torch.cat([limit.detach().flatten() for limit in ordered]).clamp_max(1)
 
 

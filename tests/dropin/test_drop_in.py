@@ -6,7 +6,7 @@ import pickle
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import IndexKernel, ProductKernel
+from gpytorch.kernels import IndexKernel, MaternKernel, ProductKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.dropin.prediction import PosteriorCovariance
@@ -24,9 +24,11 @@ from dense import (
     rbf,
     rows_of,
     scaled,
+    stations,
     term,
 )
 from plain import Plain, build, station_rows
+from watch import Watch
 
 
 def check_same(ours, theirs, test, tolerance=1e-6):
@@ -168,3 +170,26 @@ def test_sums_of_other_kernels_keep_gpytorchs_strategy():
     model = Plain(rand(9, 1), randn(9), rbf(1.0) + matern(1.5, 1.0)).eval()
     model(rand(3, 1, seed=1))
     assert type(model.prediction_strategy).__name__ == "DefaultPredictionStrategy"
+
+
+@pytest.mark.parametrize("rows", [(6, 12), (8, 150)], ids=["Cholesky", "StateSpace"])
+def test_a_batch_with_its_own_parameters_runs_together(rows):
+    axes, y = stations(*rows)
+    x, seen = torch.cat(rows_of(axes), 1), ~y.flatten().isnan()
+    results, calls = [], []
+    for combine, size in ((ProductKernel, 8), (kg.KroneckerKernel, 8), (kg.KroneckerKernel, 1)):
+        batch = {"batch_shape": torch.Size([size])}
+        kernel = ScaleKernel(
+            combine(MaternKernel(active_dims=[0, 1], **batch), MaternKernel(0.5, active_dims=[2], **batch))
+        )
+        model = Plain(x[seen], randn(size, int(seen.sum())), kernel)
+        for number, parameter in enumerate(model.parameters()):
+            parameter.data = rand(*parameter.shape, seed=number)
+        with Watch() as watch, gpytorch.settings.max_cholesky_size(2000):
+            loss = model.loss().sum()
+            slopes, posterior = gradient(loss, model), model.eval()(3 * rand(5, 3))
+            results.append([loss, slopes, posterior.mean, posterior.variance, posterior.covariance_matrix])
+        calls.append(watch.operations)
+    for ours, theirs in zip(results[1], results[0], strict=True):
+        close(ours, theirs)
+    assert calls[1] < 2 * calls[2]

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
+from kron_gp.inference.gaussian import Gaussian
 from kron_gp.kernels import SphereKernel
 from kron_gp.linalg import inverse_cholesky
 from kron_gp.linalg.engines.iterative.vecchia import SparseInverse
@@ -71,7 +72,7 @@ def test_the_factor_is_vecchias(name, stored, small_lattices, monkeypatch):
     if stored == torch.float32:
         monkeypatch.setattr(inverse_cholesky, "_DOUBLE_UP_TO", 0)
     model = MODELS[name]()
-    ((_, system, _),), reference = exact.systems(model.as_problem()), Dense(model)
+    system, reference = Gaussian(model.as_problem()).system(), Dense(model)
     matrix, geometry = reference.prior + torch.diag(reference.noise), Geometry(system)
     factor, places = SparseInverse(system, geometry).factor, reference.seen.cumsum(0) - 1
     precision, logdet = torch.zeros_like(matrix), 0

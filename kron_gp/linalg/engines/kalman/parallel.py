@@ -27,6 +27,7 @@ from .base import AlongTime, space_matrix
 
 _JOINS = 3  # tries at the blocks' starts, before one block does it all
 _SEAM, _ROUNDING = 1e-10, 1e-14  # what a seam may change in log|C|: outright, and relative to the terms that cancel
+_MILD = 1e4  # with less cancellation, the links at the true starts are inferred; with more, they are swept again
 
 
 @dataclass
@@ -239,23 +240,27 @@ class ParallelKalman(AlongTime):
     def _joined(self) -> Filtered | None:
         """The sweep from starts at which each block ends where the next begins; None if rounding prevents that."""
         starts = self._cross.new_zeros(self.system.members, self.blocks, self.size, self.size)
-        result = self._sweep(starts, linked=self.blocks > 1, kept=self.blocks == 1)
-        for attempt in range(_JOINS if self.blocks > 1 else 0):
-            assert result.links is not None
-            links = result.links
-            shifts = links.shifts(result.ends - starts.roll(-1, 1))
-            starts += shifts
+        if self.blocks == 1:
+            return self._sweep(starts, linked=False, kept=True)
+        result = self._sweep(starts, linked=True, kept=False)
+        for attempt in range(_JOINS):
+            links, seams = result.links, result.ends - starts.roll(-1, 1)
+            assert links is not None
             del result
-            result = self._sweep(starts, linked=attempt > 0, kept=True)
-            result.links = result.links or links.moved(shifts)
-            seams, later = result.ends[:, :-1] - starts[:, 1:], result.links.information[:, 1:]
-            allowed = _SEAM + _ROUNDING * (starts[:, 1:].abs() @ later.abs()).amax((-2, -1))
-            if ((seams @ later).abs().amax((-2, -1)) <= allowed).all():
+            shifts = links.shifts(seams)
+            starts, links = starts + shifts, links.moved(shifts)
+            # P is the stationary covariance less `known`, so this is how many times the rounding in it is magnified.
+            cancelling = (starts.abs() @ links.information.abs()).amax((1, 2, 3))
+            inferred = not attempt and bool(cancelling.max() < _MILD)
+            result = self._sweep(starts, linked=not inferred, kept=True)
+            result.links = result.links or links
+            effects = (result.ends[:, :-1] - starts[:, 1:]) @ result.links.information[:, 1:]
+            if ((effects * effects.mT).sum((2, 3)).abs().amax(1).sqrt() <= _SEAM + _ROUNDING * cancelling).all():
                 return result
-            if not attempt:  # the next join needs links that were not found by way of the last
+            if inferred:
                 del result
                 result = self._sweep(starts, linked=True, kept=False)
-        return result if self.blocks == 1 else None
+        return None
 
     @cached_property
     def _filtered(self) -> tuple[Filtered, Tensor]:
