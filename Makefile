@@ -16,7 +16,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-BENCHMARKS := colorado maps gaps kalman batches chicago laplace gibbs gpfa fill tables speed tenfold distributed
+BENCHMARKS := colorado maps gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed tenfold distributed
 
 bench: $(VENV)/.benchmarks
 	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py $(FLAGS) || status=1; done; exit $$status

@@ -7,7 +7,9 @@ from . import datasets, kernels, likelihoods, operators, plot, solvers
 from . import moved as _moved
 from .data.events import bin_events
 from .data.tables.table import read_table
-from .dropin import prediction as _prediction
+from .dropin import install as _install
+from .dropin.laplace_gp import LaplaceGP, LaplaceMarginalLogLikelihood
+from .dropin.objectives import ExactMarginalLogLikelihood
 from .filling.filler import Filler, fill
 from .filling.holdout import holdout
 from .gpfa.model import GPFA
@@ -17,13 +19,15 @@ from .models.grid_gp import GridGP
 from .models.means import CovariateMean
 from .sampling.chains import gibbs
 from .storage import load, save
+from .training import plain_models as _plain_models  # noqa: F401  (it registers with fit)
 from .training.fit import fit
 
 __all__ = [
-    "GPFA", "ApproximationWarning", "ConvergenceError", "CovariateMean", "Filler", "GridGP", "KroneckerKernel",
+    "GPFA", "ApproximationWarning", "ConvergenceError", "CovariateMean", "ExactMarginalLogLikelihood", "Filler",
+    "GridGP", "KroneckerKernel", "LaplaceGP", "LaplaceMarginalLogLikelihood",
     "bin_events", "datasets", "fill", "fit", "gibbs", "holdout", "kernels", "likelihoods", "load", "operators", "plot",
     "read_table", "save", "solvers",
 ]  # fmt: skip
 
-_prediction.install()
+_install.install()
 _moved.install()

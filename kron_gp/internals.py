@@ -1,8 +1,13 @@
 """The few facts that GPyTorch and torch offer no public way to read. The bounds on their versions protect them."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+import gpytorch
 import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def transform_of(holder: Any) -> Any:
@@ -19,11 +24,33 @@ def priors_of(module: torch.nn.Module) -> dict[str, Any]:
     return getattr(module, "_priors", {})
 
 
-def noise_covariance(likelihood: Any, shape: torch.Size, inputs: Any) -> Any:
-    """What a Gaussian likelihood adds to the covariance of values of that shape."""
-    return likelihood._shaped_noise_covar(shape, inputs)
+def noise_covariance(likelihood: Any, prior: Any, inputs: Any) -> Any:
+    """What a Gaussian likelihood adds to the `prior`'s covariance."""
+    if isinstance(prior, gpytorch.distributions.MultitaskMultivariateNormal):
+        return likelihood._shaped_noise_covar(prior.mean.shape, likelihood.has_global_noise, prior._interleaved)
+    return likelihood._shaped_noise_covar(prior.mean.shape, inputs)
 
 
 def graph_is_kept() -> bool:
     """Whether the backward pass that is running was given `retain_graph`."""
     return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)()
+
+
+def tensor_slots(module: torch.nn.Module) -> list[dict[str, Any]]:
+    """The dictionaries in which it and its submodules keep their parameters and buffers."""
+    return [slot for child in module.modules() for slot in (child._parameters, child._buffers)]
+
+
+def uncompiled(function: Function) -> Function:
+    """Left alone by `torch.compile`. `torch.compiler.disable` itself would import the compiler with this library."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **options)
+
+    return cast(Function, wrapper)
+
+
+def added_terms(objective: Any, value: torch.Tensor, params: Any) -> torch.Tensor:
+    """`value` plus the model's log priors and added losses, shared out over its batch as GPyTorch does."""
+    return gpytorch.mlls.ExactMarginalLogLikelihood._add_other_terms(objective, value.clone(), params)

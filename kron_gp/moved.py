@@ -13,7 +13,7 @@ _MOVED = {
     "linalg.solvers": dict.fromkeys(
         ("Eigen", "FillGaps", "IgnoreGaps", "PenalizeGaps", "StateSpace"), "linalg.planning.solvers"
     ),
-    "models.exact_gp": dict.fromkeys(("KroneckerPredictionStrategy", "PosteriorCovariance"), "dropin.prediction"),
+    "models.exact_gp": {"KroneckerPredictionStrategy": "dropin.prediction", "PosteriorCovariance": "dropin.posterior"},
     "models.factor_posterior": dict.fromkeys(("FactorPosterior", "PrincipalComponents"), "gpfa.posterior"),
     "models.factor_side": dict.fromkeys(("AxesProduct", "Component", "Moments", "Side"), "gpfa.side"),
     "models.gpfa": {"GPFA": "gpfa.model"},

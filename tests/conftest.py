@@ -38,7 +38,7 @@ def iterative(monkeypatch):
 def small_lattices(monkeypatch):
     """Treat lattices of a few hundred points as long ones: by FFT, and with no dense fallback."""
     from kron_gp.inference import points
-    from kron_gp.kernels import axis, kronecker, lattices
+    from kron_gp.kernels import axis, lattices
     from kron_gp.linalg.factors import tabulated
 
     for module in (tabulated, lattices, axis, points):
@@ -47,4 +47,19 @@ def small_lattices(monkeypatch):
     monkeypatch.setattr(lattices, "FFT_FLOPS", 1)
     monkeypatch.setattr(axis, "_TABULATED_CROSS_FROM", 0)
     monkeypatch.setattr(axis, "_ON_DEMAND_FROM", 0)
-    monkeypatch.setattr(kronecker, "_LARGEST_CROSS", 0)
+
+
+@pytest.fixture
+def botorch():
+    """Importing it changes GPyTorch's global settings. They hold for this test alone."""
+    import gpytorch
+
+    settings = gpytorch.settings
+    flags = settings.fast_computations.covar_root_decomposition, settings.fast_computations.log_prob
+    changed = [(flag, "_default", False) for flag in (*flags, settings.fast_computations.solves)]
+    changed += [(size, "_global_value", 4096) for size in (settings.max_cholesky_size, settings.max_eager_kernel_size)]
+    changed.append((settings.cholesky_max_tries, "_global_value", 6))
+    with pytest.MonkeyPatch.context() as patch:
+        for setting, name, value in changed:
+            patch.setattr(setting, name, value)
+        yield pytest.importorskip("botorch")

@@ -24,7 +24,9 @@ def code(path):
 @pytest.mark.parametrize(
     "path", [*filter(code, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda path: path.name
 )
-def test_code_runs(path, tmp_path, monkeypatch):
+def test_code_runs(path, tmp_path, monkeypatch, request):
+    if "from botorch" in path.read_text():
+        request.getfixturevalue("botorch")
     monkeypatch.chdir(tmp_path)
     plt.close("all")
     names = {}

@@ -1,209 +1,117 @@
-"""Predictions of a plain `ExactGP` whose kernel is made of `KroneckerKernel`s.
+"""Predictions of a plain `ExactGP` whose kernel holds a `KroneckerKernel`.
 
-GPyTorch's default strategy forms the test x train matrix for variances; this one keeps the structure.
+GPyTorch's default strategy forms the test x train matrix, and a dense or low-rank root for variances.
 """
 
-import math
-import warnings
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
+import gpytorch
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator import LinearOperator, to_dense, to_linear_operator
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
+from linear_operator import to_dense
+from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
-from ..inference.field import Field
-from ..inference.points import at_points
-from ..inference.problem import Prior, can_run_together
-from ..inference.targets import Target
-from ..inference.variance import sampled_variance
-from ..internals import noise_covariance
-from ..kernels.covariance import leaves
-from ..kernels.kronecker import KroneckerKernel, unbatched, warn_no_grid
-from ..kernels.substitution import frozen_copy
+from ..internals import noise_covariance, uncompiled
+from ..kernels.kronecker import unbatched
 from ..linalg import memory
-from ..linalg.errors import ApproximationWarning
-from ..linalg.members import BatchMember
-from ..linalg.planning.groups import in_groups
-from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.planner import VARIANCE_SAMPLES
-from ..operators.base import StructuredOperator
-from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator
-from ..operators.selection import Pooled, SelectionMaskedLinearOperator
+from ..operators.exact import Dense
+from .lazy import Source, on_a_grid
+from .posterior import AtRows, PosteriorCovariance
+from .training_data import Solves, TrainingData, WithFantasies
 
 
-class PosteriorCovariance(LinearOperator):
-    """K** - K* C⁻¹ K*ᵀ for each batch member. Nothing is computed until it is asked for."""
-
-    def __init__(self, prior: LinearOperator, members: Sequence[tuple[Field, Target]]) -> None:
-        super().__init__(prior, members=members)
-        self.prior, self.members = prior, members
-
-    def _size(self) -> torch.Size:
-        return self.prior.shape
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
-    def _stack(self, values: Sequence[Tensor]) -> Tensor:
-        """From ``(members, ...)`` for each run."""
-        return torch.cat(list(values)).view(*self.batch_shape, *values[0].shape[1:]).to(self.dtype)
-
-    @cached_property
-    @torch.no_grad()
-    def _variance(self) -> Tensor:
-        variances = []
-        for field, target in self.members:
-            if field.affords_exact(target):
-                variances.append(field.exact_variance(target))
-                continue
-            variance, error = sampled_variance(field, target, VARIANCE_SAMPLES)
-            warnings.warn(
-                f"Variances at {target.size:,} points were sampled, with a mean relative error of "
-                f"{float((error / variance.clamp_min(1e-300)).mean()):.1%}. Ask for fewer at a time to get exact ones.",
-                ApproximationWarning,
-                stacklevel=2,
-            )
-            variances.append(variance)
-        return self._stack(variances)
-
-    def _diagonal(self) -> Tensor:
-        return self._variance
-
-    @cached_property
-    @torch.no_grad()
-    def _dense(self) -> Tensor:
-        memory.require(32 * self.shape.numel(), self.device, f"The joint covariance of {self.shape[-1]:,} test points")
-        explained = [field.explained_jointly(target).view(-1, *self.matrix_shape) for field, target in self.members]
-        return to_dense(self.prior) - self._stack(explained)
-
-    def to_dense(self) -> Tensor:
-        return self._dense
-
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._dense @ rhs
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        return to_linear_operator(self._dense)._getitem(row_index, col_index, *batch_indices)
-
-    def _get_indices(self, row_index: Any, col_index: Any, *batch_indices: Any) -> Tensor:
-        return self._dense[(*batch_indices, row_index, col_index)]
-
-    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return to_linear_operator(self._dense.unsqueeze(dim))
-
-    def _permute_batch(self, *dims: int) -> LinearOperator:
-        return to_linear_operator(self._dense.permute(*dims, -2, -1))
-
-    @torch.no_grad()
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        draws = [torch.cat(list(field.deviations(target, num_samples, None))) for field, target in self.members]
-        draws = [draw.unflatten(0, (num_samples, -1)).transpose(0, 1) for draw in draws]
-        return self._stack(draws).movedim(-2, 0).contiguous()
+def _residuals(prior: Any, targets: Tensor) -> Tensor:
+    if targets.isnan().any():
+        raise ValueError("The training targets hold NaN. Drop those rows: KroneckerKernel finds the gaps itself.")
+    return targets.flatten(-len(prior.event_shape)) - prior.loc
 
 
-def _test_rows(covariance: Any) -> Tensor | None:
-    """The rows behind a test x train operator, which is all that GPyTorch hands a strategy."""
-    if isinstance(covariance, SelectionMaskedLinearOperator):
-        return None if covariance.inputs is None else covariance.inputs.rows
-    if isinstance(covariance, LazyEvaluatedKernelTensor):
-        return covariance.x1
-    found = (_test_rows(operand) for operand in covariance._args if isinstance(operand, LinearOperator))
-    return next((rows for rows in found if rows is not None), None)
+def _training_data(inputs: Any, prior: Any, targets: Tensor, likelihood: Any) -> TrainingData:
+    source = Source.of(prior.lazy_covariance_matrix)
+    assert source is not None
+    return TrainingData(source, noise_covariance(likelihood, prior, inputs), _residuals(prior, targets))
 
 
 class KroneckerPredictionStrategy(DefaultPredictionStrategy):
-    @cached_property
-    def _centred(self) -> Tensor:
-        return (self.train_labels - self.train_prior_dist.mean).detach()
+    def __init__(
+        self,
+        train_inputs: Any,
+        train_prior_dist: Any,
+        train_labels: Tensor,
+        likelihood: Any,
+        data: Solves | None = None,
+    ) -> None:
+        self.train_inputs, self.train_prior_dist, self.likelihood = train_inputs, train_prior_dist, likelihood
+        self.train_labels = train_labels.flatten(-len(train_prior_dist.event_shape))
+        self.data = data or _training_data(train_inputs, train_prior_dist, train_labels, likelihood)
 
-    @cached_property
-    def _columns(self) -> list[list[int]] | None:
-        """The columns of each axis, if all terms agree on them."""
-        lazy = self.train_prior_dist.lazy_covariance_matrix
-        groups = [leaf.kernel.columns(lazy.x1.shape[-1]) for leaf in leaves(lazy.kernel)]
-        return groups[0] if all(group == groups[0] for group in groups) else None
+    @property
+    def train_shape(self) -> torch.Size:
+        return self.train_prior_dist.event_shape
 
-    @cached_property
-    @torch.no_grad()
-    def _fields(self) -> list[Field] | None:
-        """The posterior of each run of batch members, if the training rows lie on a grid and the noise is diagonal."""
-        lazy = self.train_prior_dist.lazy_covariance_matrix
-        rows = unbatched(lazy.x1.detach())
-        noise = noise_covariance(self.likelihood, self.train_prior_dist.mean.shape, self.train_inputs)
-        if rows is None or self._columns is None or not isinstance(noise, DiagLinearOperator):
-            return None
-        grid = leaves(lazy.kernel)[0].kernel.grid(rows)
-        if grid.index is None:
-            return None
-        noise = noise.diag_values if isinstance(noise, ConstantDiagLinearOperator) else noise._diagonal()
-        batch = torch.broadcast_shapes(self._centred.shape[:-1], lazy.batch_shape, noise.shape[:-1])
-        kernel, whole = frozen_copy(lazy.kernel), BatchMember(tuple(batch), 0, batch.numel())
+    @property
+    def num_train(self) -> int:
+        return self.train_shape.numel()
 
-        def plan(members: range) -> tuple[Field, PlannedSystem]:
-            assert grid.index is not None
-            run = whole.run(members)
-            prior = Prior.of(kernel, grid.axes, None, "auto", run)
-            pooled = Pooled(grid.index, run.each(noise, 1).double(), grid.shape)
-            shape = grid.shape if pooled.cell_noise.shape[-1] > 1 else [1] * len(grid.shape)
-            planned = prior.planned(
-                prior.system(pooled.cell_noise.unflatten(-1, shape), pooled.mask.view(grid.shape), run)
-            )
-            residuals = pooled.pool(run.each(self._centred, 1).double().reshape(len(members), -1))
-            return Field(prior, planned, members, residuals), planned
+    @property
+    def lik_train_train_covar(self) -> Any:
+        return self.likelihood(self.train_prior_dist, self.train_inputs).lazy_covariance_matrix
 
-        together = whole.count > 1 and can_run_together(kernel, grid.axes, None)
-        sizes = whole.count, math.prod(grid.shape), rows.device
-        return [field for _, field, _ in in_groups(plan, *sizes, likelihood=False, posterior=True, together=together)]
+    @property
+    def mean_cache(self) -> Tensor:
+        return self.data.weights[..., 0].to(self.train_labels.dtype)
 
+    @uncompiled
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
-        if self._centred.isnan().any():
-            raise ValueError("The training targets hold NaN. Drop those rows: KroneckerKernel finds the gaps itself.")
-        given = _test_rows(test_train_covar)
-        differentiated = given is not None and given.requires_grad and torch.is_grad_enabled()
-        rows = None if given is None or differentiated else unbatched(given.detach())
-        fields = None if rows is None else self._fields
-        if (
-            rows is None
-            or fields is None
-            or self._columns is None
-            or fields[-1].members.stop != test_test_covar.batch_shape.numel()
-        ):
-            return self._by_solves(test_mean, test_test_covar, test_train_covar)
-        with torch.no_grad():
-            points = [rows[:, group].double() for group in self._columns]
-            members = [(field, at_points(field.prior, points)) for field in fields]
-            mean = torch.cat([field.mean(target) for field, target in members]).view(test_test_covar.shape[:-1])
-        return test_mean + mean.to(test_mean.dtype), PosteriorCovariance(test_test_covar, members)
+        data, test, detached = self.data, Source.of(test_train_covar), gpytorch.settings.detach_test_caches.on()
+        if isinstance(data, TrainingData) and test is not None and self._structured(data):
+            rows = test.rows if test.rows.requires_grad else unbatched(test.rows)
+            posterior = AtRows(data, Source(test.kernel, test.rows if rows is None else rows, test.params), detached)
+            mean = test_mean + posterior.mean().to(test_mean.dtype)
+            covariance: Any = PosteriorCovariance(mean.new_zeros(*mean.shape[:-1], 1), posterior)
+        else:
+            mean, covariance = self._by_rows(test_mean, test_test_covar, test_train_covar, detached)
+        return mean, ZeroLinearOperator(
+            *covariance.shape
+        ) if gpytorch.settings.skip_posterior_variances.on() else covariance
 
-    def _by_solves(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
-        """One exact solve for each test point; differentiable in the test inputs."""
-        memory.require(48 * test_train_covar.shape.numel(), test_mean.device, "The test x train covariance")
-        cross, train = to_dense(test_train_covar), self.lik_train_train_covar.evaluate_kernel().detach()
-        if not isinstance(train, StructuredOperator):
-            warn_no_grid(train.shape[-1], "or their noise is not diagonal")
-            memory.require(48 * train.shape.numel(), cross.device, "The training covariance")
-            train = KroneckerSumPlusDiagLinearOperator([[train.to_dense()]])
-        solved = train.solve(cross.mT)
-        return test_mean + (self._centred[..., None, :] @ solved)[..., 0, :], test_test_covar + -(cross @ solved)
+    @staticmethod
+    def _structured(data: TrainingData) -> bool:
+        """Whether the training rows are one constant grid."""
+        moving = data.source.rows.requires_grad and torch.is_grad_enabled()
+        return not moving and data.rows.dim() == 2 and on_a_grid(data.kernel, data.rows, data.params)
 
+    def _by_rows(self, test_mean: Tensor, prior: Any, cross: Any, detached: bool) -> tuple[Tensor, Any]:
+        """With the dense test x train matrix, and one exact solve for each of its rows."""
+        memory.require(48 * cross.shape.numel(), test_mean.device, "The test x train covariance")
+        cross = to_dense(cross).double()
+        if detached or not torch.is_grad_enabled():
+            solver, weights = self.data.constant, self.data.weights
+        else:
+            solver, residuals = self.data.live()
+            weights = solver.solve(residuals.double()[..., None])
+        mean = test_mean + (cross @ weights)[..., 0].to(test_mean.dtype)
+        if gpytorch.settings.skip_posterior_variances.on():
+            return mean, prior
+        return mean, Dense((to_dense(prior) - cross @ solver.solve(cross.mT)).to(mean.dtype))
 
-def _strategy(self: Kernel, *arguments: Any) -> DefaultPredictionStrategy:
-    # Decided on the whole model's kernel, since `self` may sit inside a ScaleKernel.
-    whole = leaves(arguments[1].lazy_covariance_matrix.kernel)
-    ours = all(isinstance(leaf.kernel, KroneckerKernel) for leaf in whole)
-    return KroneckerPredictionStrategy(*arguments) if ours else Kernel.prediction_strategy(self, *arguments)
-
-
-def install() -> None:
-    """`a + b` makes an `AdditiveKernel`, which never asks its parts for a strategy, so it is taught to.
-
-    Sums of other kernels behave as before.
-    """
-    KroneckerKernel.prediction_strategy = _strategy
-    AdditiveKernel.prediction_strategy = _strategy
+    def get_fantasy_strategy(
+        self, inputs: Any, targets: Tensor, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
+    ) -> "KroneckerPredictionStrategy":
+        """New rows that are constant and shared simply join the grid. Others border the training covariance."""
+        likelihood, old = self.likelihood.get_fantasy_likelihood(**kwargs), self.num_train
+        source = Source.of(full_output.lazy_covariance_matrix)
+        if source is not None and on_a_grid(source.kernel, source.rows, source.params):
+            return type(self)(full_inputs, full_output, full_targets, likelihood)
+        joint = full_output.lazy_covariance_matrix
+        new = type(full_output)(
+            full_output.mean[..., old // full_output.event_shape[-1] :, :]
+            if isinstance(full_output, MultitaskMultivariateNormal)
+            else full_output.mean[..., old:],
+            Dense(to_dense(joint[..., old:, old:])),
+        )
+        corner = likelihood(new, inputs, **kwargs).covariance_matrix
+        data = WithFantasies(self.data, to_dense(joint[..., old:, :old]), corner, _residuals(full_output, full_targets))
+        return type(self)(full_inputs, full_output, full_targets, likelihood, data)

@@ -12,6 +12,7 @@ from typing import cast
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import ConstantMean
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -45,7 +46,7 @@ def _site_trend(grid: Grid, y: Tensor, effort: float) -> Trend:
     levels = levels / levels.square().nanmean().sqrt().clamp_min(1e-12)
     kernel = ScaleKernel(KroneckerKernel(*space_kernels(grid, levels)))
     likelihood = ScaledNoise(noise_constraint=GreaterThan(1e-4))
-    spatial = GridGP(grid.axes, levels, kernel, likelihood)
+    spatial = GridGP(grid.axes, levels, kernel, likelihood, ConstantMean())
     if levels.isfinite().sum() >= 8:
         fit_on_subset(partial(_subset, spatial), spatial, 0.2 * effort, timed=False, steps=25)
     else:
@@ -241,7 +242,7 @@ def fit_recipe(
             kernel, described = default_kernel(grid, residuals, independent_steps)
         elif isinstance(kernel, str):
             kernel, described = named_kernel(kernel, grid, residuals), kernel
-        model = GridGP([*grid.axes, grid.times], grid.y, kernel, _likelihood(grid, counts))
+        model = GridGP([*grid.axes, grid.times], grid.y, kernel, _likelihood(grid, counts), ConstantMean())
         recipe = Recipe(trend, _log_spread(grid, residuals), model, effort=effort)
         spread, build = recipe.spread(grid.times), partial(_subset, model)
 

@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..kernels.axis import has_batch
 from ..linalg import autodiff, memory
 from ..linalg.engines.iterative.whitened import STREAMED
 from ..linalg.planning.planned import PlannedSystem
@@ -27,7 +26,7 @@ class Gaussian:
     def _alike(self) -> bool:
         """Whether all members have one system, of which they are then the columns."""
         problem, masks = self.problem, self._masks
-        shared = not has_batch(problem.kernel) and self._noise.shape[: -len(problem.axes)].numel() == 1
+        shared = not problem.has_own_priors and self._noise.shape[: -len(problem.axes)].numel() == 1
         return not problem.batch or (shared and bool((masks == masks[0]).all()))
 
     def system(self, members: range = range(1)) -> System:

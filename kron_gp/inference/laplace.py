@@ -262,8 +262,8 @@ class Laplace:
         last = planned.diagnostics(with_logdet)
         return replace(last, steps=last.steps + self.cg_steps, newton_steps=self.newton_steps)
 
-    def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
-        """Ψ - log|I + W K| / 2 at the mode, for each member."""
+    def at_the_mode(self) -> tuple[Tensor, Tensor, Tensor, list[PlannedSystem]]:
+        """α; and Ψ, f and the systems with noise 1 / W, all differentiable."""
         weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
         runs, systems = self._runs, list[PlannedSystem]()
         inputs = [tensor for run in runs for term in run.prior.terms for tensor in term.inputs]
@@ -294,6 +294,11 @@ class Laplace:
         if torch.is_grad_enabled():
             f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
         systems += self.planned_systems(self._derivatives(f)[1])
+        return weights, value, f, systems
+
+    def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
+        """Ψ - log|I + W K| / 2 at the mode, for each member."""
+        weights, value, _, systems = self.at_the_mode()
         logdets = []
         for planned in systems:
             logdets.append((planned.logdet() - planned.system.noise_logdet()).reshape(-1))

@@ -140,9 +140,17 @@ class Problem:
     def _priors(self) -> dict[range | None, Prior]:
         return {}
 
+    @property
+    def has_own_priors(self) -> bool:
+        return has_batch(self.kernel)
+
+    @property
+    def runs_together(self) -> bool:
+        return can_run_together(self.kernel, self.axes, self.solver)
+
     def prior(self, members: range = range(1)) -> Prior:
         """The same one for any `members`, if the kernel has no batch."""
-        key = members if has_batch(self.kernel) else None
+        key = members if self.has_own_priors else None
         if key not in self._priors:
             with torch.set_grad_enabled(self.tracked):
                 self._priors[key] = self._new_prior(BatchMember() if key is None else self.whole.run(members))
@@ -167,6 +175,6 @@ class Problem:
         def plan(members: range) -> tuple[Prior, PlannedSystem]:
             return self.prior(members), self.prior(members).planned(system_of(members), warm)
 
-        together = self.whole.count > 1 and can_run_together(self.kernel, self.axes, self.solver)
+        together = self.whole.count > 1 and self.runs_together
         sizes = self.whole.count, math.prod(self.shape), self.y.device
         return in_groups(plan, *sizes, likelihood=likelihood, posterior=posterior, together=together)

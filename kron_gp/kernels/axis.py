@@ -60,6 +60,10 @@ class AxisKernel(ABC):
     @abstractmethod
     def diagonal(self, x: Tensor) -> Tensor: ...
 
+    def lines(self, new: Tensor, old: Tensor) -> Tensor:
+        """The dense cross-covariance, differentiable in the points."""
+        return self.cross(new, old).dense
+
     def cross(self, new: Tensor, old: Tensor) -> Factor:
         return _corner(self.factor(torch.cat([old, new])), old)
 
@@ -136,6 +140,8 @@ class ExactAxis(AxisKernel):
         return factor
 
     def factor(self, x: Tensor) -> Factor:
+        if x.requires_grad:  # the structured forms take the points as given
+            return DenseFactor(member_matrix(self.member, self.kernel, x, x))
         timeline = self.timeline(x)
         # A compact kernel's band has a cheap square root, which a lattice lacks.
         factor = (None if self.square_roots else self._tabulated(x)) or self._structured(x, timeline)
@@ -192,6 +198,9 @@ class ExactAxis(AxisKernel):
             return self._on_demand(new, old)
         return DenseFactor(member_matrix(self.member, self.kernel, new, old))
 
+    def lines(self, new: Tensor, old: Tensor) -> Tensor:
+        return self.member.pick(evaluation.matrix(self.kernel, new, old), 2)
+
     def diagonal(self, x: Tensor) -> Tensor:
         return self.member.pick(evaluation.pairs(self.kernel, x, x), 1)
 
@@ -204,6 +213,9 @@ class ProcessAxis(AxisKernel):
 
     def factor(self, x: Tensor) -> Factor:
         return MarkovFactor(Timeline(self.process, x[:, 0]))
+
+    def lines(self, new: Tensor, old: Tensor) -> Tensor:
+        return self.process.covariance((new - old.mT).flatten()).unflatten(-1, (len(new), len(old)))
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self.process.variance[..., None].expand(*self.process.batch, len(x))

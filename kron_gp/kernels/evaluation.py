@@ -57,6 +57,16 @@ def columns_read(kernel: kernels.Kernel) -> list[int] | None:
     return sorted({column for columns in read for column in columns or []}) if read and all(read) else None
 
 
+def declared_width(kernel: kernels.Kernel) -> int | None:
+    """How many columns the kernel says that it reads."""
+    if columns := columns_read(kernel):
+        return len(columns)
+    if isinstance(kernel, SphereKernel | RotatedKernel):
+        return 2 if isinstance(kernel, SphereKernel) else kernel.dimensions
+    widths = [kernel.ard_num_dims, *map(declared_width, children(kernel))]
+    return max((width for width in widths if width), default=None)
+
+
 def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     """Put an axis's columns where a kernel written for whole rows expects them."""
     columns = columns_read(kernel)
@@ -79,9 +89,13 @@ def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Te
     return to_dense(result).double()
 
 
-def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """k(x1[i], x2[i]); for x1 other than x2, only with kernels that work by differences."""
-    return direct(kernel, x1, x2, diag=True)
+    # With fewer dimensions than the batch needs, GPyTorch takes n members' diagonals for one n x n matrix.
+    batch = torch.broadcast_shapes(kernel.batch_shape, x1.shape[:-2], x2.shape[:-2]) if kernel.batch_shape else ()
+    if len(batch) > x1.dim() - 2:
+        x1, x2 = (x.expand(*batch, *x.shape[-2:]) for x in (x1, x2))
+    return direct(kernel, x1, x2, diag=True, **options)
 
 
 def lattice(x: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -103,15 +117,17 @@ def lattice_column(kernel: kernels.Kernel, step: Tensor, place: Tensor) -> Tenso
     return pairs(kernel, lags, torch.zeros_like(lags))
 
 
-def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """The dense ``(*batch, n1, n2)`` matrix."""
     rows, cols = x1.shape[-2], x2.shape[-2]
     what = f"The {rows:,} x {cols:,} matrix of a {type(kernel).__name__}"
     memory.require(48 * rows * cols, x1.device, what, "Matérn and compact kernels need no dense matrix on long axes.")
+    if options:
+        return direct(kernel, x1, x2, **options)
     if x1 is x2 and is_stationary(kernel) and (regular := lattice(x1)):
         step, place = regular
         return lattice_column(kernel, step, place)[..., (place[:, None] - place).abs()]
-    if x1.dim() == x2.dim() == 2 and 0 < rows * cols * x1.shape[-1] <= _PAIRWISE_LIMIT and by_differences(kernel):
+    if x1.dim() == x2.dim() == 2 and 1 < rows * cols <= _PAIRWISE_LIMIT / x1.shape[-1] and by_differences(kernel):
         # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
         values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))
         return values.unflatten(-1, (rows, cols))

@@ -10,26 +10,14 @@ from torch import Tensor
 from . import evaluation
 from .covariance import check_kernel, leaves
 from .nonseparable import SpectralDensityKernel
-from .rotated import RotatedKernel
 from .rows import grid_rows
-from .sphere import SphereKernel
-
-
-def _declared_width(kernel: Kernel) -> int | None:
-    """How many columns the kernel says that it reads."""
-    if columns := evaluation.columns_read(kernel):
-        return len(columns)
-    if isinstance(kernel, SphereKernel | RotatedKernel):
-        return 2 if isinstance(kernel, SphereKernel) else kernel.dimensions
-    widths = [kernel.ard_num_dims, *map(_declared_width, evaluation.children(kernel))]
-    return max((width for width in widths if width), default=None)
 
 
 def _counts(factors: Sequence[Kernel], widths: Sequence[int]) -> list[int] | None:
     """How many axes each of too few factors takes. Only lines are joined."""
     counts: list[int] = []
     for number, factor in enumerate(factors):
-        start, declared = sum(counts), _declared_width(factor)
+        start, declared = sum(counts), evaluation.declared_width(factor)
         wanted = declared or (len(widths) if len(factors) == 1 else 1)
         counts.append(wanted if list(widths[start : start + wanted]) == [1] * wanted else 1)
         first, columns = sum(widths[:start]), evaluation.columns_read(factor)

@@ -4,17 +4,23 @@ import copy
 from typing import Any
 
 import gpytorch
+import numpy
 import torch
 from torch import Tensor
 
 from ..checks import as_tensor
 
+_HERMITE = numpy.polynomial.hermite_e.hermegauss(60)
 
-class LogConcave(gpytorch.Module):
+
+class LogConcave(gpytorch.likelihoods.Likelihood):
     """Subclass this and write `log_prob`; autograd supplies the derivatives, and any parameters are learned.
 
     `mean`, `variance` and `cdf` are optional, and give the predictive distribution its moments and intervals.
+    In GPyTorch's variational objectives, pass a minibatch's `exposure=` or `trials=` as a keyword.
     """
+
+    max_plate_nesting = 1
 
     size_name: str | None = None  # the known per-cell quantity, such as "exposure"
 
@@ -25,8 +31,11 @@ class LogConcave(gpytorch.Module):
     def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
         """The slope of `log_prob` in f, and minus its curvature."""
         tracked = torch.is_grad_enabled()
-        with torch.enable_grad():
-            at = f if tracked and f.requires_grad else f.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            y, at = (
+                y.clone() if y.is_inference() else y,
+                f if tracked and f.requires_grad else f.detach().clone().requires_grad_(),
+            )
             (slope,) = torch.autograd.grad(self.log_prob(y, at).sum(), at, create_graph=True)
             (bend,) = torch.autograd.grad((slope + 0 * at).sum(), at, create_graph=tracked)
         return (slope, -bend) if tracked else (slope.detach(), -bend)
@@ -51,6 +60,35 @@ class LogConcave(gpytorch.Module):
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
         """P(count <= y | f)."""
         raise NotImplementedError(f"{type(self).__name__} does not define cdf(y, f).")
+
+    def distribution(self, f: Tensor) -> torch.distributions.Distribution:
+        """Of y given f, for GPyTorch's ``likelihood(samples)``."""
+        raise NotImplementedError(f"{type(self).__name__} does not define distribution(f).")
+
+    def _sized(self, known: dict[str, Any]) -> "LogConcave":
+        if unknown := set(known) - {self.size_name}:
+            raise TypeError(f"{type(self).__name__} takes no keyword {unknown.pop()}=.")
+        return self.with_size(*known.values()) if known else self
+
+    def forward(self, function_samples: Tensor, *inputs: Any, **known: Any) -> torch.distributions.Distribution:
+        return self._sized(known).distribution(function_samples)
+
+    def _at_nodes(self, y: Tensor, latent: Any, known: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """log p(y | f) at the Gauss-Hermite nodes of the `latent` marginals, and the nodes' weights."""
+        likelihood, mean = self._sized(known), latent.mean.double()
+        likelihood.check(y)
+        nodes, weights = (mean.new_tensor(x).view(-1, *[1] * max(mean.dim(), y.dim())) for x in _HERMITE)
+        values = likelihood.log_prob(y.double(), mean + latent.variance.double().sqrt() * nodes)
+        informative = likelihood.informative()
+        return values if informative is None else values * informative, weights / weights.sum()
+
+    def expected_log_prob(self, observations: Tensor, function_dist: Any, *inputs: Any, **known: Any) -> Tensor:
+        values, weights = self._at_nodes(observations, function_dist, known)
+        return (values * weights).sum(0).to(function_dist.mean.dtype)
+
+    def log_marginal(self, observations: Tensor, function_dist: Any, *inputs: Any, **known: Any) -> Tensor:
+        values, weights = self._at_nodes(observations, function_dist, known)
+        return (values + weights.log()).logsumexp(0).to(function_dist.mean.dtype)
 
     def with_size(self, size: Any) -> "LogConcave":
         """The same likelihood, sharing its parameters, with other exposures or trials."""

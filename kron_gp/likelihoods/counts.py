@@ -6,6 +6,7 @@ import torch
 from gpytorch.constraints import Positive
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ..checks import as_tensor, check_broadcasts, refuse
@@ -72,6 +73,9 @@ class Poisson(_Counts):
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
         return torch.special.gammaincc(y + 1, self.mean(f))
 
+    def distribution(self, f: Tensor) -> Distribution:
+        return torch.distributions.Poisson(self.mean(f).to(f.dtype))
+
 
 class NegativeBinomial(Poisson):
     """Mean m = exposure · exp f and variance m + m² / r, where the `dispersion` r is learned."""
@@ -117,6 +121,9 @@ class NegativeBinomial(Poisson):
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
         return _incomplete_beta(self.dispersion.double(), y + 1, torch.sigmoid(-self._logit(f)))
 
+    def distribution(self, f: Tensor) -> Distribution:
+        return torch.distributions.NegativeBinomial(self.dispersion, logits=self._logit(f).to(f.dtype))
+
 
 class Binomial(_Counts):
     """y successes out of `trials`, each with probability sigmoid(f). `trials` broadcasts to `y`."""
@@ -152,6 +159,9 @@ class Binomial(_Counts):
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
         below = _incomplete_beta((self.size - y).clamp_min(1), y + 1, torch.sigmoid(-f))
         return torch.where(y >= self.size, 1, below)
+
+    def distribution(self, f: Tensor) -> Distribution:
+        return torch.distributions.Binomial(self.size, logits=f)
 
 
 class Bernoulli(Binomial):

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
 
+_REACH = 9.0  # how far an output's log noise may move from where the data put it
+
 
 class ScaledNoise(gpytorch.Module):
     """Gaussian noise of variance ``noise * weights``: a learned scale times known weights that broadcast to `y`.
@@ -41,6 +43,40 @@ class ScaledNoise(gpytorch.Module):
     def noise(self, value: float | Tensor) -> None:
         value = torch.as_tensor(value, dtype=self.raw_noise.dtype, device=self.raw_noise.device)
         self.initialize(raw_noise=self.raw_noise_constraint.inverse_transform(value))
+
+
+def defaults_for_absent(
+    module: torch.nn.Module, state: dict[str, Any], prefix: str, defaults: dict[str, float]
+) -> None:
+    """A state from when all outputs shared everything still loads."""
+    for name, value in module.state_dict().items():
+        if name.split(".")[0] in defaults:
+            state.setdefault(prefix + name, value if "." in name else torch.full_like(value, defaults[name]))
+
+
+class OutputNoise(GaussianLikelihood):
+    """The variance is `noise` times each output's entry of `weights`, which are all one until `part` is called.
+
+    `shape` is that of the grid, with ones but along the outputs.
+    """
+
+    def __init__(self, shape: Sequence[int], **options: Any) -> None:
+        super().__init__(**options)
+        self.register_buffer("units", torch.ones(tuple(shape)))
+        self.register_parameter("raw_log_ratio", torch.nn.Parameter(torch.zeros(tuple(shape)), requires_grad=False))
+        self.register_constraint("raw_log_ratio", Interval(-_REACH, _REACH, transform=None))
+
+    @property
+    def weights(self) -> Tensor:
+        return self.units.double() * self.raw_log_ratio.double().exp()
+
+    def part(self, variances: Tensor) -> None:
+        self.units.copy_(variances.view_as(self.units))
+        self.raw_log_ratio.requires_grad_()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        defaults_for_absent(self, state, prefix, {"units": 1, "raw_log_ratio": 0, "raw_log_ratio_constraint": 0})
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 GAUSSIAN = (GaussianLikelihood, FixedNoiseGaussianLikelihood, ScaledNoise)
@@ -74,6 +110,10 @@ def noise_variance(likelihood: Any, shape: Sequence[int], axes: int) -> Tensor:
         return noise.double().reshape(*noise.shape[:-1], *[1] * axes)
 
     known = _known(likelihood, shape, axes)
+    if isinstance(likelihood, OutputNoise):
+        weights = likelihood.weights
+        shared = not likelihood.raw_log_ratio.requires_grad and bool((weights == 1).all())
+        return per_member(likelihood.noise) if shared else per_member(likelihood.noise) * weights
     if known is None:
         return per_member(likelihood.noise)
     values = known[1].double()

@@ -47,18 +47,37 @@ def attach(value: Tensor, inputs: Sequence[Tensor], adjoint: Callable[[Tensor], 
     return _Attached.apply(value, adjoint, *inputs) if torch.is_grad_enabled() else value
 
 
-def solve(engine: Engine, rhs: Tensor, constant_matrix: bool = False) -> Tensor:
-    """x = C⁻¹ rhs on ``(columns, *grid)``, with dx = C⁻¹ (d rhs - dC x). With `constant_matrix`, dC is left out."""
+class _ConstantSolve(torch.autograd.Function):
+    """C⁻¹ rhs is its own adjoint, so with C held still it has derivatives of any order."""
+
+    @staticmethod
+    def forward(ctx: Any, rhs: Tensor, engine: Engine) -> Tensor:
+        ctx.engine = engine
+        solved = engine.solve(engine.system.restrict(rhs.clone(memory_format=torch.contiguous_format)))
+        engine.rest()
+        return solved
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return _ConstantSolve.apply(upstream, ctx.engine), None
+
+
+def solve(engine: Engine, rhs: Tensor) -> Tensor:
+    """x = C⁻¹ rhs on ``(columns, *grid)``, with dx = C⁻¹ (d rhs - dC x)."""
     system = engine.system
+    if not torch.is_grad_enabled():
+        return engine.solve(rhs)
+    if not any(tensor.requires_grad for tensor in system.inputs):
+        return _ConstantSolve.apply(rhs, engine)
     with torch.no_grad():
         solved = engine.solve(rhs.detach())
 
     def adjoint(upstream: Tensor) -> Gradients:
         back = engine.solve(system.restrict(upstream.clone(memory_format=torch.contiguous_format)))
         engine.rest()
-        return [back] if constant_matrix else [back, *system.adjoint(-back, solved)]
+        return [back, *system.adjoint(-back, solved)]
 
-    return attach(solved, [rhs] if constant_matrix else [rhs, *system.inputs], adjoint)
+    return attach(solved, [rhs, *system.inputs], adjoint)
 
 
 def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:

@@ -19,20 +19,23 @@ from ..inference.field import Field
 from ..inference.gaussian import Gaussian
 from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
+from ..internals import uncompiled
+from ..kernels.kronecker import KroneckerKernel
 from ..kernels.rows import distinct, flat_index
 from ..kernels.spans import Spans
-from ..kernels.substitution import frozen_copy, in_float64
+from ..kernels.substitution import in_float64
 from ..likelihoods import LogConcave
-from ..likelihoods.gaussian import GAUSSIAN, check_noise
+from ..likelihoods.gaussian import GAUSSIAN, OutputNoise, check_noise
 from ..linalg import memory
-from ..linalg.planning.planner import check_options
+from ..linalg.planning.planner import check_options, joint_options
 from ..linalg.planning.reports import Diagnostics, Plan
-from ..linalg.planning.solvers import Solver, StateSpace
+from ..linalg.planning.solvers import Eigen, FillGaps, Solver, StateSpace
 from ..linalg.ranks import Ranks
 from ..linalg.sharding import Sharding
 from . import inputs
+from .differentiable import Differentiable
 from .locations import Locations
-from .means import mean_values
+from .means import OutputMean, mean_values
 from .on_axes import OnAxes
 from .posterior import FieldPosterior, Posterior
 from .stream import Stream
@@ -41,7 +44,8 @@ from .stream import Stream
 class GridGP(OnAxes):
     """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
 
-    axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing.
+    axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing. The likelihood is
+        differentiable in an axis that is a `Parameter`.
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
     kernel: `KroneckerKernel`s, scaled and summed. A factor whose `active_dims` or `ard_num_dims` cover several
         neighbouring line axes spans them.
@@ -77,7 +81,18 @@ class GridGP(OnAxes):
     def _take(self, kernel: Kernel, likelihood: Any, mean: Mean | None, solver: Solver | None, logdet: str) -> None:
         Spans(kernel, self.axes)  # which refuses a kernel that does not fit the axes
         check_options(solver, logdet)
-        likelihood = _default_likelihood(self.y) if likelihood is None else likelihood
+        ours = [module.options for module in kernel.modules() if isinstance(module, KroneckerKernel)]
+        options = joint_options([{"solver": solver, "logdet": logdet}, *ours])
+        solver, logdet, outputs = options["solver"], options["logdet"], inputs.output_axis(kernel, self.axes)
+        shape = [len(points) if axis == outputs else 1 for axis, points in enumerate(self.axes)]
+        if likelihood is None:
+            floor = _noise_floor(self.y)
+            own = outputs is not None and not isinstance(solver, Eigen | FillGaps)  # which need one noise
+            likelihood = (
+                OutputNoise(shape, noise_constraint=floor) if own else GaussianLikelihood(noise_constraint=floor)
+            )
+        if mean is None and outputs is not None:
+            mean = OutputMean(shape, sum(points.shape[1] for points in self.axes[:outputs]))
         if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
             raise TypeError(
                 "likelihood must be a GaussianLikelihood, a FixedNoiseGaussianLikelihood, or from kron_gp.likelihoods "
@@ -173,14 +188,15 @@ class GridGP(OnAxes):
     def as_problem(self) -> Problem:
         """The present state as plain numbers. Call this with float64 parameters."""
         check_options(self.solver, self.logdet)
+        axes = self.live_axes()
         spans, solver = self.factor_spans(), self.solver
         if spans.joined and isinstance(solver, StateSpace) and solver.axis is not None:
             solver = replace(solver, axis=spans.factor_of(solver.axis))
         return Problem(
-            axes=spans.axes(self.axes),
+            axes=spans.axes(axes),
             y=self.y,
             mask=self.observed_mask(),
-            mean=mean_values(self.mean, self.axes),
+            mean=mean_values(self.mean, axes),
             kernel=self.kernel,
             likelihood=self.likelihood,
             solver=solver,
@@ -205,6 +221,7 @@ class GridGP(OnAxes):
         self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
         return values.view(problem.batch), fields
 
+    @uncompiled
     def log_marginal_likelihood(self) -> Tensor:
         """log p(y) in nats, constants included and priors excluded; one value for each batch member.
 
@@ -212,8 +229,8 @@ class GridGP(OnAxes):
         """
         return in_float64(self, lambda: self.evidence()[0]).to(self.y.dtype)
 
-    def snapshot(self) -> Self:
-        return frozen_copy(self, self.y, *self.axes, self._warm, self._sharding)
+    def snapshot(self, *shared: object) -> Self:
+        return super().snapshot(self._warm, self._sharding)
 
     def forward(self) -> Tensor:
         return self.log_marginal_likelihood()
@@ -245,12 +262,15 @@ class GridGP(OnAxes):
             raise ValueError(
                 f"A sharded model predicts on grids that keep axes[{shards.axis}]. Add new points to it as gaps."
             )
-        model = self.snapshot()
-        problem = model.as_problem()
+        return FieldPosterior(self.snapshot(), where)
+
+    @torch.no_grad()
+    def condition(self) -> tuple[list[Field], int, int]:
+        """Each run of members' posterior, and the Newton and CG steps that led to it. It needs float64 parameters."""
         if self.has_gaussian_noise:
-            return FieldPosterior(model, Gaussian(problem).condition(), where)
-        laplace = Laplace(problem, self._warm)
-        return FieldPosterior(model, laplace.condition(), where, laplace.newton_steps, laplace.cg_steps)
+            return Gaussian(self.as_problem()).condition(), 0, 0
+        laplace = Laplace(self.as_problem(), self._warm)
+        return laplace.condition(), laplace.newton_steps, laplace.cg_steps
 
     def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
         """The latent posterior on the training grid, or on `axes`, where None keeps that training axis."""
@@ -258,8 +278,15 @@ class GridGP(OnAxes):
             return self.posterior_at(Locations.grid(self.axes, axes, covariates))
 
     def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
-        """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side."""
-        return self.posterior_at(Locations.points(self.axes, points, covariates))
+        """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side.
+
+        If `points` require gradients, its mean, variance and samples are differentiable in them.
+        """
+        posterior = self.posterior_at(Locations.points(self.axes, points, covariates))
+        if torch.is_tensor(points) and points.requires_grad and torch.is_grad_enabled():
+            assert isinstance(posterior, FieldPosterior)
+            return Differentiable(posterior, points)
+        return posterior
 
     @torch.no_grad()
     def stream(self) -> Stream:
@@ -271,8 +298,8 @@ class GridGP(OnAxes):
         return Stream(self.snapshot())
 
 
-def _default_likelihood(y: Tensor) -> GaussianLikelihood:
+def _noise_floor(y: Tensor) -> GreaterThan:
     """GPyTorch's floor of 1e-4 on the noise assumes data of unit scale, so it is lowered for smaller data."""
     sample = y.detach().flatten()[:: max(1, y.numel() // 100_003)].double()
     variance = float((sample - sample.nanmean()).square().nanmean())
-    return GaussianLikelihood(noise_constraint=GreaterThan(1e-4 * variance if 1e-30 < variance < 1 else 1e-4))
+    return GreaterThan(1e-4 * variance if 1e-30 < variance < 1 else 1e-4)

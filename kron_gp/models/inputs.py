@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gpytorch.kernels import IndexKernel, Kernel
 from torch import Tensor
 
 from ..checks import as_tensor, refuse
+from ..kernels.covariance import leaves
 
 
 def _coordinates(values: Any, name: str, device: torch.device) -> Tensor:
@@ -65,3 +67,15 @@ def check_not_empty(mask: Tensor, axes: int) -> None:
     if empty.any():
         place = f"[{', '.join(map(str, empty.nonzero()[0].tolist()))}]" if empty.dim() else ""
         raise ValueError(f"y{place} has no observed cell: all cells are empty (NaN).")
+
+
+def output_axis(kernel: Kernel, axes: Sequence[Tensor]) -> int | None:
+    """The axis whose factor is an `IndexKernel` in every term, if its points are that kernel's 0, 1, 2, ..."""
+    terms = [leaf.factors for leaf in leaves(kernel)]
+    for axis, points in enumerate(axes if all(len(factors) == len(axes) for factors in terms) else ()):
+        numbered = points.shape[1] == 1 and torch.equal(
+            points[:, 0].long(), torch.arange(len(points), device=points.device)
+        )
+        if len(points) > 1 and all(type(factors[axis]) is IndexKernel for factors in terms) and numbered:
+            return axis
+    return None

@@ -51,6 +51,12 @@ class Locations:
                 raise ValueError(f"The model's {name} belongs to the training grid. Pass {name}= for this one.")
         return values.flatten(-count) if self.scattered else values
 
+    def by_output(self, values: Tensor) -> Tensor:
+        """Values that vary along an axis of numbered outputs alone, at the outputs here."""
+        along = [-1 if size > 1 else 1 for size in values.shape]
+        picked = values.flatten()[self.axes[along.index(-1)][:, 0].long()]
+        return picked if self.scattered else picked.view(along)
+
     def prior_mean(self, mean: Any) -> Tensor:
         covariates = self.covariates
         if covariates is None and isinstance(mean, CovariateMean):

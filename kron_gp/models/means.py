@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
 from ..kernels.rows import grid_rows
+from ..likelihoods.gaussian import defaults_for_absent
 
 
 class CovariateMean(Mean):
@@ -26,6 +27,26 @@ class CovariateMean(Mean):
 
     def forward(self, covariates: Tensor) -> Tensor:
         return self.bias.double() + covariates.double() @ self.weights.double()
+
+
+class OutputMean(ConstantMean):
+    """`constant` plus each output's own offset. `shape` is that of the grid, with ones but along the outputs."""
+
+    def __init__(self, shape: Sequence[int], column: int) -> None:
+        super().__init__()
+        self.column = column
+        self.offsets = torch.nn.Parameter(torch.zeros(tuple(shape)), requires_grad=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x) + self.offsets.flatten()[x[..., self.column].long()]
+
+    def part(self, means: Tensor) -> None:
+        self.offsets.requires_grad_().data.copy_(means.view_as(self.offsets))
+        self.raw_constant.requires_grad_(False)  # or float32 would lose a small output beside a large one
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        defaults_for_absent(self, state, prefix, {"offsets": 0})
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 def _checked(covariates: Any) -> Tensor:
@@ -51,6 +72,9 @@ def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, cov
         raise ValueError("covariates apply only to a model whose mean is a CovariateMean.")
     if type(mean) is ZeroMean:
         return axes[0].new_zeros(())
+    if type(mean) is OutputMean and not scattered:
+        along = [-1 if size > 1 else 1 for size in mean.offsets.shape]
+        return mean.constant.double() + mean.offsets.double().flatten()[axes[along.index(-1)][:, 0].long()].view(along)
     if type(mean) is ConstantMean:
         return mean.constant.double().reshape(*mean.constant.shape, *[1] * len(shape))
     return mean(torch.cat(list(axes), 1) if scattered else grid_rows(axes)).double().unflatten(-1, shape)

@@ -21,15 +21,34 @@ class OnAxes(gpytorch.Module):
     """A model of `y` on `axes`. The axes follow the model's device, but stay float64."""
 
     y: Tensor
+    _learned: dict[int, Tensor] = {}  # axes that are the caller's parameters
 
     def __init__(self, axes: Sequence[Any], y: Any, may_be_empty: bool = False) -> None:
         super().__init__()
         y = inputs.floating(y)
         self.axes = inputs.check_axes(axes, y.device)
+        self._learned = {n: axis for n, axis in enumerate(axes) if isinstance(axis, torch.nn.Parameter)}
         inputs.check_shape(y, self.axes)
         if not may_be_empty:
             inputs.check_not_empty(~y.isnan(), len(self.axes))
         self.register_buffer("y", y, persistent=False)
+
+    @property
+    def axes(self) -> list[Tensor]:
+        axes = self.__dict__["axes"]
+        for number, parameter in self._learned.items():
+            if not torch.equal(moved := parameter.detach().to(axes[number]).view_as(axes[number]), axes[number]):
+                axes = self.__dict__["axes"] = [*axes[:number], moved.clone(), *axes[number + 1 :]]
+        return axes
+
+    @axes.setter
+    def axes(self, axes: list[Tensor]) -> None:
+        self.__dict__["axes"] = axes
+
+    def live_axes(self) -> list[Tensor]:
+        """`axes`, but differentiable where they are parameters."""
+        learned = {n: x for n, x in self._learned.items() if x.requires_grad and torch.is_grad_enabled()}
+        return [learned[n].to(axis).view_as(axis) if n in learned else axis for n, axis in enumerate(self.axes)]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         super()._apply(fn, *args, **kwargs)
@@ -38,6 +57,8 @@ class OnAxes(gpytorch.Module):
             _move_base_distributions(module, self.y.device)
         return self
 
-    def snapshot(self) -> Self:
+    def snapshot(self, *shared: object) -> Self:
         """A float64 copy that later training cannot change. It shares the data."""
-        return frozen_copy(self, self.y, *self.axes)
+        other = frozen_copy(self, self.y, self._learned, *self.axes, *shared)
+        other._learned = {}
+        return other

@@ -15,7 +15,7 @@ from ..inference.field import Field
 from ..inference.targets import Target
 from ..inference.variance import sampled_variance
 from ..likelihoods import LogConcave
-from ..likelihoods.gaussian import noise_variance
+from ..likelihoods.gaussian import OutputNoise, noise_variance
 from ..linalg import memory
 from ..linalg.planning.planner import VARIANCE_SAMPLES
 from ..linalg.planning.reports import Diagnostics
@@ -24,7 +24,7 @@ from .predictive import CountPredictive, GaussianPredictive, Predictive
 
 
 class Posterior(ABC):
-    """The latent field given the data. Later changes to the model do not affect it, and it carries no gradients."""
+    """The latent field given the data. Later changes to the model do not affect it."""
 
     def __init__(self, where: Locations, y: Tensor, likelihood: Any) -> None:
         self._where, self._y, self._likelihood = where, y, likelihood
@@ -61,7 +61,6 @@ class Posterior(ABC):
     def noise_variance(self) -> Tensor:
         return noise_variance(self._likelihood, self._y.shape, len(self._where.training))
 
-    @torch.no_grad()
     def predictive(self, **known: Any) -> Predictive:
         """The distribution of new observations here: `.mean`, `.variance`, `.interval()`, `.log_prob(y)`.
 
@@ -78,11 +77,14 @@ class Posterior(ABC):
         if known:
             values = as_tensor(known[name], name).to(self._y.device, torch.float64)
             refuse(values < 0, values, name, "it must not be negative")
+        elif isinstance(likelihood, OutputNoise):
+            values = self._where.by_output(likelihood.noise.double() * likelihood.weights)
         else:
             values = self._where.carried_over(
                 self.noise_variance() if name == "noise" else getattr(likelihood, name), name
             )
         check_broadcasts(values, self.shape, name, "the posterior")
+        values = values.detach()
         if name == "noise":
             return GaussianPredictive(self.mean, self.variance + values.to(self._y.dtype))
         return CountPredictive(self.mean, self.variance, likelihood.with_size(values))
@@ -97,14 +99,20 @@ class Posterior(ABC):
 class FieldPosterior(Posterior):
     """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
 
-    def __init__(
-        self, model: Any, fields: list[Field], where: Locations, newton_steps: int = 0, cg_steps: int = 0
-    ) -> None:
+    def __init__(self, model: Any, where: Locations) -> None:
+        """`model` is a snapshot."""
         super().__init__(where, model.y, model.likelihood)
-        self.fields, self._steps = fields, (newton_steps, cg_steps)
+        self.model, self.where = model, where
+        self.fields, *self._steps = model.condition()
         self._spans = model.factor_spans()
         self._offset = where.prior_mean(model.mean)
         self._variance: tuple[Tensor, Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("fields", "targets")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, fields=state["model"].condition()[0])
 
     @cached_property
     def targets(self) -> list[Target]:

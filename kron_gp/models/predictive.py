@@ -68,8 +68,8 @@ class CountPredictive(Predictive):
         return total
 
     def _moment(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        widest = float(self._spread.max())
-        with torch.no_grad():
+        widest = float(self._spread.detach().max())
+        with torch.set_grad_enabled(self._latent.requires_grad and torch.is_grad_enabled()):
             return self._where_exposed(self._expect(function, 0.7 / max(widest, 1), 7 + 2 * min(widest, 8)))
 
     def _where_exposed(self, values: Tensor) -> Tensor:

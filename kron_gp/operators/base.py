@@ -6,12 +6,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    ConstantMulLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    RootLinearOperator,
+    ZeroLinearOperator,
+)
 from torch import Tensor
 
+from ..internals import uncompiled
 from ..linalg import memory
 from ..linalg.members import BatchMember
+from .exact import Dense, ExactRoots, announce_dense
 
 _LARGEST_CHOLESKY = 12_000
 
@@ -64,18 +74,39 @@ def as_diagonal(diag: Any, size: int, like: Tensor) -> Tensor:
     return diag
 
 
-def own_part(member: BatchMember, tensor: Tensor, trailing: int) -> Tensor:
-    """A run of members' part of an argument; with no batch, if that was only ever expanded."""
+def own_batch(tensor: Tensor, trailing: int) -> Tensor:
+    """Without its batch, if that was only ever expanded."""
     depth = tensor.dim() - trailing
-    if depth and all(
-        size == 1 or not stride for size, stride in zip(tensor.shape[:depth], tensor.stride(), strict=False)
-    ):
-        return tensor[(0,) * depth]
-    return member.pick(tensor, trailing)
+    repeated = all(size == 1 or not stride for size, stride in zip(tensor.shape[:depth], tensor.stride(), strict=False))
+    return tensor[(0,) * depth] if depth and repeated else tensor
 
 
-class StructuredOperator(LinearOperator):
+def deviations(variances: Tensor) -> Tensor:
+    """Square roots whose gradient stays finite at zero."""
+    return torch.where(variances > 0, variances.clamp_min(1e-30).sqrt(), 0)
+
+
+def own_part(member: BatchMember, tensor: Tensor, trailing: int) -> Tensor:
+    """A run of members' part of an argument."""
+    return member.pick(own_batch(tensor, trailing), trailing)
+
+
+def thin_root(operator: Any) -> Tensor | None:
+    """U with U Uᵀ equal to a linear or constant kernel's operator, if it is one."""
+    if isinstance(operator, ConstantMulLinearOperator):
+        root, constant = thin_root(operator.base_linear_op), operator.expanded_constant
+        return None if root is None or (constant < 0).any() else root * constant.sqrt()
+    if isinstance(operator, RootLinearOperator) and 2 * operator.root.shape[-1] <= operator.shape[-1]:
+        return operator.root.to_dense()
+    if isinstance(operator, DenseLinearOperator) and operator.is_square and operator.tensor.stride()[-2:] == (0, 0):
+        return operator.tensor[..., :1].sqrt() if (operator.tensor[..., 0, 0] > 0).all() else None
+    return None
+
+
+class StructuredOperator(ExactRoots):
     """Subclasses work in float64 on ``(columns, *batch, rows)``, with the batch flattened."""
+
+    absorbs = False  # it knows how to add any other structured operator
 
     @abstractmethod
     def _solve_flat(self, columns: Tensor) -> Tensor: ...
@@ -102,6 +133,7 @@ class StructuredOperator(LinearOperator):
         columns = expand(rhs, batch, 2).movedim(-1, 0).double()
         return operator, batch, columns.reshape(-1, operator.batch_shape.numel(), self.shape[-1])
 
+    @uncompiled
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         rhs = right_tensor[:, None] if right_tensor.dim() == 1 else right_tensor
         operator, batch, columns = self._aligned(rhs)
@@ -113,6 +145,7 @@ class StructuredOperator(LinearOperator):
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
         return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
 
+    @uncompiled
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
@@ -139,7 +172,20 @@ class StructuredOperator(LinearOperator):
         if self.shape[-1] > _LARGEST_CHOLESKY:
             size = self.shape[-1]
             raise MemoryError(f"Refusing a dense Cholesky factor of {size:,} x {size:,}. {_SETTING_ADVICE}")
-        return super()._cholesky(upper)
+        announce_dense(self.shape[-1], f"for its Cholesky factor. {_SETTING_ADVICE}")
+        return Dense(self.to_dense())._cholesky(upper)
+
+    def remembering(self) -> Any:
+        """The same matrix, which keeps what its solves set up. It is for as long as its tensors stay as they are."""
+        return self
+
+    def repeat(self, *sizes: Any) -> LinearOperator:
+        """As `MultivariateNormal.log_prob` asks for a batch of targets. The base class's result would solve by CG."""
+        *batch, rows, cols = sizes[0] if len(sizes) == 1 else sizes
+        own = (1,) * (len(batch) - len(self.batch_shape)) + tuple(self.batch_shape)
+        if (rows, cols) == (1, 1) and all(1 in pair for pair in zip(own, batch, strict=True)):
+            return self._expand_batch(torch.Size(map(max, own, batch)))
+        return super().repeat(*sizes)
 
     @abstractmethod
     def _with_diagonal(self, diag: Tensor) -> LinearOperator: ...
@@ -154,7 +200,22 @@ class StructuredOperator(LinearOperator):
             return self.add_diagonal(other.diag_values)
         if isinstance(other, DiagLinearOperator):
             return self.add_diagonal(other._diagonal())
-        return super().__add__(other)
+        if isinstance(other, LazyEvaluatedKernelTensor):
+            evaluated = other.evaluate_kernel()
+            return self + (Dense(other.to_dense()) if evaluated is other else evaluated)
+        if not isinstance(other, LinearOperator) or isinstance(other, ZeroLinearOperator) or not self.is_square:
+            return super().__add__(other)
+        if (root := thin_root(other)) is not None:
+            return self._with_root(root)
+        if isinstance(other, StructuredOperator) and other.absorbs:
+            return other + self
+        announce_dense(self.shape[-1], f"since a {type(other).__name__} was added that is not on the same grid.")
+        return Dense(self.to_dense() + other.to_dense())
+
+    def _with_root(self, root: Tensor) -> LinearOperator:
+        from .low_rank import PlusLowRank
+
+        return PlusLowRank(self, root)
 
     def mul(self, other: Any) -> Any:
         # The base class keeps a batch of constants structured only if it needs no broadcasting.
@@ -165,5 +226,5 @@ class StructuredOperator(LinearOperator):
 
 _SETTING_ADVICE = (
     "GPyTorch asks for it when gpytorch.settings.fast_computations.log_prob is off, as it is after `import botorch`. "
-    "Compute the likelihood inside `with gpytorch.settings.fast_computations(log_prob=True):`."
+    "Use kron_gp.ExactMarginalLogLikelihood or kron_gp.fit, which ignore that setting."
 )

@@ -10,15 +10,17 @@ import torch
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
+from ..linalg.decompose import cholesky
+from ..linalg.deferred import refusing
 from ..linalg.factors.base import DenseFactor, Factor
 from ..linalg.kron import kron, outer, unravel
 from ..linalg.members import BatchMember
 from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.planner import check_options, choose
+from ..linalg.planning.planner import check_options, choose, joint_options
 from ..linalg.planning.solvers import Solver
 from ..linalg.process import Timeline
 from ..linalg.system import System, Term
-from .base import as_diagonal, expand, own_part
+from .base import as_diagonal, deviations, expand, own_batch, own_part
 from .systems import AllCells, Rows, SystemOperator
 from .tabulated import TabulatedLinearOperator
 
@@ -32,6 +34,15 @@ class Origin:
     timeline: Timeline | None
     coordinates: Tensor | None = None
     embed: Callable[[Tensor], Tensor] | None = None
+
+    def detached(self, matrix: Tensor) -> "Origin":
+        if self.timeline is None:
+            return replace(self, matrix=matrix)
+        process = self.timeline.process.picked(lambda tensor, _: tensor.detach())
+        return replace(self, matrix=matrix, timeline=Timeline(process, self.timeline.times))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"timeline": None}  # which holds closures
 
 
 class KroneckerSumPlusDiagLinearOperator(SystemOperator):
@@ -155,10 +166,30 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
             return super().__add__(other)
         batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
         scales = torch.cat([expand(self.scales, batch, 1), expand(other.scales, batch, 1)], -1)
-        origins = self.options["origins"] + other.options["origins"]
+        options = joint_options([self.options, other.options])
+        options["origins"] = self.options["origins"] + other.options["origins"]
+        return self._rebuilt(scales, self.diag_values + other.diag_values, self.factors + other.factors, **options)
+
+    def with_axis(self, matrix: Tensor) -> "KroneckerSumPlusDiagLinearOperator":
+        """This, which must have no diagonal, ⊗ `matrix`."""
         return self._rebuilt(
-            scales, self.diag_values + other.diag_values, self.factors + other.factors, origins=origins
+            self.scales, self.diag_values, [factor for term in self.terms for factor in (*term, matrix)]
         )
+
+    def detach(self) -> LinearOperator:
+        """Keeping what the kernel knew of each factor, which the base class would lose."""
+        factors = {id(factor): factor.detach() for factor in self.factors}
+        origins = tuple(o.detached(factors[id(o.matrix)]) for o in self.options["origins"] if id(o.matrix) in factors)
+        return self._rebuilt(
+            self.scales.detach(), self.diag_values.detach(), [factors[id(f)] for f in self.factors], origins=origins
+        )
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def terms_of(self, member: BatchMember) -> list[Term]:
+        scales = member.each(self.scales, 1).double().unbind(-1)
+        return [Term(s, [self._factor(m, member) for m in term]) for s, term in zip(scales, self.terms, strict=True)]
 
     def _factor(self, matrix: Any, member: BatchMember) -> Factor:
         if isinstance(matrix, TabulatedLinearOperator):
@@ -176,10 +207,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         self, member: BatchMember, mask: Tensor | None = None, extra_noise: Tensor | None = None
     ) -> PlannedSystem:
         """A run of members as a planned system, on the cells of the flat `mask`."""
-        scales = member.each(self.scales, 1).double().unbind(-1)
-        terms = [
-            Term(scale, [self._factor(m, member) for m in term]) for scale, term in zip(scales, self.terms, strict=True)
-        ]
+        terms = self.terms_of(member)
         noise = member.each(self.diag_values, 1).double()
         noise = noise if extra_noise is None else noise + extra_noise
         if not noise.requires_grad and (noise == noise[..., :1]).all():
@@ -199,14 +227,25 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         return self.shape[-1] if all(map(torch.is_tensor, self.factors)) else None
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        if self.requires_grad and torch.is_grad_enabled() and self.shape[-1] <= 800:
-            return super().zero_mean_mvn_samples(num_samples)  # differentiable
-        with torch.no_grad():
-            draws = []
-            for members, _, planned in self._groups(logdet=False):
-                system, rows = planned.system, num_samples * len(members)
-                draws.append((system.sample_prior(rows, None) + system.sample_noise(rows, None)).view(num_samples, -1))
-        return torch.cat(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
+        """From each factor's own root, and so exact and differentiable at any size, but for long lattices."""
+        if self._grid_size is None:
+            with torch.no_grad():
+                systems = [planned.system for _, _, planned in self._groups(logdet=False)]
+                draws = [
+                    system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None)
+                    for system in systems
+                ]
+            drawn = torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
+            return refusing(drawn, self.representation(), "Samples on a long lattice cannot be differentiated.")
+
+        def white() -> Tensor:
+            return torch.randn(*self.shape[:-1], num_samples, dtype=torch.float64, device=self.device)
+
+        total = deviations(self.diag_values)[..., None] * white()
+        for scale, factors in zip(self.scales.unbind(-1), self.terms, strict=True):
+            roots = [cholesky(own_batch(factor, 2).double()) for factor in factors]
+            total = total + type(self)([roots], scales=deviations(scale.double())[..., None])._matmul(white())
+        return total.movedim(-1, 0).to(self.dtype).contiguous()
 
 
 def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Any]:

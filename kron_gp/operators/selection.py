@@ -1,6 +1,5 @@
 """Chosen rows and columns of a sum of Kronecker products."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +8,9 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..linalg import memory
-from ..linalg.errors import ApproximationWarning
 from ..linalg.members import BatchMember, by_member
 from ..linalg.planning.planned import PlannedSystem
-from .base import Cells, as_diagonal, expand
+from .base import Cells, as_diagonal, deviations, expand
 from .kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from .systems import AllCells, SystemOperator
 
@@ -81,7 +79,6 @@ class SelectionMaskedLinearOperator(SystemOperator):
         rows: Tensor | Cells | None = None,
         cols: Tensor | Cells | None = None,
         diag: Tensor | float | None = None,
-        inputs: Any = None,
     ) -> None:
         if not isinstance(base, KroneckerSumPlusDiagLinearOperator):
             raise TypeError(f"base must be a KroneckerSumPlusDiagLinearOperator, not {type(base).__name__}.")
@@ -97,11 +94,11 @@ class SelectionMaskedLinearOperator(SystemOperator):
         diag = as_diagonal(diag, len(self.rows.index), base.scales)
         batch = torch.broadcast_shapes(base.batch_shape, diag.shape[:-1])
         self.base = base if base.batch_shape == batch else base._expand_batch(batch)
-        self.diag_values, self.inputs = expand(diag, batch, 1), inputs
-        super().__init__(self.base, self.diag_values, rows=self.rows, cols=self.cols, inputs=inputs)
+        self.diag_values = expand(diag, batch, 1)
+        super().__init__(self.base, self.diag_values, rows=self.rows, cols=self.cols)
 
     def _rebuilt(self, base: Any, diag: Tensor) -> "SelectionMaskedLinearOperator":
-        return type(self)(base, diag, rows=self.rows, cols=self.cols, inputs=self.inputs)
+        return type(self)(base, diag, rows=self.rows, cols=self.cols)
 
     def _size(self) -> torch.Size:
         return torch.Size([*self.base.batch_shape, len(self.rows.index), len(self.cols.index)])
@@ -137,6 +134,33 @@ class SelectionMaskedLinearOperator(SystemOperator):
         rows, cols = (torch.arange(size, device=self.device) for size in self.matrix_shape)
         return self._entries(rows[:, None], cols[None])
 
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        """Some rows and columns of a selection are a selection."""
+        alike = row_index is col_index or (type(row_index) is type(col_index) is slice and row_index == col_index)
+        alike = alike or (
+            torch.is_tensor(row_index) and torch.is_tensor(col_index) and torch.equal(row_index, col_index)
+        )
+        repeated = torch.is_tensor(row_index) and len(row_index.unique()) < len(row_index)
+        if (not alike or repeated) and (self.diag_values.requires_grad or self.diag_values.any()):
+            return super()._getitem(row_index, col_index, *batch_indices)
+        base, diag = self.base, self.diag_values
+        if any(not isinstance(index, slice) or index != slice(None) for index in batch_indices):
+            base, diag = base._getitem(slice(None), slice(None), *batch_indices), diag[batch_indices]
+        diag = diag[..., row_index] if alike and diag.shape[-1] > 1 else diag[..., :1]
+        return type(self)(base, diag, rows=Cells(self.rows.index[row_index]), cols=Cells(self.cols.index[col_index]))
+
+    def detach(self) -> LinearOperator:
+        return self._rebuilt(self.base.detach(), self.diag_values.detach())
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def with_tasks(self, matrix: Tensor) -> "SelectionMaskedLinearOperator":
+        """This, which must have no diagonal, ⊗ `matrix`."""
+        tasks = torch.arange(matrix.shape[-1], device=self.device)
+        rows, cols = (Cells((cells.index[:, None] * len(tasks) + tasks).flatten()) for cells in (self.rows, self.cols))
+        return type(self)(self.base.with_axis(matrix), rows=rows, cols=cols)
+
     def _mul_constant(self, other: Any) -> LinearOperator:
         constant = torch.as_tensor(other, dtype=self.dtype, device=self.device)
         return self._rebuilt(self.base._mul_constant(constant), self.diag_values * constant[..., None])
@@ -145,11 +169,9 @@ class SelectionMaskedLinearOperator(SystemOperator):
         return self._rebuilt(self.base, self.diag_values + diag)
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, SelectionMaskedLinearOperator):
-            if self.base.same_grid(other.base) and self.rows.same(other.rows) and self.cols.same(other.cols):
-                return self._rebuilt(self.base + other.base, self.diag_values + other.diag_values)
-            message = "These terms lie on different grids, so their sum is left to linear_operator's generic solvers."
-            warnings.warn(message, ApproximationWarning, stacklevel=2)
+        alike = isinstance(other, SelectionMaskedLinearOperator) and self.base.same_grid(other.base)
+        if alike and self.rows.same(other.rows) and self.cols.same(other.cols):
+            return self._rebuilt(self.base + other.base, self.diag_values + other.diag_values)
         return super().__add__(other)
 
     @property
@@ -164,4 +186,4 @@ class SelectionMaskedLinearOperator(SystemOperator):
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         latent = self.base.zero_mean_mvn_samples(num_samples).index_select(-1, self.rows.index)
-        return latent + self.diag_values.clamp_min(1e-30).sqrt() * torch.randn_like(latent)
+        return latent + deviations(self.diag_values) * torch.randn_like(latent)

@@ -1,8 +1,9 @@
 """What the Kronecker and selection operators share: solving their batch in runs of members, each one `System`."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from ..linalg import autodiff
 from ..linalg.members import BatchMember
 from ..linalg.planning.groups import in_groups
 from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.reports import Plan
+from ..linalg.planning.reports import Diagnostics, Plan
 from .base import StructuredOperator
 
 
@@ -50,7 +51,28 @@ class SystemOperator(StructuredOperator):
     def _grid_size(self) -> int | None:
         """The cells of one member; None if members must go one at a time."""
 
+    _kept: list[tuple[range, Rows, PlannedSystem]] | None = None
+
+    def remembering(self) -> Any:
+        if self._kept is not None:
+            return self
+        other = copy.copy(self)
+        other._kept = list(self._groups(logdet=True))
+        for _, _, planned in other._kept:
+            planned.choice.for_solving = planned.choice.likelihood.copy  # the method for many columns
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+    def diagnostics(self) -> Diagnostics:
+        """After a `remembering` operator's log-determinant."""
+        assert self._kept is not None
+        return max((planned.diagnostics(True) for _, _, planned in self._kept), key=lambda d: d.standard_error)
+
     def _groups(self, logdet: bool) -> Iterator[tuple[range, Rows, PlannedSystem]]:
+        if self._kept is not None:
+            return iter(self._kept)
         whole, cells = self._whole, self._grid_size
         return in_groups(
             lambda members: self._planned(whole.run(members)),

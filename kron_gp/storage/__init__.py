@@ -9,7 +9,7 @@ from typing import Any
 import numpy
 import torch
 
-from .. import archive, solvers
+from .. import archive
 from ..data import netcdf
 from ..extras import extra
 from ..filling.filler import Filler
@@ -30,25 +30,19 @@ def _fields(value: Any, **replaced: Any) -> dict[str, Any]:
 def _grid_gp(model: GridGP) -> dict[str, Any]:
     if model.sharding is not None:
         raise ValueError("A sharded model's data are spread over the ranks. Save its state_dict() instead.")
-    solver = (
-        None if model.solver is None else {"class": type(model.solver).__name__, "arguments": _fields(model.solver)}
-    )
     modules = describe([model.kernel, model.likelihood, model.mean], {})
     return {
         "axes": model.axes,
         "y": model.y,
         "parts": modules,
-        "solver": solver,
+        "solver": describe(model.solver, {}),
         "logdet": model.logdet,
         "state": state(model),
     }
 
 
 def _load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
-    solver = content["solver"]
-    if solver is not None:
-        solver = {name: getattr(solvers, name) for name in solvers.__all__}[solver["class"]](**solver["arguments"])
-    modules = build(content["parts"], custom, {})
+    solver, modules = (build(content[key], custom, {}) for key in ("solver", "parts"))
     model = GridGP(content["axes"], content["y"], modules[0], modules[1], modules[2], solver, content["logdet"])
     restore(model, content["state"])
     return model

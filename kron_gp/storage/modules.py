@@ -1,5 +1,6 @@
 """Kernels, likelihoods and means as plain data: a tree of constructor arguments, and then their state."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,10 +11,13 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 
 from .. import kernels as our_kernels
 from .. import likelihoods as our_likelihoods
+from .. import solvers
 from ..internals import is_softplus, priors_of, transform_of
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.learned import LearnedSiteKernel
-from ..models.means import CovariateMean
+from ..likelihoods.gaussian import OutputNoise
+from ..linalg.planning.solvers import Solver
+from ..models.means import CovariateMean, OutputMean
 
 Custom = Mapping[str, Callable[[], torch.nn.Module]]
 
@@ -49,7 +53,7 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     kernels.ScaleKernel: _kernel(base_kernel=lambda k: k.base_kernel),
     kernels.AdditiveKernel: lambda k: {"*": list(k.kernels)},
     kernels.ProductKernel: lambda k: {"*": list(k.kernels)},
-    KroneckerKernel: lambda k: {"*": list(k.factors)},
+    KroneckerKernel: lambda k: {"*": list(k.factors)} | ({} if (k.solver, k.logdet) == (None, "auto") else k.options),
     our_kernels.CompactKernel: _kernel(),
     our_kernels.WhiteKernel: _kernel(),
     our_kernels.CressieHuangKernel: _kernel(),
@@ -59,6 +63,8 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     means.ZeroMean: lambda m: {"batch_shape": list(m.batch_shape)},
     means.ConstantMean: lambda m: _batch(m.raw_constant, 0),
     means.LinearMean: lambda m: {"input_size": m.weights.shape[-2], "bias": m.bias is not None} | _batch(m.weights, 2),
+    OutputMean: lambda m: {"shape": list(m.offsets.shape), "column": m.column},
+    OutputNoise: lambda m: {"shape": list(m.units.shape)},
     CovariateMean: lambda m: {"covariates": m.covariates},
     likelihoods.GaussianLikelihood: lambda m: _batch(m.raw_noise, 1),
     likelihoods.FixedNoiseGaussianLikelihood: lambda m: (
@@ -90,6 +96,8 @@ def describe(value: Any, seen: dict[int, int]) -> Any:
     """A module that occurs twice is described once, so that it is shared again after loading."""
     if isinstance(value, list):
         return [describe(item, seen) for item in value]
+    if isinstance(value, Solver):
+        return {"class": type(value).__name__, "arguments": dataclasses.asdict(value)}
     if not isinstance(value, torch.nn.Module):
         return value
     if id(value) in seen:
@@ -108,6 +116,8 @@ def build(node: Any, custom: Custom, made: dict[int, Any]) -> Any:
     if "same" in node:
         return made[node["same"]]
     name = node["class"]
+    if "id" not in node:
+        return {kind: getattr(solvers, kind) for kind in solvers.__all__}[name](**node["arguments"])
     if "arguments" not in node or name not in _CLASSES:
         if name not in custom:
             raise ValueError(

@@ -60,18 +60,18 @@ class FitResult:
     __repr__ = __str__
 
 
-def _climb(
+def climb(
     objective: Objective, tolerance: float, result: FitResult, guide: Tensor | None
 ) -> Generator[Progress, None, None]:
     """Yields each step. However it ends, the best point stays in place."""
-    model, parameters = objective.model, objective.parameters
+    parameters = objective.parameters
+    best, curvature = parameters.get(), None
     if not parameters.size:
-        yield Progress(parameters.get(), float(model.log_marginal_likelihood().sum()), 0.0, None, True)
+        yield Progress(best, objective.evaluate(best).value, 0.0, None, True)
         return
     memory.require(
-        48 * parameters.size**2, model.y.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser."
+        48 * parameters.size**2, best.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser."
     )
-    best, curvature = parameters.get(), None
     try:
         for progress in ascend(objective, tolerance, guide):
             best, curvature = progress.vector, progress.information
@@ -97,7 +97,7 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
             float(memory.count(model.observed_mask()) / memory.count(pilot.observed_mask())),
         )
     if objective is not None:
-        with contextlib.closing(_climb(objective, objective.pilot_tolerance, result, guide)) as steps:
+        with contextlib.closing(climb(objective, objective.pilot_tolerance, result, guide)) as steps:
             for step in itertools.islice(steps, 30):
                 guide = None if step.information is None else growth * step.information
                 yield None, False
@@ -107,7 +107,7 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
 @singledispatch
 def fitting_steps(model: object, tolerance: float, result: FitResult) -> Steps:
     """A model's steps. Each kind of model registers its own, and may add to `result`."""
-    raise TypeError(f"fit takes a GridGP or a GPFA, not {type(model).__name__}.")
+    raise TypeError(f"fit takes a GridGP, a GPFA, a LaplaceGP or an ExactGP, not {type(model).__name__}.")
 
 
 @fitting_steps.register
@@ -118,7 +118,7 @@ def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
     model.synchronise()
     fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
     guide = (yield from _pilot_steps(model, result)) if fresh else None
-    with contextlib.closing(_climb(Objective(model), tolerance, result, guide)) as steps:
+    with contextlib.closing(climb(Objective(model), tolerance, result, guide)) as steps:
         for step in steps:
             yield step.value, step.converged
 

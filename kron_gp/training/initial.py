@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +15,18 @@ from torch import Tensor
 
 from ..kernels import CompactKernel, CressieHuangKernel, SphereKernel
 from ..kernels.covariance import leaves
-from ..kernels.evaluation import children, widened
+from ..kernels.evaluation import children, is_stationary, widened
 from ..kernels.rotated import RotatedKernel
 from ..likelihoods import NegativeBinomial, Poisson, ScaledNoise
+from ..likelihoods.gaussian import OutputNoise
 from ..linalg.decompose import generator
 from ..models.grid_gp import GridGP
-from ..models.means import CovariateMean, mean_values
+from ..models.inputs import output_axis
+from ..models.means import CovariateMean, OutputMean, mean_values
 from . import periodogram
 from .anisotropy import variogram_form
 
+_SCALED = (kernels.ScaleKernel, kernels.SpectralMixtureKernel)
 _SAMPLE = 400  # points of an axis, and slices across it, that estimates look at
 
 
@@ -107,6 +111,8 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
         if is_default(kernel, "raw_period_length") and seen.points.shape[1] == 1 and len(seen.points) > 3:
             period = periodogram.strongest_period(seen.points[:, 0], seen.series)
             start_at(kernel, "raw_period_length", period / 2 if kind is kernels.CosineKernel else period)
+    elif kind is kernels.LinearKernel:
+        start_at(kernel, "raw_variance", variance / seen.points.square().sum(1).mean().clamp_min(1e-300))
     elif kind is kernels.ConstantKernel:
         start_at(kernel, "raw_constant", variance)
     elif is_default(kernel, "raw_lengthscale"):
@@ -161,7 +167,7 @@ def _latent_guess(model: GridGP) -> tuple[Tensor, float]:
 
 def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
     mean = model.mean
-    if type(mean) is ConstantMean:
+    if type(mean) in (ConstantMean, OutputMean):
         start_at(mean, "raw_constant", level)
     elif isinstance(mean, CovariateMean):
         start_at(mean, "bias", level)
@@ -173,12 +179,53 @@ def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
             mean.bias.fill_(level)
 
 
+def _part_outputs(model: GridGP, y: Tensor) -> Tensor | float:
+    """Outputs that differ in level, spread or roughness get their own mean and noise. Returns their deviations."""
+    axis, mean, likelihood = output_axis(model.kernel, model.axes), model.mean, model.likelihood
+    if (
+        axis is None
+        or model.sharding
+        or not isinstance(likelihood, OutputNoise)
+        or not is_default(likelihood.noise_covar, "raw_noise")
+    ):
+        return 1.0
+    along = axis - len(model.axes)
+
+    def average(x: Tensor) -> Tensor:
+        return x.movedim(along, 0).flatten(1).nanmean(1)
+
+    means = average(y)
+    variances = average((y - means.view_as(likelihood.units)).square())
+    longest = max((a for a in range(-len(model.axes), 0) if a != along), key=lambda a: y.shape[a], default=along)
+    roughness = average(y.diff(dim=longest).square()) if longest != along else variances
+    alike = all(x.max() < 2 * x.min() for x in (variances, roughness)) and means.var() < variances.min() / 8
+    if alike or not (variances > 0).all():
+        return 1.0
+    if type(mean) is OutputMean:
+        mean.raw_constant.zero_()
+        mean.part(means)
+    likelihood.part(variances)
+    likelihood.noise_covar.raw_noise_constraint.lower_bound.fill_(1e-4)  # it is now relative to each output's variance
+    for leaf in leaves(model.kernel):
+        kernel = leaf.factors[axis]
+        # Its defaults are random, so they cannot be told from a choice.
+        if (
+            all(parameter.requires_grad for parameter in kernel.parameters())
+            and kernel.raw_var.shape == variances.shape
+        ):
+            loadings = kernel.covar_factor / kernel.covar_factor.norm(dim=1, keepdim=True).clamp_min(1e-30)
+            kernel.covar_factor.copy_(0.5 * loadings * variances.sqrt()[:, None])
+            kernel.raw_var.copy_(kernel.raw_var_constraint.inverse_transform(0.75 * variances))
+    return variances.sqrt().view_as(likelihood.units)
+
+
 @torch.no_grad()
 def initialise(model: GridGP) -> None:
     guess, level = _latent_guess(model)
     _start_mean(model, guess, level)
     if model.has_gaussian_noise:
-        centred = guess - mean_values(model.mean, model.axes)
+        units = _part_outputs(model, guess)
+        centred = (guess - mean_values(model.mean, model.axes)) / units
         variance = float(centred.square().nanmean()) or 1.0
     else:
         centred = guess - guess.nanmean()
@@ -196,12 +243,33 @@ def initialise(model: GridGP) -> None:
         start_at(likelihood, "raw_dispersion", 10.0)
 
     spans = model.factor_spans()
-    axes, centred = spans.axes(model.axes), spans.values(centred)
+    check_scale(model.kernel, variance if model.has_gaussian_noise else 1.0)
+    start_terms(model.kernel, spans.axes(model.axes), spans.values(centred), variance)
+
+
+def check_scale(kernel: kernels.Kernel, variance: float) -> None:
+    """A kernel with no scale of its own has a variance of one, whatever the data's."""
+    unscaled = all(
+        is_stationary(f) and not any(isinstance(m, _SCALED) for m in f.modules())
+        for leaf in leaves(kernel)
+        for f in leaf.factors
+    )
+    if not unscaled or any(leaf.scalings for leaf in leaves(kernel)) or 1e-4 < variance < 1e3:
+        return
+    message = f"The data's variance is {variance:.2g}, but the kernel's is fixed at 1. Wrap it in a ScaleKernel."
+    if not 1e-8 < variance < 1e8:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)
+
+
+@torch.no_grad()
+def start_terms(kernel: kernels.Kernel, axes: Sequence[Tensor], centred: Tensor, variance: float) -> None:
+    """`centred` is grid-shaped, with NaN on gaps."""
     profiles = [profile(centred, axes, axis) for axis in range(len(axes))]
     # Time is the last axis, unless that holds sites or pixels and another is a line.
     lines = [axis for axis, points in enumerate(axes) if points.shape[1] == 1]
     time = lines[-1] if lines else len(axes) - 1
-    terms = leaves(model.kernel)
+    terms = leaves(kernel)
     for number, leaf in enumerate(terms):
         share = 0.9 * variance / len(terms)
         for scaling in leaf.scalings[:-1]:
@@ -209,6 +277,8 @@ def initialise(model: GridGP) -> None:
         if leaf.scalings:
             outer = math.prod(float(scaling.outputscale.mean()) for scaling in leaf.scalings[:-1])
             start_at(leaf.scalings[-1], "raw_outputscale", share / outer)
+        if len(leaf.factors) != len(axes) and not isinstance(leaf.kernel, CressieHuangKernel):
+            continue  # in an ordinary model, a kernel on whole rows
         if isinstance(leaf.kernel, CressieHuangKernel):
             start_at(leaf.kernel, "raw_b", 1 / max(profiles[0].reach()[2], profiles[0].reach()[1] / 10))
             start_at(leaf.kernel, "raw_a", 1 / max(profiles[-1].reach()[2], profiles[-1].reach()[1] / 20))

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from gpytorch.kernels import CosineKernel, PeriodicKernel, SpectralMixtureKernel
+from gpytorch.kernels import CosineKernel, IndexKernel, PeriodicKernel, SpectralMixtureKernel
 from torch import Tensor
 
-from ..kernels.covariance import leaves
 from ..kernels.rotated import RotatedKernel
 from ..linalg.errors import ConvergenceError
 from .objective import Objective, Point, redundant
@@ -68,30 +67,41 @@ def _phase_limits(objective: Objective) -> Tensor:
 
     An angle matters the sooner, the more the two lengthscales that it mixes differ.
     """
-    model, limits = objective.model, {}
-    axes = model.factor_spans().axes(model.axes)
-    for leaf in leaves(model.kernel):
-        for factor, points in zip(leaf.factors, axes, strict=False):
-            resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
-            for kernel in factor.modules():
-                if isinstance(kernel, SpectralMixtureKernel):
-                    limits[id(kernel.raw_mixture_means)] = (kernel.mixture_scales + resolution) / kernel.mixture_means
-                elif isinstance(kernel, PeriodicKernel | CosineKernel):
-                    limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
-                elif isinstance(kernel, RotatedKernel):
-                    limits[id(kernel.angles)] = _angle_limits(kernel)
+    limits = {}
+    for factor, points in objective.factors():
+        resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
+        for kernel in factor.modules():
+            if isinstance(kernel, SpectralMixtureKernel):
+                limits[id(kernel.raw_mixture_means)] = (kernel.mixture_scales + resolution) / kernel.mixture_means
+            elif isinstance(kernel, PeriodicKernel | CosineKernel):
+                limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
+            elif isinstance(kernel, RotatedKernel):
+                limits[id(kernel.angles)] = _angle_limits(kernel)
     sized = zip(objective.parameters.tensors, objective.parameters.sizes, strict=True)
     ordered = [limits.get(id(tensor), tensor.new_ones(size)) for tensor, size in sized]
     return torch.cat([limit.detach().flatten() for limit in ordered]).clamp_max(1)
 
 
+def _own_size(model: torch.nn.Module, name: str, values: Tensor) -> Tensor:
+    """For an `IndexKernel`'s loadings, each output's deviation; for any other parameter, its root mean square."""
+    owner = model.get_submodule(name.rpartition(".")[0])
+    if isinstance(owner, IndexKernel) and name.endswith("covar_factor"):
+        return (values.square().sum(-1) + owner.var.detach()).sqrt()[..., None].expand_as(values).flatten()
+    size = values.square().mean().sqrt()
+    return torch.where(size > 0, size, 1).expand(values.numel())
+
+
 def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     """How far is far: one on the log scale, else the parameter's own size or, for a mean, many standard errors."""
     parameters = objective.parameters
-    sizes = parameters.spread(
-        [float(values.square().mean().sqrt()) or 1.0 for values in point.vector.split(parameters.sizes)]
+    named = zip(parameters.names, parameters.tensors, point.vector.split(parameters.sizes), strict=True)
+    sizes = torch.cat(
+        [
+            _own_size(objective.model, name, values.view(-1, *x.shape[1:]) if x.dim() else values)
+            for name, x, values in named
+        ]
     )
-    linear = parameters.spread([name.startswith("mean.") for name in parameters.names]).bool()
+    linear = parameters.spread(["mean" in name.split(".")[0] for name in parameters.names]).bool()
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()
     bounded |= parameters.spread([name.endswith(".angles") for name in parameters.names]).bool()
     errors = curvature.diagonal().clamp_min(1e-300).rsqrt()

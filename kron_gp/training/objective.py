@@ -1,18 +1,21 @@
 """What `fit` maximises, with its gradient and its average-information curvature."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inference.field import Field
 from ..inference.gaussian import Gaussian
 from ..inference.laplace import Laplace
 from ..inference.problem import WarmStart
+from ..kernels.covariance import leaves
+from ..likelihoods.gaussian import OutputNoise
 from ..linalg import memory
 from ..linalg.errors import ConvergenceError
 from ..linalg.system import apply_terms
-from ..models.grid_gp import GridGP
 from .parameters import Parameters, log_prior
 
 _NUDGE = 1e-6
@@ -26,7 +29,7 @@ class Point:
     value: float
     error: float  # the value's standard error
     graph: Tensor | None
-    fields: list[Field]
+    fields: list[Any]  # what the curvature needs of the evaluation
     gradient: Tensor | None = None
 
 
@@ -35,9 +38,14 @@ class Objective:
 
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
 
-    def __init__(self, model: GridGP) -> None:
-        self.model, self.parameters, self.warm = model, Parameters(model, sharding=model.sharding), WarmStart(kept={})
-        self.evaluations = 0
+    def __init__(self, model: Any) -> None:
+        self.model, self.warm, self.evaluations = model, WarmStart(kept={}), 0
+        self.parameters = Parameters(model, sharding=getattr(model, "sharding", None))
+
+    def factors(self) -> list[tuple[Kernel, Tensor]]:
+        """Each factor of each term, with its axis."""
+        axes = self.model.factor_spans().axes(self.model.axes)
+        return [pair for leaf in leaves(self.model.kernel) for pair in zip(leaf.factors, axes, strict=False)]
 
     def evaluate(self, vector: Tensor) -> Point:
         vector = vector if self.model.sharding is None else self.model.sharding.agreed(vector)
@@ -130,7 +138,13 @@ class Objective:
                 for chunk in memory.chunks(len(columns), len(field.members) * field.system.block):
                     rhs = torch.cat(columns[chunk]).double() if basis is None else _mixed(columns, basis[:, chunk])
                     solved = engine.solve(rhs, rtol=_CURVATURE_RTOL)
-                    for matrix, side in ((total, solved), (overlaps, rhs)):
+                    # In units of the noise, or an output of small values would count for nothing.
+                    scaled = (
+                        (field.system.each(rhs) / field.system.noise).view_as(rhs)
+                        if isinstance(self.model.likelihood, OutputNoise)
+                        else rhs
+                    )
+                    for matrix, side in ((total, solved), (overlaps, scaled)):
                         products = [side.view(-1, size) @ column.flatten().double() for column in columns]
                         matrix[:, chunk] += field.system.total(torch.stack(products))
                 field.planned.rest()
@@ -138,10 +152,14 @@ class Objective:
             turned = basis.mT @ total
             # Of the two estimates of an entry, the one that solves for the weaker direction is the better.
             total, overlaps = back.mT @ (turned.tril() + turned.tril(-1).mT) @ back, overlaps @ back
+        return self._completed(point, total, overlaps, likelihood_information)
+
+    def _completed(self, point: Point, total: Tensor, overlaps: Tensor, of_the_likelihood: Tensor) -> Tensor:
+        """From the sensitivities' products under C⁻¹, and their plain `overlaps`."""
         # The directions in which the model does not change at all are put back.
         flat = redundant(overlaps)
-        keep = identity - flat @ (flat.mT * overlaps.diagonal())
-        extra = likelihood_information + self._prior_curvature(point.vector)
+        keep = torch.diag(torch.ones_like(point.vector)) - flat @ (flat.mT * overlaps.diagonal())
+        extra = of_the_likelihood + self._prior_curvature(point.vector)
         return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(extra)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Container, Iterator, Sequence
 
 import gpytorch
@@ -41,6 +42,7 @@ class Parameters:
     """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
 
     _sharding: Sharding | None = None
+    _box: tuple[Tensor, Tensor] | None = None  # the bounds that no transform enforces, as with BoTorch's constraints
 
     def __init__(
         self, module: gpytorch.Module, excluded: Container[int] = (), sharding: Sharding | None = None
@@ -56,6 +58,31 @@ class Parameters:
         self.size = sum(self.sizes)
         self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
         self.logarithmic = self.spread([_is_positive(constraint) for constraint in self.constraints]).bool()
+        if any(limit is not None and not limit.enforced for limit in self.constraints):
+            self._box = self._bounds("lower_bound", -math.inf), self._bounds("upper_bound", math.inf)
+            self.logarithmic |= self._box[0].isfinite() & self._box[1].isinf()
+
+    def _bounds(self, side: str, none: float) -> Tensor:
+        bounds = [
+            torch.full_like(x, none) if limit is None or limit.enforced else getattr(limit, side).to(x).expand_as(x)
+            for limit, x in zip(self.constraints, self.tensors, strict=True)
+        ]
+        return torch.cat([bound.flatten().double() for bound in self._whole(bounds)])
+
+    def _room(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance to each unenforced bound, or one if there is none. A value outside counts as just inside."""
+        assert self._box is not None
+        low, high = self._box
+        least = 1e-6 * torch.where(
+            (high - low).isfinite(), high - low, torch.where(low.isfinite(), low, high).abs() + 1e-3
+        )
+        below, above = ((d if (d > 0).all() else torch.where(d > 0, d, 1e4 * least)) for d in (raw - low, high - raw))
+        return torch.where(low.isfinite(), below, 1), torch.where(high.isfinite(), above, 1)
+
+    @property
+    def _boxed(self) -> Tensor:
+        assert self._box is not None
+        return self._box[0].isfinite() | self._box[1].isfinite()
 
     def spread(self, values: list[float] | list[bool]) -> Tensor:
         """One value for each parameter tensor, repeated for its elements."""
@@ -81,12 +108,18 @@ class Parameters:
 
     def get(self) -> Tensor:
         raw = self._raw()
-        return torch.where(self.logarithmic, softplus(raw).clamp_min(1e-300).log(), raw)
+        vector = torch.where(self.logarithmic, softplus(raw).clamp_min(1e-300).log(), raw)
+        return vector if self._box is None else torch.where(self._boxed, torch.div(*self._room(raw)).log(), vector)
 
     @torch.no_grad()
     def set(self, vector: Tensor) -> None:
         value = vector.clamp(-80, 80).exp()
         raw = torch.where(self.logarithmic, value + torch.log(-torch.expm1(-value)), vector)
+        if self._box is not None:
+            low, high = self._box
+            one_sided = torch.where(low.isfinite(), low + value, high - 1 / value)
+            inside = torch.where((high - low).isfinite(), low + (high - low) * torch.sigmoid(vector), one_sided)
+            raw = torch.where(self._boxed, inside, raw)
         for tensor, values in zip(self.tensors, self.split(raw), strict=True):
             tensor.copy_(values)
 
@@ -97,6 +130,9 @@ class Parameters:
             return torch.zeros_like(raw)
         slopes = torch.autograd.grad(value, self.tensors, materialize_grads=True)
         stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
+        if self._box is not None:
+            (below, above), width = self._room(raw), self._box[1] - self._box[0]
+            stretch = torch.where(self._boxed, below * above / torch.where(width.isfinite(), width, 1), stretch)
         return torch.cat([slope.flatten() for slope in self._whole(slopes)]) * stretch
 
     def values(self) -> dict[str, Tensor]:

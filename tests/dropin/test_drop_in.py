@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import IndexKernel, MaternKernel, ProductKernel, ScaleKernel
 
 import kron_gp as kg
-from kron_gp.dropin.prediction import PosteriorCovariance
+from kron_gp.dropin.posterior import PosteriorCovariance
 from kron_gp.operators import SelectionMaskedLinearOperator
 
 from dense import (

@@ -43,6 +43,7 @@ def by_definition(operator):
 class Conformance(suite.LinearOperatorTestCase):
     __test__ = False
     should_call_cg = False
+    should_call_lanczos = False  # roots are exact
     should_test_sample = True
     seed, batch, per_cell, count = 0, (), False, 2
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -262,3 +262,14 @@ def choose(
         determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, system)
     shared = automatic or all(bool(method.steps) != fixed for method in determinant)
     return Choice(solving, determinant, shared, exact, logdet, limits)
+
+
+def joint_options(options: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The `solver` and `logdet` of a sum, from its parts'. Those that choose must agree."""
+    joint = {}
+    for name, default in (("solver", None), ("logdet", "auto")):
+        chosen = {part[name] for part in options} - {default}
+        if len(chosen) > 1:
+            raise ValueError(f"One model is given {name}={chosen.pop()!r} and {name}={chosen.pop()!r}. Choose one.")
+        joint[name] = chosen.pop() if chosen else default
+    return joint

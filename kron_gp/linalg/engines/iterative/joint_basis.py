@@ -25,7 +25,7 @@ class JointBasis(Preconditioner):
         precision, self._each = system.precision(), system.each
         scales = [
             precision.new_ones(size) if scale is None else scale
-            for scale, size in zip(marginal_scales(precision, system.batch), system.shape, strict=True)
+            for scale, size in zip(marginal_scales(precision, system), system.shape, strict=True)
         ]
         scaled = [
             [stretched(factor.dense.detach(), scale) for factor, scale in zip(term.factors, scales, strict=True)]

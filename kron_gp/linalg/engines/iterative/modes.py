@@ -11,7 +11,7 @@ from ...decompose import spectrum
 from ...factors.sharded import ShardedKron
 from ...gram import gram
 from ...kron import Kron, cache_split, outer, unravel
-from ...members import Batch, padded, principal_block
+from ...members import padded, principal_block
 from ...memory import Scratch
 from ...sharding import Sharding
 from ...system import System, Term
@@ -23,16 +23,20 @@ _PRUNED_FROM = 2**16
 _FEW = 0.3  # the share of modes below which gathering them saves more than it costs
 
 
-def marginal_scales(weights: Tensor, batch: Batch = ()) -> list[Tensor | None]:
+def marginal_scales(weights: Tensor, system: System) -> list[Tensor | None]:
     """Square roots of a separable fit to `weights`, ``(*batch, n)`` for each axis; None where it is nearly flat."""
-    shape, scales = weights.shape[len(batch) :], list[Tensor | None]()
+    batch, shape, scales = system.batch, system.shape, list[Tensor | None]()
     observed = max(float(memory.count(weights != 0)) / math.prod(batch), 1)
     for axis, size in enumerate(shape):
         profile = weights.view(*batch, -1, size, math.prod(shape[axis + 1 :])).sum((-3, -1))
         profile = profile / profile.mean(-1, keepdim=True)
         speckle = 2 * math.sqrt(size / observed)  # what randomly placed gaps would give
         even = size == 1 or float(profile.std(-1).max()) < max(_EVEN, min(speckle, 2 * _EVEN))
-        scales.append(None if even else profile.clamp_min(1e-3).sqrt())
+        if not even:  # the floor is on the ratio of signal to noise, since outputs may come in any units
+            variances = system.terms[0].factors[axis].diagonal()
+            variances = variances.maximum(1e-30 * variances.amax(-1, keepdim=True)).clamp_min(1e-300)
+            profile = profile.maximum((1e-3 * (profile * variances).mean(-1, keepdim=True) / variances).clamp_max(1e-3))
+        scales.append(None if even else profile.sqrt())
     return scales
 
 
@@ -81,7 +85,7 @@ class Modes:
 
     def __init__(self, system: System, weights: Tensor) -> None:
         self.system = system
-        scales = marginal_scales(weights, system.batch) if system.sharding is None else [None] * weights.dim()
+        scales = marginal_scales(weights, system) if system.sharding is None else [None] * weights.dim()
         largest = weights.view(*system.batch, -1).amax(-1)
         self._terms, self._bases = zip(*(_modes(term, scales, largest) for term in system.terms), strict=True)
         self._sizes = [term.size for term in self._terms]

@@ -26,7 +26,7 @@ from ...system import System
 from .base import AlongTime, space_matrix
 
 _JOINS = 3  # tries at the blocks' starts, before one block does it all
-_SEAM, _ROUNDING = 1e-10, 1e-14  # what a seam may change in log|C|: outright, and relative to the terms that cancel
+_SEAM, _ROUNDING = 1e-10, 4e-15  # what a seam may change in log|C|: outright, and for each state and cancelled unit
 _MILD = 1e4  # with less cancellation, the links at the true starts are inferred; with more, they are swept again
 
 
@@ -255,7 +255,8 @@ class ParallelKalman(AlongTime):
             result = self._sweep(starts, linked=not inferred, kept=True)
             result.links = result.links or links
             effects = (result.ends[:, :-1] - starts[:, 1:]) @ result.links.information[:, 1:]
-            if ((effects * effects.mT).sum((2, 3)).abs().amax(1).sqrt() <= _SEAM + _ROUNDING * cancelling).all():
+            allowed = _SEAM + _ROUNDING * self.size * cancelling
+            if ((effects * effects.mT).sum((2, 3)).abs().amax(1).sqrt() <= allowed).all():
                 return result
             if inferred:
                 del result

@@ -1,0 +1,37 @@
+"""The few places where GPyTorch is taught about this library. Models without a `KroneckerKernel` behave as before."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+
+from .lazy import LazyKernel, kronecker_kernels
+from .objectives import leave_one_out
+from .prediction import KroneckerPredictionStrategy
+
+
+def _new_lazy_kernel(cls: type, *arguments: Any, **options: Any) -> Any:
+    kernel = options.get("kernel", arguments[2] if len(arguments) > 2 else None)
+    ours = cls is LazyEvaluatedKernelTensor and not options.get("last_dim_is_batch") and kronecker_kernels(kernel)
+    return object.__new__(LazyKernel if ours else cls)
+
+
+def install() -> None:
+    """Sums and tasks never ask their parts how to evaluate or to predict, and leave-one-out insists on Cholesky."""
+    strategy, forward = Kernel.prediction_strategy, LeaveOneOutPseudoLikelihood.forward
+
+    def prediction_strategy(
+        self: Kernel, train_inputs: Any, train_prior_dist: Any, *arguments: Any, **options: Any
+    ) -> Any:
+        if isinstance(train_prior_dist.lazy_covariance_matrix, LazyKernel):
+            return KroneckerPredictionStrategy(train_inputs, train_prior_dist, *arguments, **options)
+        return strategy(self, train_inputs, train_prior_dist, *arguments, **options)
+
+    def structured_forward(self: Any, function_dist: Any, target: Any, *params: Any) -> Any:
+        ours = isinstance(function_dist.lazy_covariance_matrix, LazyKernel)
+        return (leave_one_out if ours else forward)(self, function_dist, target, *params)
+
+    LazyEvaluatedKernelTensor.__new__ = staticmethod(_new_lazy_kernel)
+    Kernel.prediction_strategy = prediction_strategy
+    LeaveOneOutPseudoLikelihood.forward = structured_forward

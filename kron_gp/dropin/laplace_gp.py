@@ -1,0 +1,115 @@
+"""The Laplace approximation in an ordinary GPyTorch model."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ..inference.laplace import Laplace
+from ..inference.problem import WarmStart
+from ..internals import added_terms, uncompiled
+from ..kernels.substitution import in_float64
+from ..likelihoods import LogConcave
+from .lazy import Source
+from .prediction import KroneckerPredictionStrategy
+from .rows_problem import RowsProblem
+from .training_data import TrainingData
+
+
+class LaplaceGP(gpytorch.models.ExactGP):
+    """Subclass it as you would `ExactGP`, with a likelihood from `kron_gp.likelihoods` and your own `forward`.
+
+    In train mode a call gives the prior, and in eval mode the Laplace approximation to the latent posterior.
+    """
+
+    prediction_strategy: Any
+
+    def __init__(self, train_x: Any, train_y: Tensor, likelihood: LogConcave) -> None:
+        if not isinstance(likelihood, LogConcave):
+            raise TypeError(
+                f"LaplaceGP needs a likelihood from kron_gp.likelihoods, not {type(likelihood).__name__}. "
+                "For Gaussian noise use gpytorch.models.ExactGP."
+            )
+        if train_y is not None:
+            likelihood.check(train_y.double())
+        with torch.device("cpu"):
+            stand_in = gpytorch.likelihoods.GaussianLikelihood()  # ExactGP accepts no other
+        super().__init__(train_x, train_y, stand_in)
+        self.likelihood = likelihood
+        self.warm_start = WarmStart()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        conditioned = self.train_inputs is not None and self.train_targets is not None
+        if (
+            not self.training
+            and conditioned
+            and gpytorch.settings.prior_mode.off()
+            and self.prediction_strategy is None
+        ):
+            prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
+            data = _PseudoData(prior, self.train_targets, self.likelihood, self.warm_start)
+            self.prediction_strategy = KroneckerPredictionStrategy(
+                self.train_inputs, prior, self.train_targets, self.likelihood, data
+            )
+        return super().__call__(*args, **kwargs)
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Any:
+        raise NotImplementedError("A LaplaceGP's mode moves with new data. Use set_train_data(..., strict=False).")
+
+
+def laplace_on(
+    prior: MultivariateNormal, targets: Tensor, likelihood: LogConcave, warm: WarmStart
+) -> tuple[RowsProblem, Laplace]:
+    likelihood.check(targets.double())
+    problem = RowsProblem(prior, targets, likelihood)
+    return problem, Laplace(problem, warm)
+
+
+class _PseudoData(TrainingData):
+    """At the mode the posterior is that of Gaussian observations f + slope / W, with noise 1 / W."""
+
+    def __init__(self, prior: MultivariateNormal, targets: Tensor, likelihood: LogConcave, warm: WarmStart) -> None:
+        source = Source.of(prior.lazy_covariance_matrix)
+        if source is None:
+            raise ValueError(
+                "A LaplaceGP's forward must give MultivariateNormal(mean, kernel(x)), with lazy kernels on."
+            )
+
+        def work() -> tuple[Tensor, Tensor]:
+            problem, laplace = laplace_on(prior, targets, likelihood, warm)
+            return problem.pseudo_observations(laplace.at_the_mode()[2])
+
+        # The graph to the hyperparameters is built only if GPyTorch's own caches would keep theirs.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
+            residuals, noise = in_float64(likelihood, work)
+        super().__init__(source, DiagLinearOperator(noise), residuals)
+
+
+class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
+    """The Laplace approximation to log p(y), plus the log priors, over the number of rows.
+
+    Call it as GPyTorch's objectives are called: ``objective(model(train_x), train_y)``. The kernel's `solver` and
+    `logdet` choose the method, and `diagnostics` says what ran.
+    """
+
+    diagnostics: Any = None
+
+    def __init__(self, likelihood: LogConcave, model: Any) -> None:
+        if not isinstance(likelihood, LogConcave):
+            raise TypeError(f"likelihood must be from kron_gp.likelihoods, not {type(likelihood).__name__}.")
+        super().__init__(likelihood, model)
+
+    @uncompiled
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
+        def work() -> Tensor:
+            warm = getattr(self.model, "warm_start", None) or WarmStart()
+            problem, laplace = laplace_on(function_dist, target, self.likelihood, warm)
+            values, _, reports = laplace.evidence()
+            self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
+            return values.view(problem.batch)
+
+        value = in_float64(self.likelihood, work).to(function_dist.mean.dtype)
+        return added_terms(self, value, params) / function_dist.event_shape.numel()

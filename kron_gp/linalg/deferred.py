@@ -1,0 +1,73 @@
+"""Values that come from a fast route, and gradients that are worked out by another only if they are asked for."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .memory import full_precision
+from .system import accumulate
+
+# From the gradient g in the value, and whether it will be differentiated again, to scalars that add up to Σ g · value.
+Terms = Callable[[Tensor, bool], Iterable[Tensor]]
+
+
+class _Deferred(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, terms: Terms, *inputs: Tensor) -> Tensor:
+        ctx.terms = terms
+        ctx.save_for_backward(*inputs)  # so that changing one in place is noticed
+        ctx.inputs = inputs
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        again, total = torch.is_grad_enabled(), None
+        _ = ctx.saved_tensors
+        with torch.enable_grad(), full_precision():
+            weights = upstream.detach().requires_grad_(again and upstream.requires_grad)
+            for term in ctx.terms(weights, again):
+                if term.requires_grad:
+                    slopes = torch.autograd.grad(term, ctx.inputs, None, True, again, materialize_grads=True)
+                    total = accumulate(total, slopes)
+        if total is not None and weights.requires_grad:
+            total = _Through.apply(upstream, weights, *total)
+        return None, None, *(total or [None] * len(ctx.inputs))
+
+
+class _Through(torch.autograd.Function):
+    """Gradients that were made from a detached copy of `upstream`, made to depend on `upstream` itself again."""
+
+    @staticmethod
+    def forward(ctx: Any, upstream: Tensor, copy: Tensor, *gradients: Tensor) -> tuple[Tensor, ...]:
+        ctx.copy, ctx.gradients = copy, gradients
+        return tuple(gradient.clone() for gradient in gradients)
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
+        live = [pair for pair in zip(ctx.gradients, outer, strict=True) if pair[0].requires_grad]
+        options: dict[str, Any] = {
+            "retain_graph": True,
+            "create_graph": torch.is_grad_enabled(),
+            "materialize_grads": True,
+        }
+        (slope,) = (
+            torch.autograd.grad([g for g, _ in live], ctx.copy, [o for _, o in live], **options) if live else (None,)
+        )
+        return slope, None, *outer
+
+
+def deferred(value: Tensor, inputs: Sequence[Tensor], terms: Terms) -> Tensor:
+    """`value` with the derivatives of `terms` in `inputs`, none of which may depend on another."""
+    inputs = list({id(tensor): tensor for tensor in inputs if tensor.requires_grad}.values())
+    return _Deferred.apply(value, terms, *inputs) if inputs and torch.is_grad_enabled() else value
+
+
+def refusing(value: Tensor, inputs: Sequence[Tensor], message: str) -> Tensor:
+    """`value`, whose gradient is an error rather than silently zero."""
+
+    def refuse(upstream: Tensor, again: bool) -> Iterable[Tensor]:
+        raise RuntimeError(message)
+
+    return deferred(value, inputs, refuse)
