@@ -54,3 +54,9 @@ def uncompiled(function: Function) -> Function:
 def added_terms(objective: Any, value: torch.Tensor, params: Any) -> torch.Tensor:
     """`value` plus the model's log priors and added losses, shared out over its batch as GPyTorch does."""
     return gpytorch.mlls.ExactMarginalLogLikelihood._add_other_terms(objective, value.clone(), params)
+
+
+def refuse_transforms(*tensors: Any) -> None:
+    """Our backward passes run autograd themselves, which torch.func and vectorised Jacobians do not allow."""
+    if torch._C._are_functorch_transforms_active() or any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
+        raise NotImplementedError("kron_gp does not support torch.func or vectorize=True. Use plain torch.autograd.")

@@ -41,7 +41,7 @@ close(model.predict(new).mean, whole.predict(new).mean[own])
 assert model.predict(new).sample(2).isfinite().all()
 
 fitted = kg.GridGP(*block, ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5))), shard=axis)
-result = kg.fit(fitted, progress=False, max_time=1000, tolerance=1.0)
+result = kg.fit(fitted, progress=False, max_time=1000, max_iter=2)
 report = {"value": value.item(), "gradient": slopes.tolist(), "fit": result.history[-1], "plan": model.plan().grid}
 print(json.dumps(report))
 dist.destroy_process_group()

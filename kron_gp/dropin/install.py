@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 
@@ -11,10 +11,15 @@ from .objectives import leave_one_out
 from .prediction import KroneckerPredictionStrategy
 
 
+def _approximated(kernel: Any) -> bool:
+    """Whether ours is the base of a kernel that has a structure and a way to predict of its own."""
+    return any(isinstance(m, InducingPointKernel | GridKernel) and kronecker_kernels(m) for m in kernel.modules())
+
+
 def _new_lazy_kernel(cls: type, *arguments: Any, **options: Any) -> Any:
     kernel = options.get("kernel", arguments[2] if len(arguments) > 2 else None)
     ours = cls is LazyEvaluatedKernelTensor and not options.get("last_dim_is_batch") and kronecker_kernels(kernel)
-    return object.__new__(LazyKernel if ours else cls)
+    return object.__new__(LazyKernel if ours and not _approximated(kernel) else cls)
 
 
 def install() -> None:

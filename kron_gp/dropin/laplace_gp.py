@@ -42,19 +42,22 @@ class LaplaceGP(gpytorch.models.ExactGP):
         self.warm_start = WarmStart()
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        conditioned = self.train_inputs is not None and self.train_targets is not None
         if (
-            not self.training
-            and conditioned
-            and gpytorch.settings.prior_mode.off()
-            and self.prediction_strategy is None
+            self.training
+            or gpytorch.settings.prior_mode.on()
+            or self.train_inputs is None
+            or self.train_targets is None
         ):
+            return super().__call__(*args, **kwargs)
+        if self.prediction_strategy is None:
             prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
             data = _PseudoData(prior, self.train_targets, self.likelihood, self.warm_start)
             self.prediction_strategy = KroneckerPredictionStrategy(
                 self.train_inputs, prior, self.train_targets, self.likelihood, data
             )
-        return super().__call__(*args, **kwargs)
+        rows = [x[:, None] if x.dim() == 1 else x for x in args]  # ExactGP overlooks a batch that only targets have
+        batch = torch.broadcast_shapes(self.train_targets.shape[:-1], rows[0].shape[:-2])
+        return super().__call__(*(x.expand(*batch, -1, -1) for x in rows), **kwargs)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Any:
         raise NotImplementedError("A LaplaceGP's mode moves with new data. Use set_train_data(..., strict=False).")

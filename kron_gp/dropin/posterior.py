@@ -135,7 +135,7 @@ class AtRows:
     # Gradients
 
     @property
-    def _inputs(self) -> list[Tensor]:
+    def inputs(self) -> list[Tensor]:
         data, test = self.data, self.test
         inputs = [test.rows, *test.kernel.parameters(), *filter(torch.is_tensor, test.params.values())]
         if not self.detached:
@@ -202,7 +202,7 @@ class AtRows:
         with torch.no_grad(), memory.full_precision():
             values = value()
         with torch.set_grad_enabled(self.tracked and torch.is_grad_enabled()):
-            return deferred(values, self._inputs, terms)
+            return deferred(values, self.inputs, terms)
 
     def mean(self) -> Tensor:
         return self._result(self._mean, self._mean_terms, [0])
@@ -215,7 +215,7 @@ class AtRows:
 
     def draws(self, count: int) -> Tensor | None:
         """Deviations from the mean by Matheron's rule, where that beats the joint covariance's root."""
-        wanted = self.tracked and torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self._inputs)
+        wanted = self.tracked and torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.inputs)
         if self.rows.dim() > 2 or self.size <= (_DIFFERENTIABLE_DRAWS if wanted else SMALL) or self._members is None:
             return None
         with torch.no_grad():
@@ -226,7 +226,7 @@ class AtRows:
         values = torch.cat(runs, 1).view(count, *self.batch, -1)
         message = f"Joint samples at over {_DIFFERENTIABLE_DRAWS:,} points cannot be differentiated."
         return refusing(
-            values.gather(-1, self._distinct[1].expand(count, *self.batch, -1)), self._inputs if wanted else [], message
+            values.gather(-1, self._distinct[1].expand(count, *self.batch, -1)), self.inputs if wanted else [], message
         )
 
 

@@ -13,9 +13,10 @@ from linear_operator import to_dense
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
-from ..internals import noise_covariance, uncompiled
+from ..internals import noise_covariance, refuse_transforms, uncompiled
 from ..kernels.kronecker import unbatched
 from ..linalg import memory
+from ..linalg.deferred import independent
 from ..operators.exact import Dense
 from .lazy import Source, on_a_grid
 from .posterior import AtRows, PosteriorCovariance
@@ -65,10 +66,13 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
 
     @uncompiled
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
+        refuse_transforms()
         data, test, detached = self.data, Source.of(test_train_covar), gpytorch.settings.detach_test_caches.on()
+        posterior = None
         if isinstance(data, TrainingData) and test is not None and self._structured(data):
             rows = test.rows if test.rows.requires_grad else unbatched(test.rows)
             posterior = AtRows(data, Source(test.kernel, test.rows if rows is None else rows, test.params), detached)
+        if posterior is not None and (not torch.is_grad_enabled() or independent(posterior.inputs)):
             mean = test_mean + posterior.mean().to(test_mean.dtype)
             covariance: Any = PosteriorCovariance(mean.new_zeros(*mean.shape[:-1], 1), posterior)
         else:

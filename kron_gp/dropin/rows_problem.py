@@ -1,6 +1,7 @@
 """Rows with a likelihood that is not Gaussian, as the problem on a grid that inference solves."""
 
 import math
+from functools import cached_property
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -99,7 +100,7 @@ class RowsProblem(Problem):
     def shape(self) -> tuple[int, ...]:
         return self._shape
 
-    @property
+    @cached_property
     def has_own_priors(self) -> bool:
         return bool(self._base.batch_shape)
 

@@ -140,7 +140,7 @@ class Problem:
     def _priors(self) -> dict[range | None, Prior]:
         return {}
 
-    @property
+    @cached_property
     def has_own_priors(self) -> bool:
         return has_batch(self.kernel)
 

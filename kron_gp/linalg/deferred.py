@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..internals import refuse_transforms
 from .memory import full_precision
 from .system import accumulate
 
@@ -23,6 +24,7 @@ class _Deferred(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_transforms(upstream)
         again, total = torch.is_grad_enabled(), None
         _ = ctx.saved_tensors
         with torch.enable_grad(), full_precision():
@@ -56,6 +58,20 @@ class _Through(torch.autograd.Function):
             torch.autograd.grad([g for g, _ in live], ctx.copy, [o for _, o in live], **options) if live else (None,)
         )
         return slope, None, *outer
+
+
+def independent(inputs: Sequence[Tensor]) -> bool:
+    """Whether none was computed from another, which `deferred` would count twice."""
+    live = [tensor for tensor in inputs if tensor.requires_grad]
+    if all(tensor.is_leaf for tensor in live):
+        return True
+    nodes = {torch.autograd.graph.get_gradient_edge(tensor).node for tensor in live}
+    pending, seen = list(nodes), set[Any]()
+    while pending:
+        earlier = {node for node, _ in pending.pop().next_functions if node is not None} - seen
+        seen |= earlier
+        pending += earlier
+    return not nodes & seen
 
 
 def deferred(value: Tensor, inputs: Sequence[Tensor], terms: Terms) -> Tensor:

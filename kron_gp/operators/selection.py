@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from linear_operator import LinearOperator
+from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor
 
 from ..linalg import memory
@@ -172,7 +173,29 @@ class SelectionMaskedLinearOperator(SystemOperator):
         alike = isinstance(other, SelectionMaskedLinearOperator) and self.base.same_grid(other.base)
         if alike and self.rows.same(other.rows) and self.cols.same(other.cols):
             return self._rebuilt(self.base + other.base, self.diag_values + other.diag_values)
+        if isinstance(other, KroneckerProductLinearOperator) and (total := self._with_task_noise(other)) is not None:
+            return total
         return super().__add__(other)
+
+    def _with_task_noise(self, noise: KroneckerProductLinearOperator) -> LinearOperator | None:
+        """I ⊗ B over whole sets of tasks is one more term on the grid. B's least eigenvalue stays on the diagonal."""
+        level, tasks = noise.linear_ops[0], noise.linear_ops[-1]
+        *sizes, count = self.base.col_shape
+        cells = self.rows.index
+        fits = len(noise.linear_ops) == 2 and isinstance(level, ConstantDiagLinearOperator) and tasks.shape[-1] == count
+        if not fits or isinstance(noise, DiagLinearOperator) or not self.rows.same(self.cols):
+            return None
+        sets = cells.view(-1, count) - torch.arange(count, device=self.device)
+        if (sets != sets[:, :1] // count * count).any() or len(cells.unique()) < len(cells):
+            return None
+        matrix = (tasks.to_dense() * level.diag_values[..., None]).double()
+        least = torch.linalg.eigvalsh(matrix.detach())[..., :1]
+        if not (least > 1e-9 * matrix.detach().abs().max()).all():
+            return None
+        *identities, last = (torch.eye(size, dtype=matrix.dtype, device=self.device) for size in (*sizes, count))
+        factors, scales = [*identities, matrix - least[..., None] * last], self.base.scales.new_ones(1)
+        term = KroneckerSumPlusDiagLinearOperator([factors], scales=scales)
+        return self._rebuilt(self.base + term, self.diag_values + least.to(self.dtype))
 
     @property
     def _grid_size(self) -> int | None:

@@ -19,12 +19,16 @@ from ..dropin.objectives import flattened, log_density, observed_part
 from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
 from ..linalg.errors import ConvergenceError
+from ..linalg.planning.reports import Plan
 from ..operators.base import StructuredOperator
 from ..operators.exact import Dense
 from .fit import FitResult, Steps, climb, fitting_steps
 from .initial import check_scale, start_at, start_terms
 from .objective import Objective, Point
 from .parameters import log_prior
+
+_DEAR = 1.0  # seconds for one likelihood
+_WORTH_TRYING = 5  # times the exact cost, since the planner guesses CG's steps on the high side
 
 
 @contextlib.contextmanager
@@ -62,6 +66,8 @@ def _kept(covariance: Any) -> Any:
 class RowsObjective(Objective):
     """A point's `fields` hold its covariance; for a `LaplaceGP`, the pseudo-observations' residuals and noise."""
 
+    cg_steps = 0  # of the latest evaluation
+
     def factors(self) -> list[tuple[Kernel, Tensor]]:
         with torch.no_grad():
             source = Source.of(_prior(self.model).lazy_covariance_matrix)
@@ -88,6 +94,7 @@ class RowsObjective(Objective):
             kept = [_kept(covariance)]
             values = log_density(kept[0], residuals)
             reports = [kept[0].diagnostics()] if isinstance(kept[0], StructuredOperator) else []
+        self.cg_steps = max((report.steps for report in reports), default=0)
         added = [term.loss(*model.train_inputs).sum() for term in model.added_loss_terms()]
         total = sum([x for x in (*added, log_prior(model)) if x is not None], values.sum())
         if not total.isfinite():
@@ -168,12 +175,40 @@ def _initialise(model: Any) -> None:
     start_terms(source.kernel, grid.axes, cells.unflatten(-1, grid.shape), variance)
 
 
+@torch.no_grad()
+def _plan(model: Any) -> Plan | None:
+    covariance: Any = None if isinstance(model, LaplaceGP) else _marginal(model)[0]
+    return covariance.plan() if isinstance(covariance, StructuredOperator) else None
+
+
+def _estimated_steps(model: Any, tolerance: float, result: FitResult) -> Steps:
+    """Where the exact likelihood is dear, climb its Lanczos estimate first, for as long as that proves the cheaper."""
+    kernels, exact = [module for module in model.modules() if isinstance(module, KroneckerKernel)], _plan(model)
+    if exact is None or not exact.exact or exact.seconds < _DEAR or any(kernel.solver for kernel in kernels):
+        return
+    try:
+        for kernel in kernels:
+            kernel.logdet = "lanczos"
+        plan, objective = _plan(model), RowsObjective(model)
+        if plan is None or plan.exact or plan.seconds > _WORTH_TRYING * exact.seconds:
+            return
+        with contextlib.closing(climb(objective, tolerance, result, None)) as steps:
+            while next(steps, None) and plan.seconds * objective.cg_steps < exact.seconds * plan.steps:
+                yield None, False
+    except ConvergenceError:  # the exact steps go on from the best point so far
+        pass
+    finally:
+        for kernel in kernels:
+            kernel.logdet = "auto"
+
+
 @fitting_steps.register
 def _fit_rows(model: gpytorch.models.ExactGP, tolerance: float, result: FitResult) -> Steps:
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("fit needs a model with training data.")
     with _training_in_float64(model):
         _initialise(model)
+        yield from _estimated_steps(model, tolerance, result)
         with contextlib.closing(climb(RowsObjective(model), tolerance, result, None)) as steps:
             for step in steps:
                 yield step.value, step.converged

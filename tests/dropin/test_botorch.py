@@ -73,9 +73,9 @@ def test_training_and_optimising_stay_structured(botorch):
     result = kg.fit(other, progress=False)
     reached = objective.train()(model(x), model.train_targets) * len(x)
     assert result.converged and result.history[-1] > reached - 0.5
-    acquisition = botorch.acquisition.LogExpectedImprovement(other, y.max())
+    acquisition = botorch.acquisition.UpperConfidenceBound(other, beta=4.0)
     bounds = torch.tensor([[0.0] * 3, [1.0] * 3]).double()
-    _, value = botorch.optim.optimize_acqf(acquisition, bounds, q=1, num_restarts=2, raw_samples=32)
+    _, value = botorch.optim.optimize_acqf(acquisition, bounds, q=1, num_restarts=2, raw_samples=128)
     assert value >= acquisition(rand(50, 1, 3)).max()
 
 

@@ -62,7 +62,7 @@ def test_against_dense_newton_steps(repeats, product):
 @pytest.mark.parametrize("likelihood", [Poisson, NegativeBinomial, lambda: Binomial(30)])
 def test_gradients(likelihood):
     model = Counts(*counts(5), build(kg.KroneckerKernel, "scaled"), likelihood())
-    model.covar_module.register_prior("prior", gpytorch.priors.GammaPrior(2.0, 1.0), "outputscale")
+    model.covar_module.register_prior("prior", gpytorch.priors.GammaPrior(2.0, 1.0).double(), "outputscale")
     close(gradient(model.value(), model), finite_differences(model.value, model), 1e-5)
 
 
@@ -119,6 +119,7 @@ class Sparse(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
 
 
+@pytest.mark.filterwarnings("ignore:These .* rows form no useful grid")  # inducing points move
 @pytest.mark.parametrize("likelihood", [Poisson(2.0), NegativeBinomial(), Binomial(30)])
 def test_our_likelihoods_in_the_variational_bound(likelihood):
     x, y = counts()

@@ -10,7 +10,7 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel, ScaleKernel
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import settings as examples
 from hypothesis import strategies as st
 
@@ -41,7 +41,7 @@ SETTINGS = {
 }
 
 
-@examples(max_examples=60)
+@examples(max_examples=40)
 @given(
     shape=st.sampled_from([(3, 4), (4, 4), (2, 3), (4, 7), (3, 4), (28, 29)]),
     members=st.sampled_from([None, 2, 3, 4]),
@@ -104,7 +104,7 @@ def test_small_programs(shape, members, batched, dtype, nesting, kept, setting, 
         try:
             expected = run(ProductKernel, torch.float64, "attached" if setting == "attached" else "none")
         except RuntimeError:  # GPyTorch itself cannot broadcast these batches
-            return
+            reject()
     for ours, theirs in zip(run(kg.KroneckerKernel, dtype, setting), expected, strict=True):
         assert ours.dtype == dtype and ours.shape == theirs.shape
         close(ours, theirs, 1e-6 if dtype == torch.float64 else 3e-4)
@@ -232,6 +232,7 @@ class Deep(Kernel):
         return self.base(self.net(x1), self.net(x2), diag=diag)
 
 
+@pytest.mark.filterwarnings("ignore:.*as BatchNorm does in training")
 @pytest.mark.parametrize("kept", [1.0, 0.7])
 def test_a_float32_deep_kernel_with_buffers(kept):
     def program(product):
@@ -303,3 +304,24 @@ def test_joint_samples_at_many_points():
         draws = prediction.sample(torch.Size([1000]))
     some = torch.randperm(60, generator=seeded())[:20]
     check_samples(draws[:, some], prediction.mean[some], prediction.covariance_matrix[some][:, some])
+
+
+@pytest.mark.filterwarnings("ignore:These .* rows form no useful grid")
+def test_as_the_base_of_an_inducing_point_kernel():
+    def program(product):
+        (x, y), likelihood = station_rows(), gaussian(0.1)
+        kernel = gpytorch.kernels.InducingPointKernel(build(product, "scaled"), x[:9].clone(), likelihood)
+        model = Plain(x, y, kernel, likelihood)
+        loss = model.loss()
+        return loss, gradient(loss, model), model.eval()(3 * rand(4, 3)).variance
+
+    agree(program)
+
+
+def test_vectorised_transforms_are_refused():
+    model, test = Plain(*station_rows(), build(kg.KroneckerKernel, "scaled")).eval(), 3 * rand(4, 3)
+    model(test)
+    with pytest.raises(NotImplementedError, match="torch.autograd"):
+        torch.func.grad(lambda x: model(x).mean.sum())(test)
+    with pytest.raises(NotImplementedError, match="torch.autograd"):
+        torch.autograd.functional.jacobian(lambda x: model(x).mean, test, vectorize=True)

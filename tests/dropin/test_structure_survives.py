@@ -68,6 +68,7 @@ def test_leave_one_out(nesting):
     agree(program)
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # GPyTorch's own sum, in the reference
 @pytest.mark.parametrize("other", [LinearKernel, ConstantKernel])
 @pytest.mark.parametrize("first", [True, False])
 def test_a_sum_with_a_low_rank_kernel(other, first):

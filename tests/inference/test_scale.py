@@ -53,7 +53,7 @@ def test_uneven_shards_match_one_process(ranks, axis):
         assert "sharded" in report["plan"]
         close(report["value"], single["value"], 1e-6)
         close(report["gradient"], single["gradient"], 1e-4)
-        assert abs(report["fit"] - single["fit"]) < 2
+        assert abs(report["fit"] - single["fit"]) < 0.5
 
 
 def test_ranks_that_differ_in_a_group_of_their_own():

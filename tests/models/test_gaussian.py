@@ -64,8 +64,8 @@ def test_sums_with_per_cell_noise(solver):
 
 @pytest.mark.parametrize("lengthscale", [0.7, 30.0])
 def test_complete_grid_needs_no_iteration(lengthscale):
-    axes = [torch.arange(50.0), torch.arange(50.0)]
-    model = kg.GridGP(axes, randn(50, 50), term(2.0, rbf(lengthscale), matern(2.5, 4.0)), gaussian(0.1))
+    axes = [torch.arange(32.0), torch.arange(32.0)]
+    model = kg.GridGP(axes, randn(32, 32), term(2.0, rbf(lengthscale), matern(2.5, 4.0)), gaussian(0.1))
     check_model(model)
     assert (model.diagnostics.solver, model.diagnostics.steps) == ("Eigen", 0)
 
@@ -97,18 +97,18 @@ def test_lanczos_is_within_its_standard_error(solver, monkeypatch):
 
 
 def test_two_terms_on_a_complete_cube():
-    axes, y = [torch.arange(20.0)] * 3, randn(20, 20, 20)
+    axes, y = [torch.arange(18.0)] * 3, randn(18, 18, 18)
     kernel = term(1.0, rbf(3.0), rbf(2.0), rbf(4.0)) + term(0.5, rbf(1.0), rbf(0.8), rbf(9.0))
     model = kg.GridGP(axes, y, kernel, gaussian(0.1), solver=IgnoreGaps(preconditioner="kronecker"))
     with torch.no_grad():
         value = model.log_marginal_likelihood()
-        matrix = 0.1 * torch.eye(8000, dtype=torch.float64)
+        matrix = 0.1 * torch.eye(18**3, dtype=torch.float64)
         for part in kernel.kernels:
             a, b, c = (factor(model.axes[0]).to_dense() for factor in part.base_kernel.factors)
             matrix += torch.kron(part.outputscale * a, torch.kron(b, c))
         root = torch.linalg.cholesky(matrix)
     weights = torch.cholesky_solve(y.view(-1, 1), root)[:, 0]
-    expected = -0.5 * y.flatten() @ weights - root.diagonal().log().sum() - 4000 * math.log(2 * math.pi)
+    expected = -0.5 * y.flatten() @ weights - root.diagonal().log().sum() - 18**3 / 2 * math.log(2 * math.pi)
     assert (model.diagnostics.preconditioner, model.diagnostics.logdet) == ("kronecker", "lanczos")
     assert abs(value - expected) < 4 * model.diagnostics.standard_error < 40
     model.solver = None

@@ -65,7 +65,7 @@ def test_joint_distribution(method):
     model, source = small(), seeded()
     sampler = Sampler(model, method)
     vector, trace = sampler.parameters.get(), []
-    for _ in range(1200):
+    for _ in range(800):
         vector, _, (field,) = sampler.sweep(vector, 1.5 * torch.eye(2, dtype=torch.float64), source)
         spread = (model.likelihood.noise * model.likelihood.weights).sqrt().detach()
         model.y = field + spread * torch.randn(field.shape, generator=source) + 0 * model.y

@@ -1,5 +1,7 @@
 """`fit` on ordinary models, within bounds, and on data in any units."""
 
+import dataclasses
+
 import gpytorch
 import pytest
 import torch
@@ -103,3 +105,22 @@ def test_extreme_values_need_a_scale(size):
     model = kg.GridGP(AXES, y, term())
     kg.fit(model, progress=False)
     assert (model.predict().mean / size - FIELD).std() < 0.06
+
+
+def test_a_dear_likelihood_is_first_climbed_by_its_estimate(monkeypatch):
+    from kron_gp.training import plain_models
+
+    def fitted():
+        model = Plain(
+            *as_rows(gappy(FIELD + 0.1 * randn(12, 30), 0.3)), term(), gpytorch.likelihoods.GaussianLikelihood()
+        )
+        result = kg.fit(model, progress=False)
+        assert result.converged and model.covar_module.base_kernel.logdet == "auto"
+        return result.history
+
+    direct, plan = fitted(), plain_models._plan
+    monkeypatch.setattr(
+        plain_models, "_plan", lambda m: dataclasses.replace(plan(m), seconds=100 if plan(m).exact else 1)
+    )
+    piloted = fitted()
+    assert piloted[0] > direct[-1] - 1 > direct[0] and abs(piloted[-1] - direct[-1]) < 0.05

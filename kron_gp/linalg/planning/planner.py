@@ -125,6 +125,7 @@ class Choice:
             memory=system.members * (engines + vectors * cost.DOUBLE * system.cells) + _WORKSPACE,
             seconds=system.members * self.determinant[0].likelihood / _second(system),
             approximations=tuple(approximations),
+            steps=self.determinant[0].steps,
         )
 
 

@@ -20,6 +20,7 @@ class Plan:
     memory: float  # bytes, roughly, for the likelihood and its gradient
     seconds: float  # the same, very roughly, on two CPU cores or on the GPU
     approximations: tuple[str, ...] = ()
+    steps: float = 0  # of CG, as guessed for `seconds`
 
     def __str__(self) -> str:
         rows = [
