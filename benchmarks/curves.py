@@ -86,7 +86,7 @@ def ours(bench):
     }
 
 
-def peer(bench, rate, steps, rank, search):
+def peer(bench, rate, steps, rank):
     """With Adam at this `rate` on the logarithms, falling to zero, and a preconditioner of this `rank`."""
     from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 
@@ -94,7 +94,8 @@ def peer(bench, rate, steps, rank, search):
         num_outputs = 1
 
         def posterior(self, X, **options):
-            return super().posterior(X, self.train_T[-1:])
+            with gpytorch.settings.skip_posterior_variances():  # its pathwise samples do not use them
+                return super().posterior(X, self.train_T[-1:])
 
     warnings.simplefilter("ignore")
     x, t, y, seen = curves(bench)
@@ -124,7 +125,7 @@ def peer(bench, rate, steps, rank, search):
     with model.use_iterative_methods(), gpytorch.settings.max_preconditioner_size(rank):
         _, fit = bench.timed(train)
         model.eval().requires_grad_(False)
-        _, seconds = bench.timed(lambda: search and searched(bench, model, baseline(x, y, seen)))
+        _, seconds = bench.timed(lambda: searched(bench, model, baseline(x, y, seen)))
     return {"fit": fit, "search": seconds, "learned": learned(first, second, scaling, likelihood)}
 
 
@@ -147,7 +148,7 @@ def scores(bench, values):
 
 def tuning(bench):
     """fit and one acquisition step on 512 configurations x 52 epochs, each curve cut at random"""
-    runs = {"ours": bench.apart(ours), "LatentKroneckerGP": bench.apart(peer, *PEER, True)}
+    runs = {"ours": bench.apart(ours), "LatentKroneckerGP": bench.apart(peer, *PEER)}
     for name, run in runs.items():
         run["likelihood"], run["density"] = scores(bench, run["learned"])
         note(

@@ -28,10 +28,11 @@ def unset():
     return ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5)))
 
 
-def grid(kernel=unset, complete=False, long=False, **options):
+def grid(kernel=unset, complete=False, long=False, noise=None, **options):
     def make(device):
         axes, y = stations(3, 530, 0.3) if long else stations(gaps=0 if complete else 0.3)
-        return kg.GridGP(axes, (y.abs().round() if "likelihood" in options else y).to(device), kernel(), **options)
+        y = (y.abs().round() if "likelihood" in options else y).to(device)
+        return kg.GridGP(axes, y, kernel(), **options, **({"likelihood": gaussian(noise)} if noise else {}))
 
     return make
 
@@ -59,6 +60,7 @@ MODELS = {
     "long axes": grid(
         lambda: one_term() + term(1.0, rbf(1.0), kg.kernels.CompactKernel(4.0)),
         long=True,
+        noise=5.0,  # for few CG steps
         solver=IgnoreGaps(preconditioner="diagonal"),
         logdet="lanczos",
     ),
