@@ -42,7 +42,7 @@ close(elsewhere.mean, whole.predict(new).mean[own])
 assert elsewhere.sample(2).isfinite().all()
 
 fitted = kg.GridGP(*block, ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5))), shard=axis)
-result = kg.fit(fitted, progress=False, max_time=1000, max_iter=1)
+result = kg.fit(fitted, progress=False, max_time=1000, max_iter=2)
 report = {"value": value.item(), "gradient": slopes.tolist(), "fit": result.history[-1], "plan": model.plan().grid}
 print(json.dumps(report))
 dist.destroy_process_group()
