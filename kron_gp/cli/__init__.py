@@ -63,6 +63,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 1
     except KeyboardInterrupt:
+        if signal.getsignal(signal.SIGINT) is interrupts.leave_at_once:
+            # Once an interrupt has passed through `exec`, as in a lazy import, Python exits by the signal regardless.
+            sys.stdout.flush()
+            interrupts.leave_at_once()
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
     return 0
