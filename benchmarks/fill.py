@@ -1,71 +1,185 @@
-"""kg.fill with its defaults on real data, a random tenth held out, beside tuned simple methods."""
+"""kg.fill with its defaults on real data: five sets with fixed splits, and six with a random tenth held out."""
 
+import math
 import time
 
+import numpy
 import xarray
+from scipy.stats import norm
 
 import kron_gp as kg
 
-from common import Bench, data_file, note
+from common import Bench, data_file, note, pyplot
 
 
-def judge(bench, data, seconds=None, ceiling=None):
-    if bench.quick:
-        data = data.isel(time=slice(-36, None), **({"station": slice(60)} if "station" in data.dims else {}))
-    started, fill = time.perf_counter(), kg.Filler.fill
-    finished = []
+def indented(text):
+    note(str(text).replace("\n", "\n       "))
 
-    def timed_fill(filler):
-        note(str(filler).replace("\n", "\n       "))
-        return fill(filler), finished.append(time.perf_counter() - started)
 
-    kg.Filler.fill = lambda filler: timed_fill(filler)[0]
-    try:
-        scores = kg.holdout(data, 0.1, device=bench.device, progress=False, effort=0.05 if bench.quick else 1.0)
-    finally:
-        kg.Filler.fill = fill
-    note(str(scores).replace("\n", "\n       "))
-    (methods,) = scores.values()
-    own, best = methods.pop("kron_gp"), min(score.rmse for score in methods.values())
-    bench.check(own.rmse < 1.5 * best, f"fill takes {finished[0]:.0f} s")
-    bench.target(own.rmse <= 0.9 * best, f"RMSE is {1 - own.rmse / best:.1%} under the best baseline's (target 10%)")
-    bench.target(0.93 <= own.coverage <= 0.97, f"95% intervals cover {own.coverage:.1%} (target 93% to 97%)")
-    if ceiling:
-        bench.target(
-            own.rmse <= ceiling and finished[0] < seconds,
-            f"RMSE {own.rmse:.3f} in {finished[0]:.0f} s (target {ceiling} in {seconds})",
+def options(bench):
+    return {"device": bench.device, "progress": False, "effort": 0.05 if bench.quick else 1.0}
+
+
+def on_split(bench, name, quick, seconds, coverage=(0.93, 0.97), hidden="hidden", **reading):
+    """The errors and the predictive deviations on the scored cells, NaN elsewhere."""
+    data = xarray.load_dataset(data_file(name), **reading)
+    data = data.isel(quick) if bench.quick else data
+    train, test = data.truth.where(data[hidden] == 0), data.truth.where(data.get("scored", data[hidden]) == 1)
+    result, spent = bench.timed(lambda: kg.fill(train, mask=data.get("land"), **options(bench)))
+    indented(result.attrs["kron_gp_model"])
+    errors = result["mean"] - test
+    spread = result["predictive_std"].where(errors.notnull())
+    bench.check(rms(errors) < test.std(), f"{int(errors.count()):,} cells scored")
+    bench.target(spent < seconds, f"{spent:.0f} s (target {seconds})")
+    inside = covered(errors, spread)
+    bench.target(coverage[0] <= inside <= coverage[1], f"95% intervals cover {inside:.1%} (target {coverage})")
+    draw(bench, f"fill_{name[:-3]}_{hidden}.png", train, result, errors)
+    return errors, spread
+
+
+def rms(errors):
+    return float((errors**2).mean() ** 0.5)
+
+
+def covered(errors, spread):
+    return float((abs(errors) <= 1.96 * spread).sum() / errors.count())
+
+
+def at_most(bench, name, value, ceiling):
+    bench.target(value <= ceiling, f"{name} {value:.4g} (target {ceiling})")
+
+
+def draw(bench, name, train, result, errors):
+    """The slice with the most scored cells."""
+    index = {dim: int(errors.count(set(errors.dims) - {dim}).argmax(dim)) for dim in errors.dims[:-2]}
+    figure, panels = pyplot().subplots(2, 2, figsize=(13, 8), layout="constrained")
+    reach = 3 * rms(errors)
+    styles = [{}, {}, {"cmap": "magma"}, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}]
+    layers = {"observed": train, "mean": result["mean"], "predictive_std": result["predictive_std"], "error": errors}
+    for panel, (title, values), style in zip(panels.flat, layers.items(), styles, strict=True):
+        figure.colorbar(
+            panel.imshow(values.isel(index), interpolation="nearest", aspect="auto", origin="lower", **style)
         )
+        panel.set_title(title)
+    bench.save(figure, name)
+
+
+def modis(bench):
+    """one image of land temperatures under real clouds"""
+    errors, spread = on_split(bench, "modis_lst.nc", {"lat": slice(60, 160), "lon": slice(200, 320)}, 120, (0.9, 0.98))
+    z = (errors / spread).values
+    crps = spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
+    at_most(bench, "RMSE", rms(errors), 1.5)
+    at_most(bench, "CRPS", float(crps.mean()), 0.8)
+
+
+def alboran(bench):
+    """ten scenes of sea temperature, with the land masked"""
+    quick = {"time": slice(4), "lat": slice(80, 130), "lon": slice(120, 180)}
+    at_most(bench, "RMSE", rms(on_split(bench, "alboran_sst.nc", quick, 180, (0.9, 0.98))[0]), 0.25)
+
+
+def coads(bench):
+    """a global climatology"""
+    quick = {"TIME": slice(3), "COADSY": slice(None, None, 3), "COADSX": slice(None, None, 3)}
+    errors, spread = on_split(bench, "coads_sst.nc", quick, 120, decode_times=False)
+    at_most(bench, "RMSE", rms(errors), 0.42)
+    for south in range(-90, 90, 30):
+        band = [values.sel(COADSY=slice(south, south + 30)) for values in (errors, spread)]
+        if count := int(band[0].count()):
+            inside = covered(*band)
+            bench.target(0.9 <= inside <= 0.98, f"from {south}°: {inside:.1%} of {count:,} cells (target 90% to 98%)")
+
+
+def beijing(bench):
+    """hourly particulates at 36 stations, with outages"""
+    errors, _ = on_split(bench, "beijing_pm25.nc", {"time": slice(800, 1200)}, 60)
+    at_most(bench, "MAE", float(abs(errors).mean()), 9.5)
+
+
+def hangzhou(bench):
+    """metro passengers by station, day and time of day: single cells hidden, and then whole days"""
+    for hidden, ceiling in (("hidden", 24.9), ("hidden_days", 47.6)):
+        errors, _ = on_split(
+            bench, "hangzhou_metro.nc", {"station": slice(12), "slot": slice(30, 60)}, 120, hidden=hidden
+        )
+        at_most(bench, "RMSE", rms(errors), ceiling)
+
+
+def records(bench, name):
+    if name in ("tmax", "tmin", "ppt"):
+        data = kg.datasets.colorado()[name]
+    elif name == "ozone":
+        data = kg.read_table(data_file("ozone2.csv"))["ozone"]
+    else:
+        file, variable = {"tao": ("tao_buoys.nc", "sst"), "kaplan": ("kaplan_sst_pacific.nc", "sst_anom")}[name]
+        data = xarray.load_dataset(data_file(file))[variable]
+    return data.isel(time=slice(-36, None), station=slice(60), missing_dims="ignore") if bench.quick else data
+
+
+def tenth(bench, name):
+    """What `kg.holdout` hides with its defaults, without its baselines."""
+    data = records(bench, name).transpose(..., "time")
+    hidden = numpy.random.default_rng(0).random(data.shape) < 0.1
+    started = time.perf_counter()
+    result = kg.fill(data.where(~hidden), **options(bench))
+    seconds, errors = time.perf_counter() - started, result["mean"] - data.where(hidden)
+    report = {"seconds": seconds, "rmse": rms(errors), "coverage": covered(errors, result["predictive_std"])}
+    return report | {"model": result.attrs["kron_gp_model"]}
+
+
+def beside_the_release(bench, name, released=True):
+    now = bench.apart(tenth, name)
+    indented(now["model"])
+    bench.check(math.isfinite(now["rmse"]), f"RMSE {now['rmse']:.4g} in {now['seconds']:.1f} s")
+    bench.target(0.93 <= now["coverage"] <= 0.97, f"95% intervals cover {now['coverage']:.1%} (target 93% to 97%)")
+    if released:
+        then = bench.apart(tenth, name, released=True)
+        ratio = then["seconds"] / now["seconds"]
+        bench.target(now["rmse"] <= then["rmse"], f"the first release has RMSE {then['rmse']:.4g}")
+        bench.target(ratio >= 4, f"it takes {then['seconds']:.0f} s: {ratio:.1f} times as long (target 4)")
 
 
 def tmax(bench):
     """Colorado, raw values"""
-    judge(bench, kg.datasets.colorado()["tmax"], 300, 0.78)
+    beside_the_release(bench, "tmax")
 
 
 def tmin(bench):
     """Colorado, raw values"""
-    judge(bench, kg.datasets.colorado()["tmin"])
+    beside_the_release(bench, "tmin")
 
 
 def ppt(bench):
     """Colorado, raw values"""
-    judge(bench, kg.datasets.colorado()["ppt"])
+    beside_the_release(bench, "ppt")
 
 
 def tao(bench):
     """daily sea temperature at buoys"""
-    judge(bench, xarray.load_dataset(data_file("tao_buoys.nc"))["sst"])
-
-
-def kaplan(bench):
-    """monthly sea temperature anomalies on a grid"""
-    judge(bench, xarray.load_dataset(data_file("kaplan_sst_pacific.nc"))["sst_anom"])
+    beside_the_release(bench, "tao")
 
 
 def ozone(bench):
     """daily ozone at stations"""
-    judge(bench, kg.read_table(data_file("ozone2.csv"))["ozone"])
+    beside_the_release(bench, "ozone")
+
+
+def kaplan(bench):
+    """the whole record of monthly sea temperature anomalies on a grid"""
+    beside_the_release(bench, "kaplan", released=False)
+
+
+def baselines(bench):
+    """the same six and the same cells, by tuned simple methods"""
+    for name in ("tmax", "tmin", "ppt", "tao", "ozone", "kaplan"):
+        # They do not depend on the model beside them, which is therefore made cheap.
+        (scores,) = kg.holdout(
+            records(bench, name), **options(bench) | {"effort": 0.01, "kernel": "white*white"}
+        ).values()
+        del scores["kron_gp"]
+        note(f"{name}: " + ", ".join(f"{method} {score.rmse:.4g}" for method, score in scores.items()))
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [tmax, tmin, ppt, tao, kaplan, ozone])
+    Bench(__doc__, [modis, alboran, coads, beijing, hangzhou, tmax, tmin, ppt, tao, ozone, kaplan, baselines], [tenth])

@@ -60,3 +60,8 @@ def refuse_transforms(*tensors: Any) -> None:
     """Our backward passes run autograd themselves, which torch.func and vectorised Jacobians do not allow."""
     if torch._C._are_functorch_transforms_active() or any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
         raise NotImplementedError("kron_gp does not support torch.func or vectorize=True. Use plain torch.autograd.")
+
+
+def standard_gamma(shape: torch.Tensor, source: torch.Generator) -> torch.Tensor:
+    """Gamma draws of unit scale. The public distribution takes no generator."""
+    return torch._standard_gamma(shape, source)

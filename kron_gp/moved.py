@@ -18,7 +18,7 @@ _MOVED = {
     "models.factor_side": dict.fromkeys(("AxesProduct", "Component", "Moments", "Side"), "gpfa.side"),
     "models.gpfa": {"GPFA": "gpfa.model"},
     "models.where": {"Where": "models.locations:Locations"},
-    "training.defaults": {"Grid": "filling.defaults"},
+    "training.defaults": {"Grid": "filling.grid"},
     "training.draws": dict.fromkeys(("GibbsResult", "Moments"), "sampling.result"),
     "training.recipe": {"Recipe": "filling.recipe"},
     "training.trend": {"Trend": "filling.trend"},

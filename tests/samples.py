@@ -30,3 +30,16 @@ def field(shape=(30, 26, 12)):
     coords = {"j": ("j", lat, {"units": "degrees_north"}), "i": ("i", lon, {"standard_name": "longitude"}), "k": time}
     truth = xr.DataArray(values, coords, ("j", "i", "k"), "height")
     return (truth + 0.02 * source.standard_normal(shape)).where(source.random(shape) > 0.3), truth
+
+
+def streaks(size):
+    """A draw whose correlation reaches ten times as far along the diagonal as across it."""
+    rows, columns = np.indices((size, size)).reshape(2, -1)
+    x = np.stack([(rows + columns) / 30, (rows - columns) / 3], 1) / 2**0.5
+    r = 3**0.5 * np.linalg.norm(x[:, None] - x, axis=2)
+    root = np.linalg.cholesky((1 + r) * np.exp(-r) + 1e-9 * np.eye(size**2))
+    return (root @ np.random.default_rng(0).standard_normal(size**2)).reshape(size, size)
+
+
+def error(result, truth, where=True):
+    return float(((result - truth).where(where) ** 2).mean() ** 0.5)

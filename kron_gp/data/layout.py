@@ -83,7 +83,7 @@ def _numeric(coordinate: Any) -> bool:
     return coordinate.dtype.kind in "iuf"
 
 
-def _placing(data: Any, dims: tuple[Any, ...]) -> dict[str, Any]:
+def placing(data: Any, dims: tuple[Any, ...]) -> dict[str, Any]:
     """The names, by role, of the coordinates that vary along some of `dims` and no other dim."""
     found: dict[str, Any] = {}
     for name, coordinate in data.coords.items():
@@ -120,7 +120,7 @@ def _axis(data: Any, dims: tuple[Any, ...], coordinates: dict[str, Any], kind: s
 
 
 def _lone_axis(data: Any, dim: Any) -> Axis:
-    coordinates, labels = _placing(data, (dim,)), data.coords.get(dim) if dim in data.coords else None
+    coordinates, labels = placing(data, (dim,)), data.coords.get(dim) if dim in data.coords else None
     if set(coordinates) - {"elev"} or (coordinates and dim in coordinates.values()):
         return _axis(data, (dim,), coordinates, "sites" if len(coordinates) > 1 else "line")
     labelled = role(dim) == "site" or (labels is not None and not _numeric(labels))
@@ -141,13 +141,13 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
         candidate = along[name]
         dated, named = is_dated(candidate.values) or candidate.dtype.kind == "m", role(name, candidate.attrs) == "time"
         usable = (dated or named) and (
-            name in data.dims or (candidate.dims[0] not in data.coords and not _placing(data, candidate.dims))
+            name in data.dims or (candidate.dims[0] not in data.coords and not placing(data, candidate.dims))
         )
         return usable, dated, name in data.dims, candidate.size
 
     if along and evidence(best := max(along, key=evidence))[0]:
         return along[best].dims[0], along[best]
-    placed = {dim for name in _placing(data, data.dims).values() for dim in data[name].dims}
+    placed = {dim for name in placing(data, data.dims).values() for dim in data[name].dims}
     plain = [
         dim
         for dim in data.dims
@@ -170,14 +170,14 @@ class Layout:
     def of(data: Any, time: Any = None) -> "Layout":
         dim, coordinate = _time_dim(data, time)
         others = tuple(other for other in data.dims if other != dim)
-        placing = _placing(data, others)
+        placed = placing(data, others)
         pair = [
-            data[placing[kind]].dims for kind in (("lon", "lat") if "lon" in placing else ("x", "y")) if kind in placing
+            data[placed[kind]].dims for kind in (("lon", "lat") if "lon" in placed else ("x", "y")) if kind in placed
         ]
         flat = tuple(other for other in others if any(other in dims for dims in pair)) if len(pair) == 2 else ()
         space = []
         if len(flat) == 2 and math.prod(data.sizes[other] for other in flat) <= _FLATTEN_UP_TO:
-            space.append(_axis(data, flat, _placing(data, flat), "sites"))
+            space.append(_axis(data, flat, placing(data, flat), "sites"))
         space += [_lone_axis(data, other) for other in others if not space or other not in flat]
         space.sort(key=lambda axis: (axis.kind != "sites", axis.kind == "category", -axis.size))
         values = numpy.arange(data.sizes[dim]) if coordinate is None else coordinate.values

@@ -4,14 +4,29 @@ import torch
 from torch import Tensor
 
 from ..linalg.decompose import generator, randn
-from .defaults import Grid
-from .recipe import fit_recipe
-from .trend import harmonics, site_regression
+from .candidates import Candidate
+from .fitting import fit_candidate
+from .grid import Grid
+from .neighbours import Neighbours
+from .schedule import Schedule
+from .trend import columns, site_regression
 
 
 def climatology(grid: Grid) -> Tensor:
-    basis = harmonics(grid.times, grid.seasons)
+    """Where records are short, the mean of all places."""
+    if not grid.long:
+        return grid.y.nanmean().expand_as(grid.y)
+    basis = columns(grid.times, grid.seasons, grid.ramp)
     return site_regression(grid.y, basis) @ basis.mT
+
+
+def anomalies(grid: Grid) -> Tensor:
+    return grid.y - climatology(grid)
+
+
+def nearest_neighbours(grid: Grid, near: Neighbours) -> Tensor:
+    """The mean of the nearest observed cells at the same step."""
+    return climatology(grid) + near.nearest_mean(anomalies(grid), near.space).nan_to_num(0)
 
 
 def linear_interpolation(grid: Grid) -> Tensor:
@@ -29,8 +44,9 @@ def linear_interpolation(grid: Grid) -> Tensor:
 
 def kriging(grid: Grid) -> Tensor:
     """Each time step alone, with an anisotropic Matérn covariance and a nugget tuned by maximum likelihood."""
-    recipe, posterior = fit_recipe(grid, None, False, 1.0, 0, progress=False, independent_steps=True)
-    return recipe.trend.at(None, grid.times)[0] + recipe.spread(grid.times) * posterior.mean
+    mapped = bool(grid.map_axes)
+    candidate = Candidate([("matern32", "white")], own_levels=grid.long or not mapped, as_map=mapped)
+    return fit_candidate(grid, Neighbours(grid), candidate, False, Schedule(effort=4)).mean
 
 
 def iterated_eofs(grid: Grid) -> Tensor:
@@ -55,6 +71,13 @@ def iterated_eofs(grid: Grid) -> Tensor:
         best = min(best, (float((estimate - y)[held].square().mean()), estimate, rank), key=lambda entry: entry[0])
         rank = max(rank + 1, int(1.3 * rank))
     return mean + (settle(y, best[1], best[2]) if best[2] else best[1]).view_as(mean)
+
+
+def quick_baselines(grid: Grid, near: Neighbours) -> dict[str, Tensor]:
+    """Those that cost next to nothing, by name."""
+    found = {"each place's usual value" if grid.long else "the overall mean": climatology(grid)}
+    found |= {"the mean of the nearest cells": nearest_neighbours(grid, near)} if near.space else {}
+    return found | ({"linear interpolation in time": linear_interpolation(grid)} if near.time else {})
 
 
 BASELINES = {"per-step kriging": kriging, "iterated EOFs": iterated_eofs, "linear interpolation": linear_interpolation}

@@ -1,8 +1,10 @@
 """From a gappy `xarray` object to a filled one, with error bars."""
 
+import contextlib
 import copy
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy
@@ -10,41 +12,29 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..checks import check_choice, check_count, refuse
+from ..checks import check_count
 from ..data.layout import Layout
-from ..data.markers import refuse_sentinels, without
-from ..data.steps import completed
+from ..data.maps import Map, Twins
 from ..extras import extra
 from ..linalg import memory
-from ..models.posterior import FieldPosterior
-from ..training.periodogram import clear_period
-from .defaults import Grid
-from .recipe import Recipe, fit_recipe
+from ..linalg.decompose import generator
+from . import inputs
+from .candidates import suits_a_map
+from .covariates import Covariates
+from .cycles import choose_seasons
+from .description import describe
+from .fitted import Fitted, by_variable, joined
+from .grid import Grid
+from .placement import Placement, Request
+from .recipe import Moments, Recipe
+from .scales import Scale
+from .schedule import Schedule
+from .selection import Choices, select
+from .transforms import standardised
+from .trend import Trend
 
-_STACKED = "_variable"
 _DESCRIPTIVE = ("units", "long_name")
-
-
-def as_dataset(data: Any) -> Any:
-    """Numeric variables on the same dims. Variables that place the sites become coordinates."""
-    xarray = extra("xarray", "data")
-    if isinstance(data, xarray.DataArray):
-        data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
-    elif not isinstance(data, xarray.Dataset):
-        raise TypeError(
-            f"data must be an xarray DataArray or Dataset, not {type(data).__name__}. For a table, use read_table."
-        )
-    widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
-    if not widest:
-        raise ValueError("data has no variable with a dimension.")
-    data = data.set_coords(
-        [name for name, v in data.data_vars.items() if v.ndim < widest or v.dtype.kind not in "biuf"]
-    )
-    if not data.data_vars or len({frozenset(variable.dims) for variable in data.data_vars.values()}) > 1:
-        raise ValueError(
-            f"Fill numeric variables that share their dims. Choose among: {', '.join(map(str, data.variables))}."
-        )
-    return data.load().copy()
+_CELL_BYTES = 400
 
 
 class Filler:
@@ -53,14 +43,18 @@ class Filler:
     kernel: for the standardised anomalies, with a factor for each axis that the description lists, time last;
         or terms of space*time by name, as in "matern32*matern12 + rbf*matern32".
     counts: model the values as negative binomial counts.
-    transform: "log" or "sqrt", to model that function of the values.
+    transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
+    covariates: what the values depend on linearly: `DataArray`s on some of the data's dims, or names of coordinates.
     mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
     keep_observed: return observed values as they are, rather than smoothed.
+    robust: leave spikes out of the model, and flag them.
     time: the dim that is time, if it is not recognised.
     every: a step such as "day", or "auto", to add and fill the times that the data lack.
     season: "auto", None, or a period in time steps.
+    linear_trend: whether each place gets a long-term slope, or "auto".
     na_values, keep_extremes: values that mark gaps; and whether one like -999, far from all others, is real.
     effort: scales the work spent on fitting and on variances.
+    max_time: seconds for the fit and the fill together. The model is made simpler to keep within them.
     """
 
     def __init__(
@@ -69,60 +63,97 @@ class Filler:
         *,
         kernel: Kernel | str | None = None,
         counts: bool = False,
-        transform: str | None = None,
+        transform: str | None = "auto",
+        covariates: Any = None,
         mask: Any = None,
         keep_observed: bool = True,
+        robust: bool = True,
         time: str | None = None,
         every: Any = None,
         season: float | str | None = "auto",
+        linear_trend: bool | str = "auto",
         na_values: Sequence[float] = (),
         keep_extremes: bool = False,
         effort: float = 1.0,
+        max_time: float | None = None,
         device: str | torch.device = "cpu",
         seed: int = 0,
         progress: bool = True,
     ) -> None:
-        if transform is not None:
-            check_choice("transform", transform, ("log", "sqrt"))
-        if counts and transform:
-            raise ValueError("counts already have a log link, so they take no transform.")
-        if not effort > 0 or not (season in ("auto", None) or (isinstance(season, int | float) and season >= 2)):
-            raise ValueError('effort must be positive, and season "auto", None or a period of at least 2 steps.')
-        data = as_dataset(data)
-        for name, variable in data.data_vars.items():
-            markers = [
-                variable.attrs[key]
-                for key in ("_FillValue", "missing_value")
-                if numpy.ndim(variable.attrs.get(key, ())) == 0
-            ]
-            values = without(variable.values, [*markers, *numpy.atleast_1d(na_values)])
-            refuse_sentinels(values, str(name), keep_extremes or counts)
-            data[name] = variable.copy(data=values)
-        mask = self._masked(data, mask, time)
+        inputs.check_options(transform, counts, season, linear_trend, effort, max_time)
+        data = inputs.with_gaps(inputs.as_dataset(data), na_values, keep_extremes or counts)
+        mask = inputs.as_mask(data, mask, time)
         if every not in (None, False):
-            dim = Layout.of(next(iter(data.data_vars.values())), time).time
-            given, data = data, completed(data, dim, every)
-            if dim in mask.dims:  # an added time is masked where every other is
-                timed = extra("xarray", "data").DataArray(mask, {dim: given[dim]}).reindex({dim: data[dim]})
-                mask = timed.fillna(mask.all(dim)).variable.astype(bool)
-        self._prepare(
-            data,
-            mask,
-            {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time, "season": season},
-            device,
-        )
-        self._recipe, self._posterior = fit_recipe(self._grid, copy.deepcopy(kernel), counts, effort, seed, progress)
+            data, mask = inputs.with_every_step(data, mask, time, every)
+        options = {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time}
+        needs_time = time is not None or kernel is not None or season not in ("auto", None) or linear_trend is True
+        options |= {"season": season, "maps": suits_a_map(kernel), "needs_time": needs_time, "twins": True}
+        raw = self._prepare(data, mask, options, device)
+        if covariates is not None:
+            self._covariates = Covariates.of(inputs.as_covariates(covariates, data), self._placement, raw)
+        choices = Choices(copy.deepcopy(kernel), counts, transform, linear_trend, robust, seed)
+        with contextlib.closing(Schedule(effort, max_time, progress)) as schedule:
+            plain = standardised(raw.y, [Scale.of(y, None) for y in by_variable(raw.y, len(self.names))])
+            seasons = choose_seasons(self.layout, raw.times, plain, season) if raw.timed else {}
+            raw.seasons, options["cycles"] = list(seasons.values()), list(seasons)
+            values = self._covariates and self._covariates.at(self._placement.training())
+            self._adopt(select(raw, list(map(str, self.names)), values, choices, schedule), raw)
+            schedule.at(0.8, "mean and variance")
+            self._on_grid()
+        schedule.warn_if_overdue()
 
-    _recipe: Recipe
-    _posterior: FieldPosterior | None
+    _covariates: Covariates | None = None
+    _found: tuple[Moments, Tensor] | None = None
+
+    def _prepare(self, data: Any, mask: Any, options: dict[str, Any], device: str | torch.device) -> Grid:
+        """Everything that follows from the data without fitting. Returns them in their own units."""
+        self._data, self._mask, self._options, device = data, mask, options, torch.device(device)
+        cells = sum(variable.size for variable in data.data_vars.values())
+        memory.require(_CELL_BYTES * cells, device, "Filling these data", "Fill them in parts.")
+        first = data[self.names[0]]
+        layout, twins = Layout.of(first, options["time"]), Twins.of(first) if options.get("twins") else None
+        found = Map.of(first, layout, options["needs_time"]) if options.get("maps") else None
+        self._placement, columns = Placement(first, len(self.names), layout, found, twins, device), []
+        for name in self.names:
+            shown = data[name].where(~mask).transpose(*first.dims)
+            inputs.check_values(shown.values, str(name), options["counts"], options["transform"])
+            shown = shown if twins is None else twins.merged(shown)
+            columns.append(self._placement.to_grid(shown.round() if options["counts"] else shown))
+        return self._placement.grid(joined(columns), mask)
+
+    def _adopt(self, fitted: Fitted, raw: Grid) -> None:
+        self._fitted, self._grid = fitted, raw.holding(standardised(raw.y, fitted.scales))
+        for trend in (member.trend for member in fitted.members if isinstance(member.trend, Trend)):
+            self._grid.seasons, self._grid.ramp = trend.seasons, trend.ramp
 
     @classmethod
-    def restored(cls, data: Any, mask: Any, options: dict[str, Any], recipe: Recipe) -> Self:
-        """A filler that was fitted before, from what its properties of these names gave."""
+    def restored(
+        cls, data: Any, mask: Any, options: dict[str, Any], fitted: Fitted | Recipe, covariates: Any = None
+    ) -> Self:
+        """A filler that was fitted before, from what its properties of these names gave.
+
+        A lone `Recipe` is from a release that had no `Fitted`: it knew no maps, and no floor at zero.
+        """
         filler = cls.__new__(cls)
-        filler._recipe, filler._posterior = recipe, None
-        filler._prepare(data, mask, options, recipe.model.y.device)
+        raw = filler._prepare(
+            data, mask, options, (fitted if isinstance(fitted, Recipe) else fitted.leader).model.y.device
+        )
+        if isinstance(fitted, Recipe):
+            scales = [
+                replace(Scale.of(y, options["transform"]), floored=False) for y in by_variable(raw.y, len(filler.names))
+            ]
+            fitted = Fitted(
+                [fitted], [1.0], [Scale(None)] * len(scales) if options["counts"] else scales, notes=fitted.notes
+            )
+        if covariates is not None:
+            filler._covariates = Covariates.of(dict(covariates.data_vars), filler._placement, raw)
+        filler._adopt(fitted, raw)
         return filler
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_recipe" in state:
+            state = vars(self.restored(state["_data"], state["_mask"], state["_options"], state["_recipe"]))
+        vars(self).update(state)
 
     @property
     def data(self) -> Any:
@@ -131,7 +162,7 @@ class Filler:
 
     @property
     def names(self) -> list[Any]:
-        return self._names
+        return list(self._data.data_vars)
 
     @property
     def mask(self) -> Any:
@@ -143,8 +174,13 @@ class Filler:
         return self._options
 
     @property
+    def covariates(self) -> Any:
+        """A `Dataset`, or None."""
+        return self._covariates and self._covariates.given
+
+    @property
     def layout(self) -> Layout:
-        return self._layout
+        return self._placement.layout
 
     @property
     def grid(self) -> Grid:
@@ -152,219 +188,161 @@ class Filler:
         return self._grid
 
     @property
+    def fitted(self) -> Fitted:
+        return self._fitted
+
+    @property
     def recipe(self) -> Recipe:
-        return self._recipe
-
-    @staticmethod
-    def _masked(data: Any, mask: Any, time: str | None) -> Any:
-        """The mask as a `Variable` on some of the data's dims."""
-        xarray, first = extra("xarray", "data"), next(iter(data.data_vars.values()))
-        if mask is None:
-            return xarray.Variable((), False)
-        if isinstance(mask, str):
-            check_choice("mask", mask, ("empty",))
-            return data.to_dataarray(_STACKED).isnull().all([_STACKED, Layout.of(first, time).time]).variable
-        if isinstance(mask, xarray.DataArray):
-            if not set(mask.dims) <= set(first.dims) or any(
-                first.sizes[dim] != size for dim, size in mask.sizes.items()
-            ):
-                raise ValueError(
-                    f"mask has sizes {dict(mask.sizes)}, which are not among the data's {dict(first.sizes)}."
-                )
-            aligned = mask.astype(float).reindex_like(first)
-            if aligned.isnull().sum() > mask.isnull().sum():
-                raise ValueError("mask has other coordinate values than the data.")
-            return aligned.fillna(0).variable != 0
-        across = [dim for dim in first.dims if dim != Layout.of(first, time).time]
-        for dims in (first.dims, across):
-            if numpy.shape(mask) == tuple(first.sizes[dim] for dim in dims):
-                return xarray.Variable(dims, numpy.asarray(mask, bool))
-        raise ValueError(f"mask has shape {numpy.shape(mask)}, but the data have {first.shape}, with or without time.")
-
-    def _prepare(self, data: Any, mask: Any, options: dict[str, Any], device: str | torch.device) -> None:
-        """Everything that follows from the data without fitting."""
-        self._data, self._mask, self._options, self._names = data, mask, options, list(data.data_vars)
-        memory.require(
-            250 * sum(v.size for v in data.data_vars.values()),
-            torch.device(device),
-            "Filling these data",
-            "Fill them in parts.",
-        )
-        first = data[self._names[0]]
-        self._layout = layout = Layout.of(first, options["time"])
-        columns, self._centres, self._scales = [], [], []
-        for name in self._names:
-            raw = torch.from_numpy(data[name].where(~mask).transpose(*first.dims).values.astype(float))
-            self._check(raw, str(name))
-            y = torch.as_tensor(layout.to_grid(first.copy(data=raw.numpy())).copy(), device=device)
-            y = y.log() if options["transform"] == "log" else y.sqrt() if options["transform"] else y
-            centre = 0.0 if options["counts"] else float(y.nanmean())
-            scale = 1.0 if options["counts"] else float((y - centre).square().nanmean().sqrt()) or 1.0
-            columns.append((y - centre) / scale)
-            self._centres.append(centre)
-            self._scales.append(scale)
-        axes, kinds = [axis.points() for axis in layout.space], [axis.kind for axis in layout.space]
-        y = columns[0]
-        if len(columns) > 1:
-            y, axes, kinds = (
-                torch.stack(columns, -2),
-                [*axes, numpy.arange(len(columns))[:, None]],
-                [*kinds, "category"],
-            )
-        times = self._tensor(layout.calendar.steps(layout.calendar.values), y)
-        self._seasons = self._find_seasons(times, y)
-        self._grid = Grid([self._tensor(axis, y) for axis in axes], kinds, times, list(self._seasons.values()), y)
-
-    @staticmethod
-    def _tensor(values: Any, like: Tensor) -> Tensor:
-        return torch.as_tensor(numpy.array(values, float), device=like.device)
-
-    def _check(self, y: Tensor, name: str) -> None:
-        refuse(y.isinf(), y, name, "values must be finite; mark a gap with NaN")
-        if y.isnan().all():
-            raise ValueError(f"{name} has no observed value: all its cells are empty.")
-        if self._options["counts"]:
-            refuse((y < 0) | (y.frac().abs() > 0), y, name, "counts must be whole numbers, not negative or fractional")
-        elif self._options["transform"] == "log":
-            refuse(y <= 0, y, name, 'transform="log" needs positive values; "sqrt" allows zeros')
-        elif self._options["transform"]:
-            refuse(y < 0, y, name, 'transform="sqrt" needs values that are not negative')
-
-    def _find_seasons(self, times: Tensor, y: Tensor) -> dict[str, tuple[float, int]]:
-        season, calendar = self._options["season"], self._layout.calendar
-        if season == "auto" and calendar.year is not None:
-            return calendar.cycles(float(times.max()) + 1)
-        period = (
-            (clear_period(times, y.flatten(0, -2).mT) if self._layout.ordered else None) if season == "auto" else season
-        )
-        return (
-            {} if period is None else {"cycle": (period, min(int(period / 2), 6 if times.max() > 10 * period else 3))}
-        )
+        """The model with the largest share."""
+        return self._fitted.leader
 
     def __repr__(self) -> str:
-        options, y = self._options, self._grid.y
-        axes = [str(axis) for axis in self._layout.space if axis.dims] or ["one series"]
-        axes += [f"{len(self._names)} variables"] * (len(self._names) > 1) + [
-            f"{self._layout.time}: {y.shape[-1]:,} steps"
-        ]
-        cycles = [
-            f"a {name} of {period:.5g} steps ({count} harmonics)" for name, (period, count) in self._seasons.items()
-        ]
-        rows = {
-            "data": (
-                f"{', '.join(map(str, self._names))}; {y.numel():,} cells, {float(y.isnan().double().mean()):.1%} empty"
-            ),
-            "axes": "; ".join(axes),
-            "values": "negative binomial counts"
-            if options["counts"]
-            else f"Gaussian, {options['transform'] or 'no'} transform",
-            "trend": f"each site's level and {' and '.join(cycles) or 'no seasonal cycle'}",
-            **self._recipe.notes,
-            "observed": "kept as they are" if options["keep_observed"] else "smoothed",
-        }
-        return "\n".join(f"{name:<16} {text}" for name, text in rows.items())
+        covariates = self._covariates and self._covariates.describe(self._fitted)
+        return describe(self.names, self._placement, self._grid, self._fitted, self._options, covariates)
 
-    def _in_units(self, moments: Sequence[Tensor], number: int) -> tuple[Tensor, ...]:
-        """The mean of an observation; the variance of that mean; and the variance of an observation."""
-        mean, variance, noise = moments
-        scale, transform = self._scales[number], self._options["transform"]
-        mean, variance, noise = self._centres[number] + scale * mean, scale**2 * variance, scale**2 * noise
-        if transform == "sqrt":
-            return mean**2 + variance + noise, *(4 * mean**2 * v + 2 * v**2 for v in (variance, variance + noise))
-        if not transform and not self._options["counts"]:
-            return mean, variance, variance + noise
-        level = torch.exp(mean + (variance + noise) / 2)
-        if transform == "log":
-            return level, level**2 * variance.expm1(), level**2 * (variance + noise).expm1()
-        extra_spread = variance.exp() / self._recipe.model.likelihood.dispersion
-        return level, level**2 * variance.expm1(), level + level**2 * (variance.expm1() + extra_spread)
+    def _moments(self, request: Request, covariates: Any = None) -> tuple[Moments, Tensor]:
+        if self._covariates is None and covariates is not None:
+            raise ValueError("This model was fitted without covariates.")
+        given = {} if covariates is None else inputs.as_covariates(covariates, request.template)
+        return self._fitted.moments(self._grid, request.axes, self._covariates and self._covariates.at(request, given))
 
-    @torch.no_grad()
-    def _dataset(self, template: Any, axes: list[Tensor] | None, times: Tensor, posterior: FieldPosterior) -> Any:
-        """`template` has the result's coordinates, and its dims in the model's order."""
-        moments = torch.broadcast_tensors(*self._recipe.moments(axes, times, posterior))
-        result, several = extra("xarray", "data").Dataset(), len(self._names) > 1
-        for number, name in enumerate(self._names):
-            source = self._data[name]
-            mean, latent, observed = self._in_units([x[..., number, :] if several else x for x in moments], number)
-            dtype = source.dtype if source.dtype == numpy.float32 else float
-            order = source.dims if set(source.dims) == set(template.dims) else template.dims
-            kept = {key: value for key, value in source.attrs.items() if key not in ("_FillValue", "missing_value")}
-            for label, values, attrs in (
-                ("mean", mean, kept),
-                ("std", latent.sqrt(), {"long_name": f"standard deviation of {name} without noise"}),
-                ("predictive_std", observed.sqrt(), {"long_name": f"standard deviation of an observation of {name}"}),
-            ):
-                array = template.copy(data=values.cpu().numpy().reshape(template.shape).astype(dtype)).transpose(*order)
-                array.encoding, array.attrs = {}, {key: kept[key] for key in _DESCRIPTIVE if key in kept} | attrs
-                result[f"{name}_{label}" if several else label] = array
-        error = float((posterior.variance_error / posterior.variance.clamp_min(1e-300)).mean()) / 2
-        return result.assign_attrs(
-            self._data.attrs | {"kron_gp_model": repr(self), "kron_gp_std_relative_error": error}
-        )
+    def _on_grid(self) -> tuple[Moments, Tensor]:
+        self._found = self._found or self._moments(self._placement.training())
+        return self._found
 
-    def _blank(self, result: Any) -> Any:
-        fits = all(result.sizes.get(dim) == size for dim, size in self._mask.sizes.items())
-        return result.where(~self._mask) if fits and self._mask.any() else result
+    def _arrays(self, values: Tensor, request: Request, observed: bool = False) -> Iterator[tuple[Any, Any]]:
+        """Each variable's name and its part of `values`; with `observed`, holding the observations that are kept."""
+        for name, part in zip(self.names, by_variable(values, len(self.names)), strict=True):
+            source, array = self._data[name], self._placement.to_array(part, request)
+            array = array.transpose(*(source.dims if set(source.dims) == set(array.dims) else array.dims))
+            array = array.astype(source.dtype if source.dtype == numpy.float32 else float)
+            if observed and self._options["keep_observed"]:
+                twins = self._placement.twins
+                for known in [source] if twins is None else [twins.copied(twins.merged(source)), source]:
+                    numpy.copyto(array.values, known.values, where=~numpy.isnan(known.values))
+            array.encoding, array.attrs = {}, {key: source.attrs[key] for key in _DESCRIPTIVE if key in source.attrs}
+            fits = request.axes is None or (request.same_places and self.layout.time not in self._mask.dims)
+            yield name, array.where(~self._mask) if fits and self._mask.any() else array
 
-    def fill(self) -> Any:
-        """A `Dataset` of `mean`, `std` (latent) and `predictive_std`; prefixed by each name if there are several."""
-        self._posterior = self._posterior or self._recipe.anomalies(None)
-        template = self._data[self._names[0]].transpose(*self._layout.dims)
-        result = self._dataset(template, None, self._grid.times, self._posterior)
-        for name in self._names if self._options["keep_observed"] else []:
-            mean = result[f"{name}_mean" if len(self._names) > 1 else "mean"]
-            values = self._data[name].values
-            numpy.copyto(mean.values, values, where=~numpy.isnan(values))
-        return self._blank(result)
+    def _label(self, name: Any, statistic: str) -> str:
+        return f"{name}_{statistic}" if len(self.names) > 1 else statistic
 
-    def forecast(self, steps: int | Sequence[Any]) -> Any:
-        """As `fill`, for the next `steps` time steps, or at the times given."""
-        layout, calendar = self._layout, self._layout.calendar
+    def _dataset(self, request: Request, moments: Moments, quantiles: Sequence[float]) -> Any:
+        xarray, on_grid = extra("xarray", "data"), request.axes is None
+        mean, latent, observed = self._fitted.in_units(moments)
+        found: dict[Any, dict[str, Any]] = {name: {} for name in self.names}
+        for name, array in self._arrays(mean, request, on_grid):
+            attrs = self._data[name].attrs
+            found[name]["mean"] = array.assign_attrs(
+                {k: v for k, v in attrs.items() if k not in ("_FillValue", "missing_value")}
+            )
+        for label, variance, text in (
+            ("std", latent, "{} without noise"),
+            ("predictive_std", observed, "an observation of {}"),
+        ):
+            for name, array in self._arrays(variance.sqrt(), request):
+                found[name][label] = array.assign_attrs(long_name=f"standard deviation of {text.format(name)}")
+        levels = [dict(self._arrays(self._fitted.quantile(moments, level), request, on_grid)) for level in quantiles]
+        for name in self.names if levels else []:
+            found[name]["quantiles"] = xarray.concat(
+                [level[name] for level in levels], xarray.Variable("quantile", list(quantiles))
+            )
+        if on_grid and self._fitted.spikes is not None:
+            for name, array in self._arrays(self._fitted.spikes.double(), request):
+                found[name]["outlier"] = (
+                    (array > 0).drop_attrs(deep=False).assign_attrs(long_name=f"spike in {name}, left out of the model")
+                )
+        result = xarray.Dataset({self._label(n, label): array for n in self.names for label, array in found[n].items()})
+        scores = {f"kron_gp_validation_{key}": x[0] if len(x) == 1 else x for key, x in self._fitted.scores.items()}
+        attrs = {"kron_gp_model": repr(self), "kron_gp_std_relative_error": moments.error}
+        return result.assign_attrs(self._data.attrs | attrs | scores)
+
+    def fill(self, *, quantiles: Sequence[float] = ()) -> Any:
+        """A `Dataset` of `mean`, `std` (latent) and `predictive_std`; prefixed by each name if there are several.
+
+        It also has `outlier` if any spike was found, and the `quantiles` of an observation if any are asked for.
+        """
+        return self._dataset(self._placement.training(), self._on_grid()[0], inputs.check_quantiles(quantiles))
+
+    def forecast(self, steps: int | Sequence[Any], *, covariates: Any = None, quantiles: Sequence[float] = ()) -> Any:
+        """As `fill`, for the next `steps` time steps, or at the times given. `covariates` are their values then."""
         if numpy.ndim(steps) == 0:
             check_count("steps", steps)
-        values = (
-            calendar.following(steps)
-            if isinstance(steps, int | numpy.integer)
-            else numpy.asarray(steps, calendar.values.dtype if calendar.values.dtype.kind in "Mm" else None)
-        )
-        source = self._data[self._names[0]]
-        attrs = source[layout.time].attrs
-        template = source.isel({layout.time: 0}, drop=True).expand_dims({layout.time: values}).transpose(*layout.dims)
-        template[layout.time].attrs.update(attrs)
-        times = self._tensor(calendar.steps(values), self._grid.y)
-        result = self._dataset(template, None, times, self._recipe.anomalies([None] * len(self._grid.axes) + [times]))
-        return result if layout.time in self._mask.dims else self._blank(result)
+        request, levels = self._placement.at_times(steps), inputs.check_quantiles(quantiles)
+        return self._dataset(request, self._moments(request, covariates)[0], levels)
 
-    def at_sites(self, sites: Mapping[str, Any] | None = None, **coordinates: Any) -> Any:
+    def at_sites(
+        self,
+        sites: Mapping[str, Any] | None = None,
+        *,
+        covariates: Any = None,
+        quantiles: Sequence[float] = (),
+        **coordinates: Any,
+    ) -> Any:
         """As `fill`, at other places: ``at_sites(lon=[...], lat=[...])``, or a DataFrame with such columns.
 
         Scattered sites take one value of each coordinate for each site; a large grid takes new axes.
         """
-        moved, labels = self._layout.new_sites(dict(sites if sites is not None else {}) | coordinates)
-        template, axes = self._data[self._names[0]], list(self._grid.axes)
-        for number, values in moved.items():
-            axis = self._layout.space[number]
-            axes[number] = self._tensor(axis.points(values), self._grid.y)
-            dim = axis.dims[0] if len(axis.dims) == 1 else "site"
-            template = template.isel(dict.fromkeys(axis.dims, 0), drop=True).expand_dims({dim: len(axes[number])})
-            template = template.assign_coords(
-                {name: (dim, values[kind], self._data[name].attrs) for kind, name in axis.coordinates.items()}
-            )
-            if labels is not None and dim not in template.coords:
-                template, labels = template.assign_coords({dim: labels}), None
-        if labels is not None:
-            raise ValueError("These data lie on a grid, so new places take coordinates alone, and no names.")
-        order = dict.fromkeys(dim if dim in template.dims else "site" for dim in self._layout.dims)
-        return self._dataset(template.transpose(*order), axes, self._grid.times, self._recipe.anomalies([*axes, None]))
+        request, levels = (
+            self._placement.at_sites(dict(sites if sites is not None else {}) | coordinates),
+            inputs.check_quantiles(quantiles),
+        )
+        return self._dataset(request, self._moments(request, covariates)[0], levels)
+
+    def _draws(self, count: int, noise: bool, seed: int) -> Iterator[dict[Any, Any]]:
+        request = self._placement.training()
+        for draws in self._fitted.samples(*self._on_grid(), count, noise, generator(self._placement.device, seed)):
+            yield from (dict(self._arrays(draw, request, noise)) for draw in draws)
+
+    def sample(self, n: int = 1, *, noise: bool = True, seed: int = 0) -> Any:
+        """A `Dataset` with `samples`: `n` joint draws of the whole array, along the dim `sample`.
+
+        With `noise` they are what might have been observed, and keep what was; without, the field behind it.
+        """
+        check_count("n", n)
+        xarray = extra("xarray", "data")
+        memory.require(16 * n * self._grid.y.numel(), torch.device("cpu"), f"{n:,} samples of these data")
+        draws = list(self._draws(n, noise, seed))
+        return xarray.Dataset(
+            {
+                self._label(name, "samples"): xarray.concat([draw[name] for draw in draws], "sample")
+                for name in self.names
+            }
+        )
+
+    def average(self, dim: Any = None, *, weights: Any = None, samples: int = 100, seed: int = 0) -> Any:
+        """The `mean` of the filled data over `dim` (by default all), and its `std`, from joint `samples`.
+
+        `weights` is a `DataArray` of areas, or one that is true on a region or a period. With a dim of its own, it
+        gives several averages at once.
+        """
+        check_count("samples", samples, 2)
+        xarray, first = extra("xarray", "data"), self._placement.first
+        dims, weights = inputs.averaging(first, dim, weights)
+        means = dict(self._arrays(self._fitted.in_units(self._on_grid()[0])[0], self._placement.training(), True))
+        squares = dict.fromkeys(self.names, 0.0)
+        for draw in self._draws(samples, self._options["keep_observed"], seed):
+            for name in self.names:
+                squares[name] += (draw[name] - means[name]).astype(float).weighted(weights).mean(dims) ** 2 / samples
+        result = xarray.Dataset(
+            attrs={"kron_gp_model": repr(self), "kron_gp_std_relative_error": (2 * samples) ** -0.5}
+        )
+        for name in self.names:
+            for label, values in (
+                ("mean", means[name].astype(float).weighted(weights).mean(dims)),
+                ("std", squares[name] ** 0.5),
+            ):
+                result[self._label(name, label)] = values.assign_attrs(means[name].attrs)
+        return result
 
 
-def fill(data: Any, **options: Any) -> Any:
+def fill(data: Any, *, quantiles: Sequence[float] = (), **options: Any) -> Any:
     """Fill the gaps of a `DataArray`: a `Dataset` of `mean`, `std` and `predictive_std` on its coordinates.
 
     The options are `Filler`'s. What was chosen is printed, unless ``progress=False``, and kept in the attributes.
     """
+    inputs.check_quantiles(quantiles)
     filler = Filler(data, **options)
     if options.get("progress", True):
         print(filler, file=sys.stderr)
-    return filler.fill()
+    return filler.fill(quantiles=quantiles)

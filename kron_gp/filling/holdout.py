@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy
 import torch
+from torch import Tensor
 
 from ..data.layout import Layout
 from ..data.markers import without
 from ..extras import extra
 from .baselines import BASELINES
-from .filler import Filler, as_dataset
+from .filler import Filler
+from .grid import Grid
+from .inputs import as_dataset
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,12 @@ def _hidden(shape: tuple[int, ...], share: float, block: int, seed: int) -> Any:
     return numpy.take_along_axis(chosen, runs, -1)
 
 
+def _alone(grid: Grid, count: int, y: Tensor) -> Grid:
+    """The grid of one variable, which has `count` space axes."""
+    plane = grid.plane and replace(grid.plane, axes=(min(grid.plane.axes[0], count), min(grid.plane.axes[1], count)))
+    return replace(grid, axes=grid.axes[:count], kinds=grid.kinds[:count], y=y, plane=plane, wanted=None)
+
+
 def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) -> Scores:
     """Hide `share` of the observed cells, in runs of `block` time steps, and score `fill` and simple baselines there.
 
@@ -81,7 +90,7 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
         shown = layout.to_grid(filler.data[name].where(~filler.mask)).astype(float)
         centre, scale, count = numpy.nanmean(shown), numpy.nanstd(shown) or 1.0, len(layout.space)
         y = torch.as_tensor((shown - centre) / scale, device=filler.grid.y.device).contiguous()
-        grid = replace(filler.grid, axes=filler.grid.axes[:count], kinds=filler.grid.kinds[:count], y=y)
+        grid = _alone(filler.grid, count, y)
         for method, baseline in BASELINES.items():
             scores[name][method] = Score.of((centre + scale * baseline(grid).cpu().numpy() - truth)[test])
     return scores

@@ -1,79 +1,89 @@
 """Fitting hyperparameters on as much of a grid as a budget allows."""
 
-import copy
+import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
-from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from ..models.grid_gp import GridGP
-from ..training.fit import FitResult, fit
+from ..training.fit import fit, fit_conditionals
 from ..training.initial import initialise
 from ..training.pilot import windows
+from .schedule import Schedule
+
+_SHORTEST = 240  # steps that are kept before sites are dropped, since slow terms show only in long runs
+_FEWEST_POINTS = 16
+_SMALL_MAP = 200  # cells
 
 
-def fit_on_subset(
-    build: Callable[[list[Tensor]], GridGP],
-    model: GridGP,
-    seconds: float,
-    timed: bool,
-    steps: int,
-    smoother: Sequence[MaternKernel] = (),
-) -> str:
-    """Fit `model`'s parameters on the largest part of it that costs `seconds` an evaluation.
+def _take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
+    for axis, kept in enumerate(index if x.dim() else []):
+        x = x.index_select(axis, kept) if x.shape[axis] > 1 else x
+    return x
 
-    `build` makes the model on one index for each axis. If `timed`, the last axis is cut first, to windows.
-    The Matérn-3/2 kernels in `smoother` become 5/2 if that fits better.
-    """
-    initialise(model)
+
+def _part(model: GridGP, index: Sequence[Tensor]) -> GridGP:
+    """The model on one index for each axis, sharing its parameters."""
+    likelihood = model.likelihood
+    if not model.has_gaussian_noise:
+        likelihood = likelihood.with_size(_take(likelihood.exposure, index))
+    axes = [points[kept] for points, kept in zip(model.axes, index, strict=True)]
+    return GridGP(axes, _take(model.y, index), model.kernel, likelihood, model.mean)
+
+
+def _central(points: Tensor, counts: Tensor, number: int) -> Tensor:
+    """The points nearest to where the data are, those with few data counting as farther."""
+    offsets = (points - counts @ points / counts.sum()).norm(dim=1)
+    distances = (points - points[offsets.masked_fill(counts == 0, torch.inf).argmin()]).norm(dim=1)
+    return (distances / counts.clamp_min(1e-9) if points.shape[1] > 1 else distances).argsort()[:number].sort().values
+
+
+def _affordable(model: GridGP, seconds: float, timed: bool) -> GridGP:
     subset, index = model, [torch.arange(len(axis), device=axis.device) for axis in model.axes]
     counts, share = (~model.y.isnan()).double(), 1.0
     while (cost := subset.plan().seconds) > seconds:
         shrink = min(0.8, max(0.3, seconds / cost))
         kept = windows(model.axes[-1][:, 0], counts.flatten(0, -2).sum(0), share * shrink) if timed else None
         axis = max(range(len(index) - timed), key=lambda number: len(index[number]))
-        if kept is not None and len(kept) >= min(120, max(36, len(index[axis]) / 2)):
+        size = len(index[axis])
+        if kept is not None and len(kept) >= min(_SHORTEST, max(36, 4 * size)):
             index[-1], share = kept, share * shrink
-        elif len(index[axis]) > 16:  # the points nearest to where the data are
-            weights = counts.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
-            points = model.axes[axis]
-            offsets = (points - weights @ points / weights.sum()).norm(dim=1)
-            centre = points[offsets.masked_fill(weights == 0, torch.inf).argmin()]
-            index[axis] = (points - centre).norm(dim=1).argsort()[: int(len(index[axis]) * 0.75)].sort().values
+        elif size > _FEWEST_POINTS:
+            within = counts[..., index[-1]] if timed else counts
+            weights = within.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
+            index[axis] = _central(model.axes[axis], weights, int(size * max(0.5, min(0.8, seconds / cost) ** 0.33)))
         else:
             break
         try:
-            subset = build(index)
+            subset = _part(model, index)
         except ValueError:  # nothing is observed in so small a part
             break
-    result, note = _quiet_fit(subset, steps), ""
-    if smoother:
-        kept = copy.deepcopy(subset.state_dict())
-        for kernel in smoother:
-            kernel.nu = 2.5
-        other = _quiet_fit(subset, steps)
-        if other.history[-1] > result.history[-1]:
-            result, note = other, "; Matérn-5/2 in space fitted better, and is used"
-        else:
-            subset.load_state_dict(kept)
-            for kernel in smoother:
-                kernel.nu = 1.5
-    used = f"{int((~subset.y.isnan()).sum()):,} of {int(counts.sum()):,}"
-    return f"maximum likelihood on {used} observed cells ({result.status}){note}"
+    return subset
 
 
-def _quiet_fit(model: GridGP, steps: int) -> FitResult:
+def fit_on_subset(model: GridGP, seconds: float, timed: bool, steps: int, schedule: Schedule) -> str:
+    """Fit `model`'s parameters on the largest part of it that costs `seconds` an evaluation.
+
+    If `timed`, the last axis is cut first, to windows.
+    """
+    initialise(model)
+    subset = _affordable(model, seconds, timed)
+    limit = max(schedule.spare, 0.1) if math.isfinite(schedule.spare) else None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "fit stopped")  # the status goes into the description
-        result = fit(model, max_iter=steps, tolerance=0.5, progress=False)
+        result = fit(subset, max_iter=steps, tolerance=0.5, max_time=limit, progress=False)
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    return result
+    used = f"{int((~subset.y.isnan()).sum()):,} of {int((~model.y.isnan()).sum()):,}"
+    return f"maximum likelihood on {used} observed cells ({result.status})"
 
 
-def take(x: Tensor, index: Sequence[Tensor]) -> Tensor:
-    for axis, kept in enumerate(index):
-        x = x.index_select(axis, kept)
-    return x
+def fit_on_map(model: GridGP, seconds: float, steps: int, schedule: Schedule) -> str:
+    """For a model whose last axis holds pixels. A sample from all over the map stands for it; a crop would not."""
+    initialise(model)
+    if not model.has_gaussian_noise or model.y.numel() <= _SMALL_MAP:
+        return fit_on_subset(model, seconds if model.y.numel() > _SMALL_MAP else math.inf, False, steps, schedule)
+    fit_conditionals(model, steps, lambda: schedule.late)
+    return "maximum likelihood on a sample of Vecchia's conditionals"

@@ -1,4 +1,4 @@
-"""Each site's level and seasonal cycle, drawn towards its neighbours' where its own record is short."""
+"""Each site's level, cycles and slope, drawn towards its neighbours' where its own record is short."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..kernels.covariance import leaves
 from ..kernels.evaluation import matrix
+from ..linalg.decompose import cholesky, randn
 from ..linalg.kron import Kron, outer
 from ..models.grid_gp import GridGP
 
@@ -23,6 +24,23 @@ def harmonics(times: Tensor, seasons: Sequence[Season]) -> Tensor:
             phase = 2 * math.pi * k * times / period
             columns += [phase.cos()] if abs(period - 2 * k) < 1e-6 else [phase.cos(), phase.sin()]
     return torch.stack(columns, 1)
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A line from -1 to 1 over the record. `doubt` is the variance with which its slope may change outside that."""
+
+    middle: float
+    half: float
+    doubt: float = 0.0
+
+    def at(self, times: Tensor) -> Tensor:
+        return (times - self.middle) / self.half
+
+
+def columns(times: Tensor, seasons: Sequence[Season], ramp: Ramp | None) -> Tensor:
+    basis = harmonics(times, seasons)
+    return basis if ramp is None else torch.cat([basis, ramp.at(times)[:, None]], 1)
 
 
 def normal_matrices(seen: Tensor, basis: Tensor) -> Tensor:
@@ -59,9 +77,10 @@ class Trend:
     nugget: Tensor
     coefficients: Tensor
     spread: Tensor  # the coefficients' posterior covariance at each site, (*space, q, q)
+    ramp: Ramp | None = None
 
     @staticmethod
-    def around(spatial: GridGP, unpooled: Tensor, seasons: Sequence[Season]) -> "Trend":
+    def around(spatial: GridGP, unpooled: Tensor, seasons: Sequence[Season], ramp: Ramp | None = None) -> "Trend":
         """From the sites' `unpooled` coefficients, NaN where a site has too few data."""
         flat = unpooled.flatten(1)
         centre = flat.nanmean(1)
@@ -75,9 +94,8 @@ class Trend:
         share = (spatial.likelihood.noise.detach() + (rough - rough[0]).clamp_min(0)).clamp(1e-4, 1)
         scale = spatial.kernel.outputscale.detach()
         # A generous prior costs little where there are data, while a tight one would flatten real differences.
-        return Trend(
-            list(seasons), spatial, centre, variance * scale * (1.05 - share), 2 * variance * share, unpooled, unpooled
-        )
+        smooth, nugget = variance * scale * (1.05 - share), 2 * variance * share
+        return Trend(list(seasons), spatial, centre, smooth, nugget, unpooled, unpooled, ramp)
 
     def _shaped(self, values: Tensor) -> Tensor:
         return values.view(-1, *[1] * len(self.spatial.axes))
@@ -108,7 +126,11 @@ class Trend:
         Unlike site means, that is not misled by the weather of the years in which a station happened to run.
         `noise` is the anomalies' rough variance given their neighbours.
         """
-        basis, seen, (precision, diagonal) = harmonics(times, self.seasons), ~y.isnan(), self._prior_precision()
+        basis, seen, (precision, diagonal) = (
+            columns(times, self.seasons, self.ramp),
+            ~y.isnan(),
+            self._prior_precision(),
+        )
         normal, centre = normal_matrices(seen, basis) / noise, self._shaped(self.centre)
         blocks = torch.linalg.inv(normal + torch.diag_embed(diagonal.movedim(0, -1)))
 
@@ -136,7 +158,7 @@ class Trend:
     @torch.no_grad()
     def at(self, axes: Sequence[Tensor] | None, times: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance on the training sites, or on other space `axes`."""
-        basis, coefficients, spread = harmonics(times, self.seasons), self.coefficients, self.spread
+        basis, coefficients, spread = columns(times, self.seasons, self.ramp), self.coefficients, self.spread
         if axes is not None:
             centre, factors = self._shaped(self.centre), leaves(self.spatial.kernel)[0].factors
             weights = self._prior_precision()[0](coefficients - centre)
@@ -144,4 +166,13 @@ class Trend:
             coefficients = centre + self._shaped(self.smooth) * cross(weights)
             spread = torch.diag_embed(self._unknown(axes))
         variance = spread.flatten(-2) @ (basis[:, :, None] * basis[:, None, :]).flatten(1).mT
+        if self.ramp is not None:
+            variance = variance + self.ramp.doubt * (self.ramp.at(times).abs() - 1).clamp_min(0).square()
         return coefficients.movedim(0, -1) @ basis.mT, variance
+
+    @torch.no_grad()
+    def deviations(self, times: Tensor, count: int, source: torch.Generator) -> Tensor:
+        """Draws of the trend's error on the training sites, ``(count, *space, times)``."""
+        root = cholesky(self.spread)
+        draws = (root @ randn((count, *root.shape[:-1], 1), root, source))[..., 0]
+        return draws @ columns(times, self.seasons, self.ramp).mT

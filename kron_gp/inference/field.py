@@ -43,9 +43,13 @@ class Field:
     @property
     def weights(self) -> Tensor:
         """C⁻¹ residuals, so that the posterior mean anywhere is K* weights."""
+        return self.solved_to(None)
+
+    def solved_to(self, rtol: float | None) -> Tensor:
+        """`weights`, to this tolerance in place of the solver's unless they are known already."""
         if self._weights is None:
             assert self._residuals is not None
-            self._weights, self._residuals = self.planned.solver.solve(self._residuals), None
+            self._weights, self._residuals = self.planned.solver.solve(self._residuals, rtol=rtol), None
         return self._weights
 
     def mean(self, target: Target, leaf: int | None = None) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..linalg import memory
 from .compact import CompactKernel
 from .rotated import RotatedKernel
-from .sphere import SphereKernel
+from .sphere import SPHERICAL, SphereKernel
 from .white import WhiteKernel
 
 # Exact types, since a subclass may compute anything.
@@ -38,7 +38,7 @@ def is_stationary(kernel: kernels.Kernel) -> bool:
 
 def by_differences(kernel: kernels.Kernel) -> bool:
     """Whether `pairs` works between different points."""
-    operands = [kernel.base_kernel] if type(kernel) in (SphereKernel, RotatedKernel) else children(kernel)
+    operands = [kernel.base_kernel] if type(kernel) in (*SPHERICAL, RotatedKernel) else children(kernel)
     if operands:
         return all(map(by_differences, operands))
     return type(kernel) in _STATIONARY or type(kernel) is WhiteKernel

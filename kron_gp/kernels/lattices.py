@@ -16,7 +16,7 @@ from ..linalg.factors.tabulated import DENSE_UP_TO, Layout, embedding_period
 from . import evaluation
 from .compact import CompactKernel
 from .rotated import RotatedKernel
-from .sphere import SphereKernel
+from .sphere import SPHERICAL, SphereKernel
 from .white import WhiteKernel
 
 LATTICE_FROM = 1024  # points
@@ -107,7 +107,7 @@ def _longitudes(kernel: kernels.Kernel) -> set[int | None]:
     """The column that each isotropic `SphereKernel` in `kernel` takes for longitude; None for any other kind."""
     if operands := evaluation.children(kernel):
         return {column for operand in operands for column in _longitudes(operand)}
-    if type(kernel) is SphereKernel and _radial(kernel.base_kernel):
+    if type(kernel) in SPHERICAL and _radial(kernel.base_kernel):
         return {0 if kernel.active_dims is None else int(kernel.active_dims[0] > kernel.active_dims[-1])}
     return set() if type(kernel) in _INVARIANT else {None}
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import evaluation
 from .rotated import RotatedKernel
-from .sphere import SphereKernel
+from .sphere import SPHERICAL
 
 Pick = Callable[[Tensor, int], Tensor]  # one batch member's value of a parameter with that many other dimensions
 
@@ -25,7 +25,7 @@ def _embedded(kernel: Kernel, pick: Pick, x: Tensor) -> Tensor:
         scaled = [operand for operand in operands if any(getattr(k, "has_lengthscale", 0) for k in operand.modules())]
         return torch.cat([_embedded(operand, pick, x) for operand in scaled], 1) if scaled else x
     x = x if kernel.active_dims is None else x.index_select(1, kernel.active_dims.reshape(-1))
-    if type(kernel) is SphereKernel:
+    if type(kernel) in SPHERICAL:
         return _embedded(kernel.base_kernel, pick, kernel.embed(x))
     if type(kernel) is RotatedKernel:
         return _embedded(kernel.base_kernel, pick, x @ pick(kernel.rotation, 2))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -30,3 +31,22 @@ class SphereKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
         return self.base_kernel(self.embed(x1), self.embed(x2), diag=diag, **params)
+
+
+class ZonalKernel(SphereKernel):
+    """The same, but quicker to change north and south than along a parallel, as climate is.
+
+    Latitude, times a learned `stretch`, is a fourth coordinate. That keeps it positive definite.
+    """
+
+    def __init__(self, base_kernel: Kernel, radius: float = 6371.0, **kwargs: Any) -> None:
+        super().__init__(base_kernel, radius, **kwargs)
+        self.register_parameter("raw_stretch", torch.nn.Parameter(torch.zeros(())))
+        self.register_constraint("raw_stretch", Positive())
+
+    def embed(self, lonlat: Tensor) -> Tensor:
+        stretch = self.raw_stretch_constraint.transform(self.raw_stretch).to(lonlat.dtype)
+        return torch.cat([super().embed(lonlat), self.radius * stretch * torch.deg2rad(lonlat[..., 1:])], -1)
+
+
+SPHERICAL = (SphereKernel, ZonalKernel)

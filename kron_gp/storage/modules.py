@@ -15,6 +15,7 @@ from .. import solvers
 from ..internals import is_softplus, priors_of, transform_of
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.learned import LearnedSiteKernel
+from ..kernels.sphere import ZonalKernel
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg.planning.solvers import Solver
 from ..models.means import CovariateMean, OutputMean
@@ -59,6 +60,7 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     our_kernels.CressieHuangKernel: _kernel(),
     our_kernels.RotatedKernel: _kernel(base_kernel=lambda k: k.base_kernel),
     our_kernels.SphereKernel: _kernel(base_kernel=lambda k: k.base_kernel, radius=lambda k: k.radius),
+    ZonalKernel: _kernel(base_kernel=lambda k: k.base_kernel, radius=lambda k: k.radius),
     LearnedSiteKernel: lambda k: {"base_kernel": k.base_kernel, "sites": k.sites},
     means.ZeroMean: lambda m: {"batch_shape": list(m.batch_shape)},
     means.ConstantMean: lambda m: _batch(m.raw_constant, 0),

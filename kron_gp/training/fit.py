@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import singledispatch
 from typing import Any
@@ -15,6 +15,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..checks import check_count
+from ..inference.gaussian import Gaussian
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
@@ -102,6 +103,17 @@ def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool
                 guide = None if step.information is None else growth * step.information
                 yield None, False
     return guide
+
+
+@memory.full_precision()
+def fit_conditionals(model: GridGP, steps: int, late: Callable[[], bool]) -> None:
+    """Maximise a sample of Vecchia's conditionals alone, whose cost does not grow with the grid."""
+    with widened(model), torch.no_grad():
+        objective = Conditionals(model, Gaussian(model.as_problem()).system())
+        with contextlib.closing(climb(objective, objective.pilot_tolerance, FitResult(), None)) as progress:
+            for _ in itertools.islice(progress, steps):
+                if late():
+                    break
 
 
 @singledispatch

@@ -17,6 +17,7 @@ from ..kernels import CompactKernel, CressieHuangKernel, SphereKernel
 from ..kernels.covariance import leaves
 from ..kernels.evaluation import children, is_stationary, widened
 from ..kernels.rotated import RotatedKernel
+from ..kernels.sphere import SPHERICAL
 from ..likelihoods import NegativeBinomial, Poisson, ScaledNoise
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg.decompose import generator
@@ -101,7 +102,7 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
         periodic = any(type(child) is kernels.PeriodicKernel for child in kernel.modules())
         for number, child in enumerate(operands):
             start_kernel(child, seen, stretch * (10 if periodic else 1), variance if number == 0 else 1.0)
-    elif kind is SphereKernel:
+    elif isinstance(kernel, SphereKernel) and kind in SPHERICAL:
         start_kernel(kernel.base_kernel, seen.moved(kernel.embed(seen.points)), stretch, variance)
     elif kind is RotatedKernel:
         start_kernel(kernel.base_kernel, _turned(kernel, seen), stretch, variance)

@@ -11,13 +11,9 @@ from kron_gp.filling.trend import Trend, harmonics
 from kron_gp.kernels.learned import LearnedSiteKernel
 
 from dense import close, matern, rand, randn, stations, term
-from samples import field, records
+from samples import error, field, records
 
 QUICK = {"progress": False, "effort": 0.02}
-
-
-def error(result, truth, where=True):
-    return float(((result - truth).where(where) ** 2).mean() ** 0.5)
 
 
 @pytest.fixture(scope="module")

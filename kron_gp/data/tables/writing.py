@@ -12,7 +12,14 @@ SHEET_ROWS = 2**20 - 1
 
 
 def as_frame(data: Any) -> Any:
-    frame = data.to_dataframe(next(iter(data.data_vars.values())).dims).reset_index()
+    for name in [name for name, values in data.data_vars.items() if "quantile" in values.dims]:  # a column for each
+        columns = {f"{name[:-1]}_{float(q):g}": data[name].sel(quantile=q, drop=True) for q in data["quantile"]}
+        data = data.drop_vars(name).assign(columns)
+    data = data.drop_vars("quantile", errors="ignore")
+    dims = next(iter(data.data_vars.values())).dims
+    frame = (
+        data.to_dataframe(dims).reset_index() if dims else data.expand_dims("_").to_dataframe().reset_index(drop=True)
+    )
     frame = frame[[*(name for name in frame if name not in data.data_vars), *data.data_vars]]
     objects = [name for name in frame if frame[name].dtype.kind == "O"]
     return frame.assign(**{name: frame[name].map(str) for name in objects})  # such as dates of other calendars

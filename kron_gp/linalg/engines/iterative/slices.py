@@ -43,14 +43,18 @@ class Slices(Preconditioner):
             real = mask[slices].gather(1, cells).to(noise.dtype)
             places = unravel(cells, [system.shape[other] for other in others])
             blocks = noise.new_zeros(len(slices), width, width)
+            pairs = [
+                (owners[:, None] * system.shape[other] + place)[:, :, None] * system.shape[other] + place[:, None]
+                for other, place in zip(others, places, strict=True)
+            ]
             for term in system.terms:
                 variances = padded(term.scale.detach(), 1) * term.factors[axis].diagonal()
                 block = variances.expand(members, -1)[owners, along, None, None]
-                for other, place in zip(others, places, strict=True):
-                    matrix = term.factors[other].dense.detach().expand(members, -1, -1)
-                    block = block * matrix[owners[:, None, None], place[:, :, None], place[:, None, :]]
+                for other, at in zip(others, pairs, strict=True):
+                    entries = term.factors[other].dense.detach().expand(members, -1, -1).reshape(-1)
+                    block = entries.index_select(0, at.flatten()).view(at.shape).mul_(block)
                 blocks += block
-            blocks *= real[:, :, None] * real[:, None, :]
+            blocks.mul_(real[:, :, None]).mul_(real[:, None, :])
             blocks.diagonal(dim1=1, dim2=2).add_(noise[slices].gather(1, cells) * real + (1 - real))
             root, failed = factorise(blocks)
             if failed.any():
