@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Packages are installed uncompiled, which is quicker, so what gets imported must be cached.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench bench-quick gpu-check
 
@@ -31,6 +33,6 @@ gpu-check: $(VENV)/.dev
 # torch goes first, so that a build already chosen for this machine is the one the rest resolves against.
 $(VENV)/.%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -c constraints.txt "$$(grep '^torch==' constraints.txt)"
-	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
+	$(BIN)/pip install -q --no-compile -c constraints.txt "$$(grep '^torch==' constraints.txt)"
+	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[$*]"
 	touch $@

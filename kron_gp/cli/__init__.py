@@ -66,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if signal.getsignal(signal.SIGINT) is interrupts.leave_at_once:
             # Once an interrupt has passed through `exec`, as in a lazy import, Python exits by the signal regardless.
             sys.stdout.flush()
-            interrupts.leave_at_once()
+            interrupts.leave_at_once(signal.SIGINT, None)
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
     return 0

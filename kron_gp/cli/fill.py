@@ -185,9 +185,7 @@ def _check_covariates(covariates: dict[str, Any], data: Any, time: str | None, o
     for name, values in covariates.items():
         unknown_later, unknown_there = dim in values.dims, set(values.dims) - {dim} and values.name not in data.coords
         if (options.forecast and unknown_later) or (options.sites and unknown_there):
-            raise ValueError(
-                f"The covariate {name} is not known there. Pass it from Python, or add those cells to the input as gaps."
-            )
+            raise ValueError(f"The covariate {name} is not known there. Add those cells to the input as gaps.")
 
 
 def run(options: argparse.Namespace) -> None:

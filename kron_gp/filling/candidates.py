@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
 
@@ -45,7 +46,7 @@ class Candidate:
     learned: Sequence[int] = ()  # the axes whose covariance the data correct
     memory: float | None = None  # the first term's lengthscale in time, where it is not left to the likelihood
     local_noise: bool = False
-    local_spread: bool = False
+    local_spread: bool = False  # whether each site's anomalies have their own size
     given: Kernel | None = None
 
     def describe(self, grid: Grid) -> str:
@@ -72,6 +73,9 @@ class Candidate:
                 if self.memory and kind == "time" and not number:
                     factor.lengthscale = self.memory
                     factor.requires_grad_(False)
+                if self.nugget and number and kind == "time" and kinds[0] == "sites" and len(points) > 1:
+                    # Without memory, what no two sites share would be noise, and yet count as signal.
+                    factor.register_constraint("raw_lengthscale", GreaterThan(1.0))
                 lone = kind == "unplaced" or (kind == "sites" and number > 0)
                 factors.append(factor + ScaleKernel(WhiteKernel()) if self.nugget and lone else factor)
             terms.append(ScaleKernel(KroneckerKernel(*factors)))
@@ -164,7 +168,7 @@ def _for_series(grid: Grid, anomalies: Tensor) -> list[Candidate]:
     lines = [axis for axis in lines if sites and last > 1 and (axis == last or grid.kinds[axis] == "line")]
     usual = Candidate([("matern32", time) for time in times], nugget=True, learned=[*sites, *lines])
     if lines:  # a table, such as stations by days by hours
-        terms = [("matern32", "matern12"), ("matern12", "matern12"), ("matern32", "matern12")]
+        terms = [("matern32", "matern12")] * 2
         return [replace(usual, terms=terms, local_spread=True, cycles=last not in lines)]
     return [usual]
 

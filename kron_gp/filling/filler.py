@@ -15,7 +15,6 @@ from torch import Tensor
 from ..checks import check_count
 from ..data.layout import Layout
 from ..data.maps import Map, Twins
-from ..extras import extra
 from ..linalg import memory
 from ..linalg.decompose import generator
 from . import inputs
@@ -27,13 +26,13 @@ from .fitted import Fitted, by_variable, joined
 from .grid import Grid
 from .placement import Placement, Request
 from .recipe import Moments, Recipe
+from .results import Results
 from .scales import Scale
 from .schedule import Schedule
 from .selection import Choices, select
 from .transforms import standardised
 from .trend import Trend
 
-_DESCRIPTIVE = ("units", "long_name")
 _CELL_BYTES = 400
 
 
@@ -85,7 +84,12 @@ class Filler:
         mask = inputs.as_mask(data, mask, time)
         if every not in (None, False):
             data, mask = inputs.with_every_step(data, mask, time, every)
-        options = {"counts": counts, "transform": transform, "keep_observed": keep_observed, "time": time}
+        options: dict[str, Any] = {
+            "counts": counts,
+            "transform": transform,
+            "keep_observed": keep_observed,
+            "time": time,
+        }
         needs_time = time is not None or kernel is not None or season not in ("auto", None) or linear_trend is True
         options |= {"season": season, "maps": suits_a_map(kernel), "needs_time": needs_time, "twins": True}
         raw = self._prepare(data, mask, options, device)
@@ -96,7 +100,7 @@ class Filler:
             plain = standardised(raw.y, [Scale.of(y, None) for y in by_variable(raw.y, len(self.names))])
             seasons = choose_seasons(self.layout, raw.times, plain, season) if raw.timed else {}
             raw.seasons, options["cycles"] = list(seasons.values()), list(seasons)
-            values = self._covariates and self._covariates.at(self._placement.training())
+            values = self._covariates.values if self._covariates else None
             self._adopt(select(raw, list(map(str, self.names)), values, choices, schedule), raw)
             schedule.at(0.8, "mean and variance")
             self._on_grid()
@@ -197,79 +201,34 @@ class Filler:
         return self._fitted.leader
 
     def __repr__(self) -> str:
-        covariates = self._covariates and self._covariates.describe(self._fitted)
+        covariates = self._covariates.describe(self._fitted) if self._covariates else None
         return describe(self.names, self._placement, self._grid, self._fitted, self._options, covariates)
 
     def _moments(self, request: Request, covariates: Any = None) -> tuple[Moments, Tensor]:
         if self._covariates is None and covariates is not None:
             raise ValueError("This model was fitted without covariates.")
         given = {} if covariates is None else inputs.as_covariates(covariates, request.template)
-        return self._fitted.moments(self._grid, request.axes, self._covariates and self._covariates.at(request, given))
+        return self._fitted.moments(
+            self._grid, request.axes, self._covariates.at(request, given) if self._covariates else None
+        )
 
     def _on_grid(self) -> tuple[Moments, Tensor]:
         self._found = self._found or self._moments(self._placement.training())
         return self._found
-
-    def _arrays(self, values: Tensor, request: Request, observed: bool = False) -> Iterator[tuple[Any, Any]]:
-        """Each variable's name and its part of `values`; with `observed`, holding the observations that are kept."""
-        for name, part in zip(self.names, by_variable(values, len(self.names)), strict=True):
-            source, array = self._data[name], self._placement.to_array(part, request)
-            array = array.transpose(*(source.dims if set(source.dims) == set(array.dims) else array.dims))
-            array = array.astype(source.dtype if source.dtype == numpy.float32 else float)
-            if observed and self._options["keep_observed"]:
-                twins = self._placement.twins
-                for known in [source] if twins is None else [twins.copied(twins.merged(source)), source]:
-                    numpy.copyto(array.values, known.values, where=~numpy.isnan(known.values))
-            array.encoding, array.attrs = {}, {key: source.attrs[key] for key in _DESCRIPTIVE if key in source.attrs}
-            fits = request.axes is None or (request.same_places and self.layout.time not in self._mask.dims)
-            yield name, array.where(~self._mask) if fits and self._mask.any() else array
-
-    def _label(self, name: Any, statistic: str) -> str:
-        return f"{name}_{statistic}" if len(self.names) > 1 else statistic
-
-    def _dataset(self, request: Request, moments: Moments, quantiles: Sequence[float]) -> Any:
-        xarray, on_grid = extra("xarray", "data"), request.axes is None
-        mean, latent, observed = self._fitted.in_units(moments)
-        found: dict[Any, dict[str, Any]] = {name: {} for name in self.names}
-        for name, array in self._arrays(mean, request, on_grid):
-            attrs = self._data[name].attrs
-            found[name]["mean"] = array.assign_attrs(
-                {k: v for k, v in attrs.items() if k not in ("_FillValue", "missing_value")}
-            )
-        for label, variance, text in (
-            ("std", latent, "{} without noise"),
-            ("predictive_std", observed, "an observation of {}"),
-        ):
-            for name, array in self._arrays(variance.sqrt(), request):
-                found[name][label] = array.assign_attrs(long_name=f"standard deviation of {text.format(name)}")
-        levels = [dict(self._arrays(self._fitted.quantile(moments, level), request, on_grid)) for level in quantiles]
-        for name in self.names if levels else []:
-            found[name]["quantiles"] = xarray.concat(
-                [level[name] for level in levels], xarray.Variable("quantile", list(quantiles))
-            )
-        if on_grid and self._fitted.spikes is not None:
-            for name, array in self._arrays(self._fitted.spikes.double(), request):
-                found[name]["outlier"] = (
-                    (array > 0).drop_attrs(deep=False).assign_attrs(long_name=f"spike in {name}, left out of the model")
-                )
-        result = xarray.Dataset({self._label(n, label): array for n in self.names for label, array in found[n].items()})
-        scores = {f"kron_gp_validation_{key}": x[0] if len(x) == 1 else x for key, x in self._fitted.scores.items()}
-        attrs = {"kron_gp_model": repr(self), "kron_gp_std_relative_error": moments.error}
-        return result.assign_attrs(self._data.attrs | attrs | scores)
 
     def fill(self, *, quantiles: Sequence[float] = ()) -> Any:
         """A `Dataset` of `mean`, `std` (latent) and `predictive_std`; prefixed by each name if there are several.
 
         It also has `outlier` if any spike was found, and the `quantiles` of an observation if any are asked for.
         """
-        return self._dataset(self._placement.training(), self._on_grid()[0], inputs.check_quantiles(quantiles))
+        return self._results.moments(self._placement.training(), self._on_grid()[0], inputs.check_quantiles(quantiles))
 
     def forecast(self, steps: int | Sequence[Any], *, covariates: Any = None, quantiles: Sequence[float] = ()) -> Any:
         """As `fill`, for the next `steps` time steps, or at the times given. `covariates` are their values then."""
         if numpy.ndim(steps) == 0:
             check_count("steps", steps)
         request, levels = self._placement.at_times(steps), inputs.check_quantiles(quantiles)
-        return self._dataset(request, self._moments(request, covariates)[0], levels)
+        return self._results.moments(request, self._moments(request, covariates)[0], levels)
 
     def at_sites(
         self,
@@ -287,12 +246,17 @@ class Filler:
             self._placement.at_sites(dict(sites if sites is not None else {}) | coordinates),
             inputs.check_quantiles(quantiles),
         )
-        return self._dataset(request, self._moments(request, covariates)[0], levels)
+        return self._results.moments(request, self._moments(request, covariates)[0], levels)
 
-    def _draws(self, count: int, noise: bool, seed: int) -> Iterator[dict[Any, Any]]:
-        request = self._placement.training()
+    def _draws(self, count: int, noise: bool, seed: int) -> Iterator[Tensor]:
         for draws in self._fitted.samples(*self._on_grid(), count, noise, generator(self._placement.device, seed)):
-            yield from (dict(self._arrays(draw, request, noise)) for draw in draws)
+            yield from draws
+
+    @property
+    def _results(self) -> Results:
+        return Results(
+            self._data, self._mask, self._placement, self._fitted, self._options["keep_observed"], repr(self)
+        )
 
     def sample(self, n: int = 1, *, noise: bool = True, seed: int = 0) -> Any:
         """A `Dataset` with `samples`: `n` joint draws of the whole array, along the dim `sample`.
@@ -300,15 +264,8 @@ class Filler:
         With `noise` they are what might have been observed, and keep what was; without, the field behind it.
         """
         check_count("n", n)
-        xarray = extra("xarray", "data")
-        memory.require(16 * n * self._grid.y.numel(), torch.device("cpu"), f"{n:,} samples of these data")
-        draws = list(self._draws(n, noise, seed))
-        return xarray.Dataset(
-            {
-                self._label(name, "samples"): xarray.concat([draw[name] for draw in draws], "sample")
-                for name in self.names
-            }
-        )
+        memory.require(24 * n * self._grid.y.numel(), torch.device("cpu"), f"{n:,} samples of these data")
+        return self._results.samples(self._draws(n, noise, seed), noise)
 
     def average(self, dim: Any = None, *, weights: Any = None, samples: int = 100, seed: int = 0) -> Any:
         """The `mean` of the filled data over `dim` (by default all), and its `std`, from joint `samples`.
@@ -317,23 +274,9 @@ class Filler:
         gives several averages at once.
         """
         check_count("samples", samples, 2)
-        xarray, first = extra("xarray", "data"), self._placement.first
-        dims, weights = inputs.averaging(first, dim, weights)
-        means = dict(self._arrays(self._fitted.in_units(self._on_grid()[0])[0], self._placement.training(), True))
-        squares = dict.fromkeys(self.names, 0.0)
-        for draw in self._draws(samples, self._options["keep_observed"], seed):
-            for name in self.names:
-                squares[name] += (draw[name] - means[name]).astype(float).weighted(weights).mean(dims) ** 2 / samples
-        result = xarray.Dataset(
-            attrs={"kron_gp_model": repr(self), "kron_gp_std_relative_error": (2 * samples) ** -0.5}
-        )
-        for name in self.names:
-            for label, values in (
-                ("mean", means[name].astype(float).weighted(weights).mean(dims)),
-                ("std", squares[name] ** 0.5),
-            ):
-                result[self._label(name, label)] = values.assign_attrs(means[name].attrs)
-        return result
+        dims, weights = inputs.averaging(self._placement.first, dim, weights)
+        draws = self._draws(samples, self._options["keep_observed"], seed)
+        return self._results.average(self._on_grid()[0], draws, dims, weights)
 
 
 def fill(data: Any, *, quantiles: Sequence[float] = (), **options: Any) -> Any:

@@ -29,7 +29,7 @@ from .neighbours import Neighbours
 from .recipe import Recipe
 from .schedule import Schedule
 from .slope import Slope, layers
-from .solving import prefer_slices, seconds_spent
+from .solving import prefer_eigenbases, prefer_slices, seconds_spent
 from .subset import fit_on_map, fit_on_subset
 from .trend import Trend, columns, harmonics, site_regression
 
@@ -39,7 +39,7 @@ _LEAST = 1.0  # that fitting any candidate takes
 _FILTERED_UP_TO, _SLICED_UP_TO = 640, 1000  # sites
 _ENOUGH_STEPS, _COMPLETE = 12, 0.75  # of least squares; and a share of cells from which plain means will do
 _MOST_STEPS, _PROBES = 30, 4
-_WORTHWHILE, _LEAPING = 0.005, 0.8  # a share of the error that a step must remove; a ratio that earns more time
+_WORTHWHILE, _LEAPING = 0.01, 0.8  # a share of the error that a step must remove; a ratio that earns more time
 
 
 @dataclass
@@ -88,7 +88,7 @@ def _site_trend(grid: Grid, y: Tensor, schedule: Schedule) -> Trend:
     return trend
 
 
-def _log_spread(grid: Grid, residuals: Tensor, candidate: Candidate, near: Neighbours) -> Tensor:
+def _log_spread(grid: Grid, residuals: Tensor, candidate: Candidate) -> Tensor:
     """One seasonal curve of the anomalies' size; one for each variable or depth, since those may differ."""
     keep = layers(grid)[:-1]
     seen, squares = (~residuals.isnan()).double(), residuals.nan_to_num(0).square()
@@ -104,8 +104,8 @@ def _log_spread(grid: Grid, residuals: Tensor, candidate: Candidate, near: Neigh
     slopes = torch.linalg.solve(normal, (weights * (totals / counts.clamp_min(1) / variance - 1)) @ basis)
     slopes[..., :1] = variance.log()
     if candidate.local_spread:
-        by_place = [x.sum(-1, keepdim=True) for x in (squares / variance, seen)]
-        local = near.local_mean(by_place[0], by_place[1], near.space, slice(1, 5), variance.new_ones(()))
+        total, count = (x.sum(list(range(1, x.dim())), keepdim=True) + 10 for x in (squares / variance, seen))
+        local = total / count
         slopes = slopes + torch.nn.functional.pad(local.log(), (0, basis.shape[1] - 1))
     return slopes / 2
 
@@ -223,7 +223,7 @@ def fit_candidate(
     residuals = values - trend.at(None, grid.times)[0]
     pixels = Pixels.of(grid) if candidate.as_map and grid.plane else None
     model = _model(grid, candidate, residuals, pixels, counts)
-    log_spread = _log_spread(grid, residuals, candidate, near)
+    log_spread = _log_spread(grid, residuals, candidate)
     recipe = Recipe(
         trend, log_spread, model, effort=schedule.effort, notes={"kernel": name}, pixels=pixels, frugal=True
     )
@@ -236,6 +236,7 @@ def fit_candidate(
     if learning and all(axis in candidate.learned or size == 1 for axis, size in enumerate(grid.y.shape)):
         initialise(model)  # no hyperparameter would outlast the learning
         recipe.notes["hyperparameters"] = "started from the data"
+        prefer_eigenbases(model)
     else:
         if candidate.own_levels and not counts:
             _fit_hyperparameters(recipe, 3, schedule)

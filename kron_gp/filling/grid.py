@@ -88,7 +88,7 @@ class Pixels:
     def to_grid(self, x: Tensor, sizes: Sequence[int]) -> Tensor:
         """From ``(..., *model)`` to ``(..., *sizes)``, with zeros on the pixels that were left out."""
         shape = [sizes[axis] for axis in self.axes]
-        if x.shape[-1] == 1:
+        if x.shape[-1] == 1:  # one value for all pixels, or one pixel
             x = x[..., None]
         elif x.shape[-1] == shape[0] * shape[1]:
             x = x.unflatten(-1, shape)

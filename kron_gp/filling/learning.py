@@ -52,7 +52,8 @@ class Learner:
     """Gives every term of `model` a free covariance along `axes`, and every point of its first axis its own noise."""
 
     def __init__(self, model: GridGP, axes: Sequence[int], source: torch.Generator) -> None:
-        self._model, self._source, self._start = model.requires_grad_(False), source, None
+        self._model, self._source = model.requires_grad_(False), source
+        self._start: Tensor | None = None
         self._kernels = []
         for leaf in leaves(model.kernel):
             for axis in axes:

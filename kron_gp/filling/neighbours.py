@@ -24,6 +24,10 @@ class Neighbours:
         # The axes along which a gap is wide or narrow: a map's, a table's hours, or time.
         lines = [axis for axis in self.space if last > 1 and axis < last and grid.kinds[axis] == "line"]
         self.adjoining = list(grid.map_axes) or lines or self.time or self.space
+        self._circle = None
+        if grid.plane is not None and grid.plane.spherical:
+            lon = self._axes[grid.plane.axes[1]]
+            self._circle = grid.plane.axes[1] if (lon.max() - lon.min()) * (1 + 1.5 / len(lon)) >= 360 else None
         self._ranked = {
             axis: nearest_points(points, points, min(len(points), _RANKS + 1))
             for axis, points in enumerate(self._axes)
@@ -37,6 +41,7 @@ class Neighbours:
         order = self._axes[axis][:, 0].argsort()
         offsets = stride * torch.arange(1, reach + 1, device=order.device)[:, None]
         ranks = order.argsort() + torch.cat([-offsets, offsets])
+        ranks = ranks % len(order) if axis == self._circle else ranks
         return torch.where((ranks >= 0) & (ranks < len(order)), order[ranks.clamp(0, len(order) - 1)], len(order))
 
     def _shifted(self, x: Tensor, axis: int, stride: int, reach: int, absent: float) -> Iterator[Tensor]:

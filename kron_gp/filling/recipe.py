@@ -97,6 +97,17 @@ class Recipe:
         finally:
             model.solver = solver
 
+    def smoothed(self, residuals: Tensor) -> Tensor:
+        """The anomalies' rough means for other `residuals` ``(columns, *grid)`` with the same gaps."""
+        sides = torch.stack([self.to_model(x / self.spread()) for x in residuals]).nan_to_num_(0)
+
+        def solve() -> Tensor:
+            posterior = cast(FieldPosterior, self.model.predict())
+            (latent,), (target,) = posterior.fields, posterior.targets
+            return latent.smoothed(target, sides, rough_tolerance(latent)).view_as(sides)
+
+        return self.spread() * self.to_grid(with_fallback(self.model, solve))
+
     def _variance(self, posterior: FieldPosterior, on_grid: bool) -> tuple[Tensor, Tensor]:
         shared = self.frugal and self.model.has_gaussian_noise and (on_grid or self.pixels is not None)
         seconds = max(_SHARED_VARIANCE * self.effort, _TRIVIAL) if shared else _VARIANCE * self.effort
@@ -107,8 +118,8 @@ class Recipe:
             times, count = self.axes[-1][:, 0], int(min(max(draws, 8), 16))
             return pooled_variance(posterior.fields[0], posterior.targets[0], times, count)
         stretched = min(4 * draws, 48)  # too few draws are worse than a slower fill
-        count = max(draws, 8) if shared else max(draws, stretched, 12)
-        return posterior.sampled_variance(int(min(count, 256))), posterior.variance_error
+        count = int(min(max(draws, 8), 32) if shared else min(max(draws, stretched, 12), 256))
+        return posterior.sampled_variance(count), posterior.variance_error
 
     def _noise(self, axes: Sequence[Tensor] | None) -> Tensor:
         likelihood = self.model.likelihood

@@ -41,14 +41,12 @@ class Choices:
     seed: int
 
 
-def _scales(
-    grid: Grid, near: Neighbours, count: int, held: Validation | None, choices: Choices, schedule: Schedule
-) -> list[Scale]:
+def _scales(grid: Grid, count: int, held: Validation | None, choices: Choices, schedule: Schedule) -> list[Scale]:
     if choices.counts:
         return [Scale(None)] * count
     if choices.transform == "auto" and not isinstance(choices.kernel, Kernel):  # whose values suit the plain data
         schedule.at(0, "choosing a transform")
-        return choose_scales(grid, near, count, held, schedule)
+        return choose_scales(grid, count, held, schedule)
     return [Scale.of(y, None if choices.transform == "auto" else choices.transform) for y in by_variable(grid.y, count)]
 
 
@@ -149,7 +147,7 @@ def select(raw: Grid, names: Sequence[str], covariates: Tensor | None, choices: 
         raw = raw.holding(raw.y.masked_fill(spikes, torch.nan))
     held = Validation.choose(raw, near, choices.seed)
     with schedule.part(0.02, 0.1):
-        scales = _scales(raw, near, count, held, choices, schedule)
+        scales = _scales(raw, count, held, choices, schedule)
     z, effects, offset = standardised(raw.y, scales), None, raw.y.new_zeros(())
     slopes = joined([scale.slope(x) for scale, x in zip(scales, by_variable(z, count), strict=True)])
     if covariates is not None:

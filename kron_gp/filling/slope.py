@@ -56,7 +56,7 @@ class Slope:
 
 
 def layers(grid: Grid) -> list[int]:
-    """The grid's shape, with ones but along the axes whose steps may hold different things, like depths or variables."""
+    """The grid's shape, with ones but along axes whose steps may hold different things, like depths or variables."""
     mapped = grid.plane.axes if grid.plane else ()
     distinct = ("category", "line") if mapped else ("category",)
     sizes = [

@@ -58,8 +58,14 @@ def prefer_slices(model: GridGP) -> None:
         model.solver = None
 
 
+def prefer_eigenbases(model: GridGP) -> None:
+    """Learned factors on every axis leave the planner little to go by, and its slices would be dear to rebuild."""
+    if Gaussian(model.as_problem()).condition()[0].planned.choice.solving[0].steps:
+        model.solver = IgnoreGaps(max_iter=1000, preconditioner="whitened")
+
+
 def with_fallback(model: GridGP, work: Callable[[], T]) -> T:
-    """Where the solver that `prefer_slices` set does not converge, the planner chooses from then on."""
+    """Where a solver that was preferred above does not converge, the planner chooses from then on."""
     try:
         return work()
     except ConvergenceError:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..training.pilot import windows
 from .baselines import anomalies, climatology
 from .candidates import candidates
 from .fitted import by_variable, joined
@@ -17,6 +18,7 @@ from .schedule import Schedule
 from .validation import Validation
 
 _SKEWED = 0.75  # less skewed values are so far from zero, or so even, that a transform changes little
+_CELLS = 100_000  # of a long record, about, that the choice looks at
 _GAIN = 0.01  # in the error, for a transform to be worth having
 
 
@@ -43,9 +45,7 @@ def _error(scale: Scale, predicted: Tensor, truth: Tensor, beside: Tensor) -> fl
 
 
 @torch.no_grad()
-def choose_scales(
-    grid: Grid, near: Neighbours, count: int, validation: Validation | None, schedule: Schedule
-) -> list[Scale]:
+def choose_scales(grid: Grid, count: int, validation: Validation | None, schedule: Schedule) -> list[Scale]:
     """For `count` variables in their own units. One rough model, fitted to the square roots, predicts under each."""
     parts = by_variable(grid.y, count)
     options = [[Scale.of(y, transform) for transform in _options(y)] for y in parts]
@@ -57,16 +57,23 @@ def choose_scales(
         scales = [each[min(number, len(each) - 1)] for each in options]
         return scales, grid.holding(standardised(shown, scales))
 
-    middle = grid.holding(anomalies(under(1)[1]))
-    first = replace(next(candidates(middle, middle.y, None, [])), own_levels=False, local_spread=False)
-    recipe = fit_candidate(middle, near, first, False, schedule, steps=6).recipe
+    every, grids = zip(*map(under, range(max(map(len, options)))), strict=True)
+    residuals = torch.stack([anomalies(each) for each in grids])
+    kept = windows(grid.times, (~shown.isnan()).flatten(0, -2).sum(0).double(), _CELLS / shown.numel())
+    steps = slice(None) if kept is None or grid.plane else kept
+    middle = replace(
+        grid, times=grid.times[steps], y=residuals[1][..., steps], wanted=grid.wanted if grid.plane else None
+    )
+    first = replace(next(candidates(middle, middle.y, None, [])), own_levels=False, local_spread=False, learned=())
+    recipe = fit_candidate(middle, Neighbours(middle), first, False, schedule, steps=6).recipe
+    smoothed, errors = recipe.smoothed(residuals[..., steps]), []
     beside = torch.zeros_like(validation.cells).masked_scatter_(validation.cells, validation.beside)
-    errors = []
-    for number in range(max(map(len, options))):
-        scales, transformed = under(number)
-        recipe.model.y = recipe.to_model(anomalies(transformed) / recipe.spread()).contiguous()
-        mean = climatology(transformed) + recipe.spread() * recipe.to_grid(recipe.posterior(rough=True).mean)
-        each = zip(scales, *(by_variable(x, count) for x in (mean, grid.y, beside, validation.cells)), strict=True)
+    for number, (scales, transformed) in enumerate(zip(every, grids, strict=True)):
+        tensors = (
+            climatology(transformed)[..., steps] + smoothed[number],
+            *(x[..., steps] for x in (grid.y, beside, validation.cells)),
+        )
+        each = zip(scales, *(by_variable(x, count) for x in tensors), strict=True)
         errors.append([_error(s, z[held], y[held], b[held]) + _GAIN * (number > 0) for s, z, y, b, held in each])
     return [
         scales[min(range(len(scales)), key=found.__getitem__)]

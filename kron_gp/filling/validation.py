@@ -81,7 +81,8 @@ class Validation:
         for axis in (axis for axis in range(len(grid.axes)) if axis not in grid.map_axes):
             others = [other for other in range(seen.dim()) if other != axis]
             cells &= cells.sum(others, keepdim=True) <= seen.sum(others, keepdim=True) / 2
-        gaps = ~seen & (True if grid.wanted is None else grid.wanted)
+        gaps = ~seen & (seen.any(-1, keepdim=True) if near.time else True)  # a place never seen may well be land
+        gaps &= True if grid.wanted is None else grid.wanted
         share = float((gaps & near.beside(seen)).sum() / gaps.sum().clamp_min(1))
         return Validation(cells, near.beside(seen & ~cells)[cells], share) if cells.sum() >= 8 else None
 

@@ -48,7 +48,8 @@ def _load_recipe(content: dict[str, Any], custom: Custom) -> Recipe:
     else:
         trend = Slope(**trend)
     model = load_grid_gp(content["model"], custom)
-    return Recipe(**content | {"trend": trend, "model": model, "pixels": pixels and Pixels(**pixels)})
+    built: dict[str, Any] = {"trend": trend, "model": model, "pixels": pixels and Pixels(**pixels)}
+    return Recipe(**content | built)
 
 
 def _fitted(fitted: Fitted) -> dict[str, Any]:
@@ -64,7 +65,8 @@ def _load_fitted(content: dict[str, Any], custom: Custom) -> Fitted:
         [_load_recipe(each, custom) for each in content["members"]],
         [Scale(**x) for x in content["scales"]],
     )
-    return Fitted(**content | {"members": members, "scales": scales, "calibration": calibration})
+    built: dict[str, Any] = {"members": members, "scales": scales, "calibration": calibration}
+    return Fitted(**content | built)
 
 
 def filler(filler: Filler) -> dict[str, Any]:
