@@ -106,7 +106,10 @@ class Map:
         return Map(axes, rulers, spherical, certain)
 
     def positions(self, number: int, values: NDArray[Any]) -> NDArray[Any]:
-        return self.rulers[self.axes.index(number)].at(values)
+        positions = self.rulers[self.axes.index(number)].at(values)
+        if self.spherical and number == self.axes[0] and numpy.abs(positions).max() > 90 + 1e-6:
+            raise ValueError(f"Latitude {positions[numpy.abs(positions).argmax()]:g} lies beyond the pole.")
+        return positions
 
 
 def coordinate(layout: Layout, number: int) -> NDArray[Any]:

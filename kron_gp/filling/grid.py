@@ -73,7 +73,10 @@ class Pixels:
         assert grid.plane is not None
         wanted = ~grid.y.isnan() | (True if grid.wanted is None else grid.wanted)
         wanted = wanted.movedim(grid.plane.axes, (-2, -1))
-        return Pixels(list(grid.plane.axes), wanted.reshape(-1, *wanted.shape[-2:]).any(0))
+        kept = wanted.reshape(-1, *wanted.shape[-2:]).any(0).contiguous()
+        if kept.sum() < 2:  # since a single value stands for all pixels
+            kept.view(-1)[:2] = True
+        return Pixels(list(grid.plane.axes), kept)
 
     def model_axes(self, axes: Sequence[Tensor], whole: bool = False) -> list[Tensor]:
         """Pixels have the eastward coordinate first. With `whole`, none is left out."""
@@ -88,7 +91,7 @@ class Pixels:
     def to_grid(self, x: Tensor, sizes: Sequence[int]) -> Tensor:
         """From ``(..., *model)`` to ``(..., *sizes)``, with zeros on the pixels that were left out."""
         shape = [sizes[axis] for axis in self.axes]
-        if x.shape[-1] == 1:  # one value for all pixels, or one pixel
+        if x.shape[-1] == 1:
             x = x[..., None]
         elif x.shape[-1] == shape[0] * shape[1]:
             x = x.unflatten(-1, shape)

@@ -146,3 +146,16 @@ def test_it_warns_when_a_baseline_is_better():
     assert result.attrs["kron_gp_validation_rmse"] > result.attrs["kron_gp_validation_baseline_rmse"]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert kg.fill(data, **QUICK).attrs["kron_gp_validation_coverage"] > 0.85
+
+
+def test_a_map_with_one_pixel_of_sea():
+    data = xr.DataArray(noise(30, 3, 3), {"time": pd.date_range("2000", periods=30)}, ("time", "y", "x"))
+    data = data.where((data["y"] == 1) & (data["x"] == 2) & (data["time"].dt.day % 5 > 0))
+    result = kg.fill(data, mask="empty", **QUICK)
+    assert result["predictive_std"].count() == 30 and result["mean"][:, 1, 2].notnull().all()
+
+
+def test_no_latitude_beyond_a_pole():
+    data = xr.DataArray(noise(6, 4), {"lat": np.linspace(-75, 75, 6), "lon": np.arange(4) * 90.0}, ("lat", "lon"))
+    with pytest.raises(ValueError, match="105 lies beyond the pole"):
+        kg.Filler(data, **QUICK).forecast(1)
