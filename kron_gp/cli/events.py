@@ -70,7 +70,7 @@ def _expected(grid: EventGrid, cells: Cells, options: argparse.Namespace) -> tup
     if isinstance(posterior, FieldPosterior) and not posterior.fields[0].affords_exact(posterior.targets[0]):
         posterior.sampled_variance(generator=generator(y.device, options.seed))
     expected = numpy.where(cells.exposure > 0, cells.exposure * posterior.rate.cpu().numpy(), numpy.nan)
-    return expected, expected * posterior.variance.expm1().sqrt().cpu().numpy()
+    return expected, expected * posterior.marginals()[1].expm1().sqrt().cpu().numpy()
 
 
 def _figure(grid: EventGrid, result: Any) -> Any:

@@ -46,6 +46,14 @@ class _OnCells(LogConcave):
         slope, curvature = self.likelihood.derivatives(self.targets, self.on_rows(f))
         return self.pooled(slope), self.pooled(curvature)
 
+    def excess(self, y: Tensor, f: Tensor) -> Tensor | None:
+        excess = self.likelihood.excess(self.targets, self.on_rows(f))
+        return None if excess is None else self.pooled(excess)
+
+    @property
+    def unit(self) -> float | None:
+        return self.likelihood.unit
+
     def guess(self, y: Tensor) -> Tensor | None:
         guess = self.likelihood.guess(self.targets)
         if guess is None:
@@ -118,5 +126,5 @@ class RowsProblem(Problem):
         cells = self.likelihood
         latent = cells.on_rows(f.view(self.y.shape))
         slope, curvature = cells.likelihood.derivatives(cells.targets, latent)
-        noise = torch.where(cells.seen, curvature, 0).clamp_min(_FLATTEST).reciprocal()
+        noise = torch.where(cells.seen, curvature, 0).clamp_min(_FLATTEST / (cells.unit or 1) ** 2).reciprocal()
         return latent - cells.offset + torch.where(cells.seen, slope, 0) * noise, noise

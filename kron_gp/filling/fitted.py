@@ -86,7 +86,7 @@ class Fitted:
         self, moments: Moments, factor: Tensor, count: int, noise: bool, source: torch.Generator
     ) -> Iterator[Tensor]:
         """Joint draws on the training grid, in the data's units, some at a time."""
-        posterior, likelihood = self.leader.posterior(), self.leader.model.likelihood
+        posterior, likelihood = self.leader.refined(self.leader.posterior()), self.leader.model.likelihood
         for chunk in memory.chunks(count, moments.mean.numel(), 2**23):
             z = moments.mean + factor.sqrt() * self.leader.deviations(posterior, chunk.stop - chunk.start, source)
             if self.leader.model.has_gaussian_noise:

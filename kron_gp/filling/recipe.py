@@ -97,6 +97,10 @@ class Recipe:
         finally:
             model.solver = solver
 
+    def refined(self, posterior: FieldPosterior) -> FieldPosterior:
+        """Variational, where counts need that. Files from before `frugal` keep the answers that they gave."""
+        return posterior.refined if self.frugal else posterior
+
     def smoothed(self, residuals: Tensor) -> Tensor:
         """The anomalies' rough means for other `residuals` ``(columns, *grid)`` with the same gaps."""
         sides = torch.stack([self.to_model(x / self.spread()) for x in residuals]).nan_to_num_(0)
@@ -137,7 +141,7 @@ class Recipe:
         waiting = [] if posterior is None else [posterior]
 
         def work() -> tuple[FieldPosterior, Tensor, Tensor]:
-            solved = waiting.pop() if waiting else self.posterior(axes)
+            solved = self.refined(waiting.pop() if waiting else self.posterior(axes))
             return solved, *self._variance(solved, axes is None)
 
         posterior, variance, error = with_fallback(self.model, work)

@@ -95,6 +95,8 @@ def _trials(
             scores.append(torch.inf)
     if failure and not trials:
         raise failure
+    if choices.counts:  # a log rate means nothing without its own model's variance
+        return [(1.0, min(trials, key=lambda trial: score(trial.mean)))]
     shares = mixture([errors(trial.mean) for trial in trials], weights[0])
     return sorted(
         ((share, trial) for share, trial in zip(shares, trials, strict=True) if share), key=lambda pair: -pair[0]
@@ -105,6 +107,8 @@ def _held_out_moments(grid: Grid, held: Validation, trials: Sequence[tuple[float
     """On the whole grid, but with variances that are right only at the steps that have validation cells."""
     leader, steps = trials[0][1], held.cells.flatten(0, -2).any(0)
     mean = torch.stack([share * trial.mean for share, trial in trials]).sum(0)
+    if not leader.recipe.model.has_gaussian_noise:
+        return leader.recipe.moments(None, leader.posterior)
     if leader.recipe.pixels is None or len(grid.axes) in leader.recipe.pixels.axes or steps.all():
         found = leader.recipe.moments(None, leader.posterior)
         return Moments(mean, found.variance.expand_as(mean), found.noise.expand_as(mean))

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from gpytorch.constraints import GreaterThan
@@ -24,6 +24,7 @@ from ..models.on_axes import OnAxes
 from ..models.posterior import Posterior
 from .posterior import FactorPosterior, PrincipalComponents, principal_components, site_rows
 from .side import AxesProduct, Component, Moments, Side, product_variance
+from .trials import TrialKernel, Trials, joined
 
 _JOINT_UP_TO = 1600  # weights in one joint update
 
@@ -64,7 +65,23 @@ def _joint_weights(components: Sequence[Component], points: Tensor) -> int:
     sizes = [len(component.inducing) for component in components if component.inducing is not None]
     if all(type(component.kernel) is WhiteKernel for component in components):
         return 0
-    return len(components) * max(sizes, default=len(points))
+    if isinstance(components[0].kernel, TrialKernel):
+        count, longest = Trials(points).shape
+        return int(len(components) * longest * count ** (1 / 3))
+    return sum(sizes) + (len(components) - len(sizes)) * len(points)
+
+
+def _inducing_points(request: Any, points: Tensor, count: int) -> list[Any]:
+    """For each of `count` components."""
+    if not isinstance(request, Mapping):
+        request = dict.fromkeys(range(count), request)
+    if strange := [number for number in request if number not in range(count)]:
+        raise ValueError(f"inducing names component {strange[0]!r}, but they are numbered from 0 to {count - 1}.")
+    placed = {}
+    for size in {own for own in request.values() if isinstance(own, int)}:
+        check_count("inducing", size)
+        placed[size] = spread_out(points, size)
+    return [placed[own] if isinstance(own := request.get(number), int) else own for number in range(count)]
 
 
 class GPFA(OnAxes):
@@ -74,11 +91,16 @@ class GPFA(OnAxes):
     kernel: one `KroneckerKernel` term for each component, as a sum or a list, or one to copy `components` times.
         By default ten Matérn-3/2 components. `WhiteKernel` factors give variational PCA.
     updates: "joint" keeps the components' posterior correlations; "componentwise" is far cheaper.
-    inducing: (space, time), each None, a number of inducing points, or their coordinates.
+    inducing: (space, time), each None, a number of inducing points, their coordinates, or a dict with one of these
+        for each component's number. With `learn_inducing`, each component moves its own.
     noise: one variance ("shared"), or one for each "site" or "time".
     weights: such as cell areas; the noise variance is divided by them. They broadcast to `y`.
     short_scale: the kernel of a `GridGP` for what the factors leave, fitted together with them.
+    trials: whether the time axis holds rows (trial, time). `from_trials` sets this up.
     """
+
+    trials = False
+    coupled = False  # whether predictions allow for `Coupling`; a state from before that keeps the variances it gave
 
     def __init__(
         self,
@@ -93,6 +115,7 @@ class GPFA(OnAxes):
         noise: str = "shared",
         weights: Any = 1.0,
         short_scale: Kernel | None = None,
+        trials: bool = False,
     ) -> None:
         super().__init__(axes, y)
         y, count = self.y, len(self.axes)
@@ -102,9 +125,8 @@ class GPFA(OnAxes):
         check_choice("noise", noise, ("shared", "site", "time"))
         if not isinstance(inducing, list | tuple) or len(inducing) != 2:
             raise ValueError("inducing must be a pair (space, time), each None, a count or coordinates.")
-        for requested in inducing:
-            if isinstance(requested, int):
-                check_count("inducing", requested)
+        if trials and (self.axes[-1].shape[1] != 2 or inducing[1] is not None or short_scale is not None):
+            raise ValueError("trials needs rows (trial, time), and takes neither inducing times nor short_scale.")
         if learn_inducing and all(requested is None for requested in inducing):
             raise ValueError("learn_inducing needs inducing points.")
         weights = as_tensor(weights, "weights").to(y.device).double()
@@ -113,22 +135,19 @@ class GPFA(OnAxes):
 
         terms = _terms(kernel, components, count)
         self.kernel: Any = torch.nn.ModuleList(terms)
-        self.mean, self.noise = ConstantMean(), noise
+        self.mean, self.noise, self.trials = ConstantMean(), noise, trials
         shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
         floor = 1e-6 * (float((y - y.nanmean()).square().nanmean()) or 1.0)
         self.likelihood = ScaledNoise(1 / weights, shape, noise_constraint=GreaterThan(floor))
         sites, times = self.sites_and_times()
-        inducing = [
-            spread_out(points, requested) if isinstance(requested, int) else requested
-            for points, requested in zip((sites, times), inducing, strict=True)
-        ]
+        inducing = [_inducing_points(*pair, len(terms)) for pair in zip(inducing, (sites, times), strict=True)]
         space, time = [], []
-        for term in terms:
+        for term, in_space, in_time in zip(terms, *inducing, strict=True):
             *others, last = term.base_kernel.factors
             across = others[0] if len(others) == 1 else AxesProduct(others, [axis.shape[1] for axis in self.axes[:-1]])
             across = others[0] if all(type(other) is WhiteKernel for other in others) else across
-            space.append(Component(across, term, sites, inducing[0], learn_inducing))
-            time.append(Component(last, None, times, inducing[1], learn_inducing))
+            space.append(Component(across, term, sites, in_space, learn_inducing))
+            time.append(Component(TrialKernel(last) if trials else last, None, times, in_time, learn_inducing))
         largest = max(_joint_weights(space, sites), _joint_weights(time, times))
         cheapest = "joint" if largest <= _JOINT_UP_TO else "componentwise"
         self.updates = cheapest if updates == "auto" else updates
@@ -143,6 +162,25 @@ class GPFA(OnAxes):
         self.to(y.device, y.dtype)
         for side in (self.space, self.time):
             side.precision, side.linear = side.precision.double(), side.linear.double()
+
+    @classmethod
+    def from_trials(cls, axes: Sequence[Any], ys: Sequence[Any], *arguments: Any, **options: Any) -> Self:
+        """Repeated trials `ys`, each ``(*space, its own length)``, that share the loadings and all hyperparameters.
+
+        The last of `axes` holds the longest trial's times, or is a list of each one's. The model's own time axis
+        holds rows (trial, time), so results have the trials side by side.
+        """
+        times, y = joined(axes[-1], ys)
+        return cls([*axes[:-1], times], y, *arguments, trials=True, **options)
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if hasattr(state, "_metadata"):  # where torch keeps a module's version, so that the keys stay the same
+            state._metadata[prefix[:-1]]["coupled"] = self.coupled
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+        self.coupled = metadata.get("coupled", "version" not in metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
     def sites_and_times(self) -> tuple[Tensor, Tensor]:
         return site_rows(self.axes[:-1]), self.axes[-1]
@@ -196,7 +234,7 @@ class GPFA(OnAxes):
         return FactorPosterior(model, where, rest)
 
     def predict(self, axes: Sequence[Any] | None = None) -> Posterior:
-        """The variational posterior of the noise-free field, on the training grid or on `axes`."""
+        """The posterior of the noise-free field, on the training grid or on `axes`."""
         return self.posterior_at(Locations.grid(self.axes, axes))
 
     def predict_at(self, points: Any) -> Posterior:

@@ -4,6 +4,7 @@ For values x (points, b) of b components, q(x) ∝ prior(x) exp(Σ_n linear_nᵀ
 The log of its normaliser, the evidence, is the variational bound with q integrated out (Luttinen and Ilin 2009, 13).
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from ..linalg.factors.base import Factor
 from ..linalg.factors.markov import MarkovFactor
 from ..linalg.factors.sparse import SparseFactor
 from ..linalg.members import BatchMember
+from .trials import TrialKernel, Trials
 
 _INDUCING_JITTER = 1e-8  # fixed, since a jitter that adapted would make the bound jump
 
@@ -39,6 +41,10 @@ class Line:
         return type(self.kernel) is WhiteKernel
 
     @cached_property
+    def trials(self) -> Trials | None:
+        return Trials(self.points) if isinstance(self.kernel, TrialKernel) else None
+
+    @cached_property
     def variance(self) -> Tensor:
         return self.scale * evaluation.pairs(self.kernel, self.points, self.points)
 
@@ -50,6 +56,8 @@ class Line:
     @cached_property
     def features(self) -> Tensor:
         """Φ, with Φ Φᵀ the prior covariance or the part of it that the inducing values determine."""
+        if self.trials is not None:
+            return self.scale.sqrt() * self.trials.root(self.kernel)
         if self.inducing is None:
             return self.scale.sqrt() * cholesky(self.factor.dense, 1e4 * self.factor.diagonal().mean())
         gram = evaluation.direct(self.kernel, self.inducing, self.inducing)
@@ -73,7 +81,10 @@ class Marginals:
 
 
 class Regression:
-    """`precision` is ``(points, b, b)`` and `linear` is ``(points, b)``."""
+    """`precision` is ``(points, b, b)`` and `linear` is ``(points, b)``.
+
+    A root L of the prior takes white weights ``(size, columns)`` to values ``(points, b, columns)``.
+    """
 
     def __init__(self, lines: Sequence[Line], precision: Tensor, linear: Tensor) -> None:
         self.lines, self.precision, self.linear = lines, precision, linear
@@ -82,7 +93,7 @@ class Regression:
     def of(lines: Sequence[Line], precision: Tensor, linear: Tensor) -> "Regression":
         if all(line.white for line in lines):
             return _White(lines, precision, linear)
-        full = len(lines) == 1 and lines[0].inducing is None
+        full = len(lines) == 1 and lines[0].inducing is None and lines[0].trials is None
         return (_Single if full else _Features)(lines, precision, linear)
 
     @property
@@ -96,6 +107,26 @@ class Regression:
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:
         """Joint draws minus the mean, ``(count, points, b)``."""
         raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return self.linear.numel()
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """L weights."""
+        raise NotImplementedError
+
+    def gathered(self, values: Tensor) -> Tensor:
+        """Lᵀ values."""
+        raise NotImplementedError
+
+    def damped(self, weights: Tensor) -> Tensor:
+        """(I + Lᵀ precision L)⁻¹ weights."""
+        raise NotImplementedError
+
+    def means(self, linears: Tensor) -> Tensor:
+        """q's mean for each of other `linears`, ``(points, b, columns)``."""
+        return self.spread(self.damped(self.gathered(linears)))
 
     @torch.no_grad()
     def marginals(self) -> Marginals:
@@ -140,24 +171,64 @@ class _White(Regression):
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:
         return (self._posterior_root() @ randn((*self.linear.shape, count), self.linear, source)).permute(2, 0, 1)
 
+    def spread(self, weights: Tensor) -> Tensor:
+        return self._factored[0][..., None] * weights.unflatten(0, self.linear.shape)
+
+    def gathered(self, values: Tensor) -> Tensor:
+        return (self._factored[0][..., None] * values).flatten(0, 1)
+
+    def damped(self, weights: Tensor) -> Tensor:
+        return torch.cholesky_solve(weights.unflatten(0, self.linear.shape), self._factored[1]).flatten(0, 1)
+
 
 class _Features(Regression):
-    """In the weights of all the components' features: the joint (6) and the inducing-point (12) updates."""
+    """In the weights of all the components' features: the joint (6) and the inducing-point (12) updates.
+
+    Inside, tensors have a leading batch of trials, which is one long if there are none.
+    """
+
+    def __init__(self, lines: Sequence[Line], precision: Tensor, linear: Tensor) -> None:
+        super().__init__(lines, precision, linear)
+        self._trials = trials = lines[0].trials
+        self._count, length = (1, len(linear)) if trials is None else trials.shape
+        self._sizes = [length if line.inducing is None else len(line.inducing) for line in lines]
+        size, advice = sum(self._sizes), 'Use updates="componentwise", or inducing points.'
+        needed = 40 * self._count * size * (size + length)
+        memory.require(needed, linear.device, f"An update of {size:,} weights at once", advice)
+        self._features = [line.features[None] if trials is None else line.features for line in lines]
+
+    def _padded(self, x: Tensor) -> Tensor:
+        return x[None] if self._trials is None else self._trials.padded(x)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return x[0] if self._trials is None else self._trials.rows(x)
+
+    @property
+    def size(self) -> int:
+        return self._count * sum(self._sizes)
+
+    def spread(self, weights: Tensor) -> Tensor:
+        parts = weights.unflatten(0, (self._count, -1)).split(self._sizes, 1)
+        return self._rows(torch.stack([phi @ part for phi, part in zip(self._features, parts, strict=True)], 2))
+
+    def gathered(self, values: Tensor) -> Tensor:
+        parts = self._padded(values).unbind(2)
+        return torch.cat([phi.mT @ part for phi, part in zip(self._features, parts, strict=True)], 1).flatten(0, 1)
+
+    def damped(self, weights: Tensor) -> Tensor:
+        return torch.cholesky_solve(weights.unflatten(0, (self._count, -1)), self._factored[0]).flatten(0, 1)
 
     @cached_property
     def _factored(self) -> tuple[Tensor, Tensor]:
-        """L Lᵀ = I + Φᵀ precision Φ, ``(weights, weights)``, and L⁻¹ Φᵀ linear."""
-        size = sum(len(line.points if line.inducing is None else line.inducing) for line in self.lines)
-        what, advice = f"An update of {size:,} weights at once", 'Use updates="componentwise", or inducing points.'
-        memory.require(40 * size * (size + len(self.linear)), self.linear.device, what, advice)
-        features = [line.features for line in self.lines]
+        """R Rᵀ = I + Φᵀ precision Φ, ``(trials, weights, weights)``, and R⁻¹ Φᵀ linear."""
+        precision = self._padded(self.precision)
         rows = [
-            left.mT @ torch.cat([self.precision[:, a, b, None] * right for b, right in enumerate(features)], 1)
-            for a, left in enumerate(features)
+            left.mT @ _beside([precision[..., a, b, None] * right for b, right in enumerate(self._features)], 2)
+            for a, left in enumerate(self._features)
         ]
-        root = strict_cholesky(torch.cat(rows) + torch.eye(size, dtype=rows[0].dtype, device=rows[0].device))
-        projected = torch.cat([phi.mT @ self.linear[:, a] for a, phi in enumerate(features)])
-        return root, torch.linalg.solve_triangular(root, projected[:, None], upper=False)
+        root = strict_cholesky(_beside(rows, 1) + torch.diag(precision.new_ones(sum(self._sizes))))
+        projected = self.gathered(self.linear[..., None]).unflatten(0, (self._count, -1))
+        return root, torch.linalg.solve_triangular(root, projected, upper=False)
 
     @property
     def _remainders(self) -> Tensor:
@@ -167,29 +238,38 @@ class _Features(Regression):
     def evidence(self) -> Tensor:
         root, half = self._factored
         missed = (self.precision.diagonal(dim1=1, dim2=2) * self._remainders).sum()
-        return (half.square().sum() - missed) / 2 - root.diagonal().log().sum()
-
-    def _posterior_root(self) -> Tensor:
-        """``(weights, b, points)``."""
-        stacked = torch.block_diag(*(line.features for line in self.lines)).mT
-        return torch.linalg.solve_triangular(self._factored[0], stacked, upper=False).unflatten(
-            1, (len(self.lines), -1)
-        )
+        return (half.square().sum() - missed) / 2 - root.diagonal(dim1=1, dim2=2).log().sum()
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        root = self._posterior_root()
-        mean = (self._factored[1].mT @ root.flatten(1)).view(len(self.lines), -1).mT
-        covariance = torch.stack([(root * component[:, None]).sum(0) for component in root.unbind(1)]).permute(2, 0, 1)
-        return mean, covariance + torch.diag_embed(self._remainders)
+        (root, half), count = self._factored, len(self.lines)
+        # Each component's Φ R⁻ᵀ, (trials, points, weights). It is zero on the earlier components' weights.
+        starts = [sum(self._sizes[:number]) for number in range(count)]
+        parts = []
+        for phi, start in zip(self._features, starts, strict=True):
+            later = root[:, start:, start:].mT
+            rest = later.shape[1] - phi.shape[2]
+            wide = torch.nn.functional.pad(phi, (0, rest)) if rest else phi
+            parts.append(torch.linalg.solve_triangular(later, wide, upper=True, left=False))
+        mean = torch.cat([part @ half[:, start:] for part, start in zip(parts, starts, strict=True)], 2)
+        covariance = mean.new_empty(*mean.shape, count)
+        for a, b in itertools.combinations_with_replacement(range(count), 2):
+            products = torch.linalg.vecdot(parts[a][..., starts[b] - starts[a] :], parts[b])
+            covariance[..., a, b] = covariance[..., b, a] = products
+        return self._rows(mean), self._rows(covariance) + torch.diag_embed(self._remainders)
 
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:
-        root = self._posterior_root()
-        draws = (randn((count, len(root)), root, source) @ root.flatten(1)).view(count, len(self.lines), -1)
+        root = self._factored[0]
+        weights = torch.linalg.solve_triangular(root.mT, randn((*root.shape[:2], count), root, source), upper=True)
+        draws = self.spread(weights.flatten(0, 1)).permute(2, 0, 1)
         for number, line in enumerate(self.lines):
             if line.inducing is not None:
                 rest = line.scale * line.factor.dense - line.features @ line.features.mT
-                draws[:, number] += randn((count, len(rest)), rest, source) @ cholesky(rest, 1e4 * line.variance).mT
-        return draws.mT
+                draws[..., number] += randn((count, len(rest)), rest, source) @ cholesky(rest, 1e4 * line.variance).mT
+        return draws
+
+
+def _beside(parts: list[Tensor], dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 class _Single(Regression):
@@ -231,12 +311,29 @@ class _Single(Regression):
     def _smooth(self, weights: Tensor) -> Tensor:
         return self.line.scale * self.line.factor.apply(weights[None].contiguous())[0]
 
+    def _weights(self, targets: Tensor) -> Tensor:
+        if isinstance(self.line.factor, BandedFactor | MarkovFactor):
+            return self._solve(targets)[0]
+        return torch.cholesky_solve(targets, self._root)
+
+    def spread(self, weights: Tensor) -> Tensor:
+        return self.line.scale.sqrt() * self.line.factor.root.multiply(weights)[:, None]
+
+    def gathered(self, values: Tensor) -> Tensor:
+        return self.line.scale.sqrt() * self.line.factor.root.transposed().multiply(values[:, 0])
+
+    def damped(self, weights: Tensor) -> Tensor:
+        return weights - self.gathered(self._weights(self.spread(weights)[:, 0])[:, None])
+
+    def means(self, linears: Tensor) -> Tensor:
+        return self._smooth(self._weights(linears[:, 0] * self.noise[:, None]))[:, None]
+
     def _moments(self) -> tuple[Tensor, Tensor]:
         weights, inverse = self._solve(self.linear * self.noise[:, None])
         return self._smooth(weights), (self.noise * (1 - self.noise * inverse)).clamp_min(0)[:, None, None]
 
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:
         shape = (len(self.noise), count)
-        prior = self.line.scale.sqrt() * self.line.factor.root.apply(randn((1, *shape), self.noise, source))[0]
-        weights, _ = self._solve(prior + self.noise.sqrt()[:, None] * randn(shape, self.noise, source))
+        prior = self.spread(randn(shape, self.noise, source))[:, 0]
+        weights = self._weights(prior + self.noise.sqrt()[:, None] * randn(shape, self.noise, source))
         return (prior - self._smooth(weights)).mT[..., None]

@@ -1,5 +1,6 @@
 """Variational EM for `GPFA`. Every step is a coordinate ascent or is checked, so the bound never falls."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -7,23 +8,27 @@ from typing import TypeVar
 
 import gpytorch
 import torch
+from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
+from ..internals import priors_of
 from ..kernels import WhiteKernel
-from ..linalg.decompose import generator, randn
 from ..linalg.errors import ConvergenceError
+from ..models.grid_gp import GridGP
 from ..training.fit import FitResult, Steps, fitting_steps
-from ..training.initial import Profile, initialise, is_default, profile, start_at, start_kernel
 from ..training.parameters import Parameters, log_prior
 from .model import GPFA
 from .regression import Line, Regression
 from .side import Moments, Side, product_variance
+from .start import guide_for, start
+from .trials import TrialKernel, Trials
 
 T = TypeVar("T")
 _SETTLING = 3  # sweeps before hyperparameters move
 _PRUNING_FROM = 15
 _LARGE = 2e10  # operations in a sweep, above which hyperparameters move only every few sweeps
 _WINDOW = 10
+_TRIAL_SWEEPS = 12
 
 
 class SignSteps:
@@ -127,58 +132,17 @@ class _Half:
         self._lines.pop(number, None)
 
 
-def _leading_patterns(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Loadings and unit-power factors, from a few rounds of filling the gaps with a shrunken SVD."""
-    gaps, filled = centred.isnan(), centred.nan_to_num(0)
-    basis = randn((centred.shape[1], min(count + 5, *centred.shape)), centred, generator(centred.device))
-    estimate = filled / (1 - gaps.double().mean())
-    for _ in range(12):
-        left = torch.linalg.qr(estimate @ basis).Q
-        turn, values, basis = torch.linalg.svd(left.mT @ estimate, full_matrices=False)
-        left, basis = (left @ turn)[:, :count], basis.mT
-        kept = (values[:count] - values[-1] * (len(values) > count)).clamp_min(0)
-        estimate = torch.where(gaps, left * kept @ basis[:, :count].mT, filled)
-    missing, root = (0, count - left.shape[1]), math.sqrt(len(basis))
-    loadings = torch.nn.functional.pad(left * values[:count] / root, missing)
-    return loadings, torch.nn.functional.pad(basis[:, :count] * root, missing)
-
-
-def _start(model: GPFA) -> tuple[Moments, Moments]:
-    sites, times = model.sites_and_times()
-    start_at(model.mean, "raw_constant", float(model.y.nanmean()))
-    centred = (model.y.double() - model.mean.constant).flatten(0, -2)
-    variance = float(centred.square().nanmean()) or 1.0
-    loadings, factors = model.space.empty_moments(sites), model.time.empty_moments(times)
-    loadings.mean, factors.mean = _leading_patterns(centred, len(model.kernel))
-    seen = ~centred.isnan()
-    for term, pattern, series in zip(model.kernel, loadings.mean.mT, factors.mean.mT, strict=True):
-        start_at(term, "raw_outputscale", max(float(pattern.square().mean()), 1e-3 * variance))
-        across = pattern.masked_fill(~seen.any(1), torch.nan).view(*model.y.shape[:-1], 1)
-        for axis, kernel in enumerate(term.base_kernel.factors[:-1]):
-            start_kernel(kernel, profile(across, model.axes, axis))
-        start_kernel(term.base_kernel.factors[-1], Profile(times, series.masked_fill(~seen.any(0), torch.nan)[:, None]))
-    residuals = model.residuals(loadings, factors)
-    # An SVD overfits sparse data, so the noise starts no lower than this; too little would lock that fit in.
-    left = max(float(residuals.square().nanmean()), 0.05 * variance)
-    unset = is_default(model.likelihood, "raw_noise")
-    start_at(model.likelihood, "raw_noise", left / float(model.likelihood.weights.nanmedian()))
-    if model.short_scale is not None:
-        model.short_scale.y = residuals * math.sqrt(left / (float(residuals.square().nanmean()) or left))
-        initialise(model.short_scale)
-        if unset:
-            model.likelihood.noise = model.likelihood.noise / 2
-    return loadings, factors
-
-
 class _Fit:
-    def __init__(self, model: GPFA) -> None:
-        self.model = model
-        moments = model.moments()[:2] if model.fitted else _start(model)
+    def __init__(self, model: GPFA, moments: tuple[Moments, Moments] | None) -> None:
+        """Without `moments` to start from, it resumes."""
+        self.model, self._resumed = model, moments is None
+        self._large = _sweep_operations(model) > _LARGE
+        moments = moments or model.moments()[:2]
         self.space, self.time = map(_Half, (model.space, model.time), model.sites_and_times(), moments)
         self.rest = torch.zeros_like(model.y, dtype=torch.float64)  # the short-scale GP's posterior mean
         if model.short_scale is not None:
             self._short_steps = SignSteps(model.short_scale, Parameters(model.short_scale))
-            if model.fitted:
+            if self._resumed:
                 self._update_rest(learn=False)
 
     def _update_side(self, half: _Half, learn: bool) -> None:
@@ -232,30 +196,47 @@ class _Fit:
         factor_power = factors.mean.square() + factors.variance
         total = ((precision @ factor_power) * (loadings.mean.square() + loadings.variance)).sum(0)
         gains = ((weighted @ factors.mean) * loadings.mean).sum(0) + signal - total / 2
+        prunable = model.active & model.active.new_tensor([_may_vanish(term) for term in model.kernel])
         if model.updates == "joint":
             # Divergences do not split by component here, so only a component that has already faded may go.
-            doomed = model.active & (total < 1e-6)
+            doomed = prunable & (total < 1e-6)
         else:
             costs = [
                 self.space.divergences.get((n,), 0) + self.time.divergences.get((n,), 0) for n in range(len(gains))
             ]
-            losses = torch.stack([cost - gain for cost, gain in zip(costs, gains, strict=True)]) * model.active
-            doomed = model.active & ((signal < 1e-6) | ((losses > 0) & (losses == losses.max())))
+            losses = torch.stack([cost - gain for cost, gain in zip(costs, gains, strict=True)])
+            # The bound is loosest for sparse data, so it may drop only a component that is mostly uncertainty.
+            losses = losses * (prunable & (2 * signal < total))
+            doomed = prunable & ((signal < 1e-6) | ((losses > 0) & (losses == losses.max())))
         for number in doomed.nonzero()[:, 0].tolist():
             model.active[number] = False
+            term = model.kernel[number]  # the bound is now that of a model without it
+            term.outputscale = 1e-20 * self.model.likelihood.noise.min().clamp_min(1e-15)
             self.space.drop(number)
             self.time.drop(number)
 
-    def sweep(self, learn: bool, prune: bool, first: bool) -> float:
-        if prune:
+    @torch.no_grad()
+    def sweep(self, number: int) -> float:
+        every = 1 if not self._large else 4 if number < 40 else _WINDOW
+        learn = (self._resumed or number >= _SETTLING) and number % every == 0
+        if number >= _PRUNING_FROM:
             self._prune()
-        if first:  # the SVD's factors are no distribution yet, so they are only a guide for the loadings
+        if not (
+            number or self._resumed
+        ):  # the SVD's factors are no distribution yet, so they are only a guide for the loadings
             self._update_side(self.time, False)
         self._update_side(self.space, learn)
         self._update_side(self.time, learn)
         self.model.fitted.fill_(True)
+        self.model.coupled = True
         bound, prior = self._bound(self._update_rest(learn)), log_prior(self.model)
         return float(bound if prior is None else bound + prior)
+
+
+def _may_vanish(term: ScaleKernel) -> bool:
+    """Whether the declared model lets the term's scale go to zero."""
+    limit = term.raw_outputscale_constraint
+    return term.raw_outputscale.requires_grad and limit.enforced and limit.lower_bound == 0 and not priors_of(term)
 
 
 def _sweep_operations(model: GPFA) -> int:
@@ -263,24 +244,36 @@ def _sweep_operations(model: GPFA) -> int:
     total = 0
     for side, points in zip((model.space, model.time), model.sites_and_times(), strict=True):
         for component in side.components:
-            if type(component.kernel) is not WhiteKernel:
+            if isinstance(component.kernel, TrialKernel):
+                total += len(points) * Trials(points).shape[1] ** 2
+            elif type(component.kernel) is not WhiteKernel:
                 total += len(points) * len(points if component.inducing is None else component.inducing) ** 2
     return total
+
+
+@torch.no_grad()
+def _best_start(model: GPFA) -> tuple[Moments, Moments]:
+    """Sparse data leave many local optima, so there copies of the model try several starts for a few sweeps."""
+    best: tuple[float, GridGP | None, bool] = (-math.inf, None, False)
+    if (guide := guide_for(model)) is not None:
+        for helper, by_term in ((None, False), (guide, False), (guide, True)):
+            trial = copy.deepcopy(model)
+            state = _Fit(trial, start(trial, helper, by_term))
+            bound = [state.sweep(number) for number in range(_TRIAL_SWEEPS)][-1]
+            best = (bound, helper, by_term) if bound > best[0] else best
+    return start(model, *best[1:])
 
 
 @fitting_steps.register
 def fit_factors(model: GPFA, tolerance: float, result: FitResult | None = None) -> Steps:
     """Yields the bound after each sweep, and whether it has converged."""
+    moments = None if model.fitted else _best_start(model)
     with torch.no_grad():
-        resumed, state = bool(model.fitted), _Fit(model)
-    large, history = _sweep_operations(model) > _LARGE, []
+        state, history = _Fit(model, moments), []
     # The bound of a large data set creeps on long after its reconstruction has settled.
     tolerance = max(tolerance, 2e-5 * int((~model.y.isnan()).sum()))
     for sweep in itertools.count():
-        every = 1 if not large else 4 if sweep < 40 else _WINDOW
-        learn = (resumed or sweep >= _SETTLING) and sweep % every == 0
-        with torch.no_grad():
-            history.append(state.sweep(learn, sweep >= _PRUNING_FROM, first=not (sweep or resumed)))
+        history.append(state.sweep(sweep))
         if not math.isfinite(history[-1]):
             raise ConvergenceError(f"The variational bound became {history[-1]}.")
         yield history[-1], sweep > _PRUNING_FROM and history[-1] - history[-1 - _WINDOW] < _WINDOW * tolerance

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..checks import refuse
 from ..linalg import autodiff, memory
-from ..linalg.cg import Stalled, worst_of
+from ..linalg.cg import Krylov, Stalled, worst_of
 from ..linalg.engines.iterative.whitened import Whitened
 from ..linalg.errors import ConvergenceError
 from ..linalg.interface import Engine, Gradients
@@ -23,7 +23,9 @@ from ..linalg.system import System, apply_terms
 from .field import Field
 from .problem import Prior, Problem, WarmStart
 
-_MAX_STEPS = 100
+_MAX_STEPS, _MAX_BOUNDED_STEPS = 100, 500  # the latter where W only bounds the curvature
+_LEAST_SHARE = 0.05  # of that bound, which a step's curvature keeps
+# These are in the likelihood's unit.
 _LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to better than 1e-6
 _SAFE_STEP = 1e-2  # the quadratic model holds within this, and the objective's rounding may hide the gain
 _CONSISTENT = 1e-7
@@ -49,11 +51,11 @@ class _Run:
         return slice(self.members.start, self.members.stop)
 
 
-def _damp(engine: Engine, v: Tensor, rtol: float | None = None) -> Tensor:
+def _damp(engine: Engine, v: Tensor, unit: float, rtol: float | None = None) -> Tensor:
     """(I + W K)⁻¹ v. That is C⁻¹ (v / W), and also v - C⁻¹ K v, which is used where v / W would be huge."""
     system = engine.system
     scaled = torch.mul(v, system.noise.detach(), out=memory.empty(v.shape, v))
-    flat = (scaled.abs() > 1e3) & (system.noise > 1e3)
+    flat = (scaled.abs() > 1e3 * unit) & (system.noise > 1e3 * unit**2)
     if not flat.any():
         return engine.solve(scaled, rtol=rtol)
     direct = v * flat
@@ -84,6 +86,7 @@ class Laplace:
             self.y = torch.where(problem.mask, self.y, torch.where(problem.mask, self.y, torch.inf).min())
         self._runs: list[_Run] = []
         self.newton_steps = self.cg_steps = 0
+        self.unit, self._bounded = problem.likelihood.unit or 1.0, False
 
     def _masked(self, x: Tensor) -> Tensor:
         x = self.problem.flat(x)
@@ -101,7 +104,7 @@ class Laplace:
         if not curvature.min() >= 0:
             name = f"Minus the curvature of {type(self.likelihood).__name__}.log_prob at y"
             refuse(~(curvature >= -1e-9) & self.problem.mask, curvature, name, "the likelihood must be log-concave")
-        return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST).reciprocal_()
+        return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST / self.unit**2).reciprocal_()
 
     def _objective(self, position: Tensor, f: Tensor, whitened: bool = False) -> Tensor:
         """Ψ = log p(y | f) - αᵀ K α / 2 for each member; the penalty is |c|² / 2 in whitened coordinates."""
@@ -142,10 +145,21 @@ class Laplace:
     def rough_systems(self) -> list[PlannedSystem]:
         return self.planned_systems(self._derivatives(self.first_guess())[1])
 
-    def _linearised(self, f: Tensor, around: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The slope at f and 1 / W, with the likelihood expanded `around` another point if given."""
+    def _linearised(self, f: Tensor, around: Tensor | None, largest: float) -> tuple[Tensor, Tensor]:
+        """The slope at f and 1 / W, with the likelihood expanded `around` another point if given.
+
+        A bound on the curvature gives safe steps and the curvature quick ones, so W nears that as steps shrink.
+        """
         slope, noise = self._derivatives(f if around is None else around)
-        return slope if around is None else self._masked(slope.addcdiv_(around - f, noise)), noise
+        if around is not None:
+            return self._masked(slope.addcdiv_(around - f, noise)), noise
+        if (excess := self._excess(f)) is not None:
+            noise, self._bounded = noise / (1 - excess * noise).clamp_min(min(max(largest, _LEAST_SHARE), 1)), True
+        return slope, noise
+
+    def _excess(self, f: Tensor) -> Tensor | None:
+        excess = self.likelihood.excess(self.y, self._observed(f))
+        return None if excess is None else self._masked(excess)
 
     def _start(self) -> tuple[Point, Tensor | None]:
         """The better of zero and the last α; and where to expand the likelihood first, if not at that point."""
@@ -162,11 +176,11 @@ class Laplace:
         point = Point(
             torch.where(better, previous, weights), torch.where(better, moved, f), objective.maximum(zero.objective)
         )
-        return point, None if (moved - mode).abs().max() < _SAFE_STEP else mode
+        return point, None if (moved - mode).abs().max() < _SAFE_STEP * self.unit else mode
 
     def _line_search(self, point: Point, step: Tensor, change: Tensor, whitened: bool) -> tuple[Point, float]:
         """Halve each member's step until it gains. Returns the new point, and the full step's largest change in f."""
-        sizes = torch.linalg.vector_norm(change.flatten(1), torch.inf, dim=1)
+        sizes = torch.linalg.vector_norm(change.flatten(1), torch.inf, dim=1) / self.unit
         position, f = step.add_(point.position), change.add_(point.f)
         for halvings in range(41):
             objective = self._objective(position, f, whitened)
@@ -195,12 +209,12 @@ class Laplace:
         point = Point(modes.project(point.position), point.f, point.objective)
         try:
             for _ in range(_MAX_STEPS):
-                slope, noise = self._linearised(point.f, around)
+                slope, noise = self._linearised(point.f, around, largest)
                 b = modes.project(slope).sub_(point.position)
                 del slope
                 if weights_needed and around is None and (largest < 1e-3 or largest == torch.inf):
                     # Φ b is how far K α, with α the slope here, lies from f.
-                    before, defect = defect, float(torch.linalg.vector_norm(modes.expand(b), torch.inf))
+                    before, defect = defect, float(torch.linalg.vector_norm(modes.expand(b), torch.inf)) / self.unit
                     if defect < _CONSISTENT or (largest < 1e-8 and defect > before / 2):
                         break
                 engine = engine.reweighted(self.planned_systems(noise)[0].system, close=largest < 0.2)
@@ -233,20 +247,20 @@ class Laplace:
 
     def _dual_mode(self, point: Point, around: Tensor | None) -> tuple[Tensor, Tensor]:
         """Newton's method on α, whose step is (I + W K)⁻¹ (slope - α). Returns α and f."""
-        largest = 0.0 if around is None else torch.inf
-        for _ in range(_MAX_STEPS):
+        largest, steps = 0.0 if around is None else torch.inf, 0
+        while steps < (_MAX_BOUNDED_STEPS if self._bounded else _MAX_STEPS):
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
-            step, noise = self._linearised(point.f, around)
+            step, noise = self._linearised(point.f, around, largest)
             step -= point.position
             for planned, run in zip(self.planned_systems(noise), self._runs, strict=True):
-                step[run.rows] = _damp(planned.solver, step[run.rows], rtol)
+                step[run.rows] = _damp(planned.solver, step[run.rows], self.unit, rtol)
                 self.cg_steps += planned.solver.steps
                 planned.rest()
             point, largest = self._line_search(point, step, self._prior_product(step), whitened=False)
             if around is None and largest < _LAST_STEP and rtol < 1e-2:
                 return point.position, point.f
-            around = None
-        message = f"Newton's method still moved the mode by {largest:.2g} after {_MAX_STEPS} steps."
+            around, steps = None, steps + 1
+        message = f"Newton's method still moved the mode by {largest:.2g} after {steps} steps."
         names = self.problem.whole.names
         raise ConvergenceError(f"Batch member {names[worst_of(self._moves)]}: {message}" if names else message)
 
@@ -262,37 +276,59 @@ class Laplace:
         last = planned.diagnostics(with_logdet)
         return replace(last, steps=last.steps + self.cg_steps, newton_steps=self.newton_steps)
 
-    def at_the_mode(self) -> tuple[Tensor, Tensor, Tensor, list[PlannedSystem]]:
-        """α; and Ψ, f and the systems with noise 1 / W, all differentiable."""
-        weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
-        runs, systems = self._runs, list[PlannedSystem]()
-        inputs = [tensor for run in runs for term in run.prior.terms for tensor in term.inputs]
+    @property
+    def _kernel_inputs(self) -> list[Tensor]:
+        return [tensor for run in self._runs for term in run.prior.terms for tensor in term.inputs]
 
-        def by_kernel(u: Tensor) -> Gradients:
-            return [
-                gradient
-                for run in runs
-                for term in run.prior.terms
-                for gradient in term.adjoint(u[run.rows], weights[run.rows])
-            ]
+    def _by_kernel(self, u: Tensor, weights: Tensor) -> Gradients:
+        """The gradient of uᵀ K α."""
+        terms = [(run.rows, term) for run in self._runs for term in run.prior.terms]
+        return [gradient for rows, term in terms for gradient in term.adjoint(u[rows], weights[rows])]
+
+    def _penalised(self, weights: Tensor, f: Tensor, penalty: Tensor) -> Tensor:
+        """Ψ at the mode. It is stationary there, so its gradient need not follow the mode."""
 
         def through_penalty(upstream: Tensor) -> Gradients:
             scaled = weights * upstream.view(-1, *[1] * (f.dim() - 1))
-            return [-scaled, *by_kernel(scaled / -2)]
+            return [-scaled, *self._by_kernel(scaled / -2, weights)]
+
+        penalty = autodiff.attach(penalty, [self.mean, *self._kernel_inputs], through_penalty)
+        return self.log_likelihoods(f).flatten(1).sum(1) - penalty
+
+    def _response(self, systems: list[PlannedSystem], v: Tensor, excess: Tensor | None) -> Tensor:
+        """(I + H K)⁻¹ v, for minus the true curvature H = W - excess."""
+
+        def damped(x: Tensor) -> Tensor:
+            u = torch.empty_like(x)
+            for run, planned in zip(self._runs, systems, strict=True):
+                u[run.rows] = _damp(planned.likelihood_solver, x[run.rows], self.unit)
+                planned.rest()
+            return u
+
+        if excess is None:
+            return damped(v)
+        root = excess.sqrt()
+
+        def coupled(x: Tensor) -> Tensor:
+            return (root * self._prior_product(damped(x))).flatten(1)
+
+        # Woodbury's identity leaves I - √excess (K⁻¹ + W)⁻¹ √excess, which is positive definite at a maximum.
+        krylov = Krylov(lambda x, out: torch.sub(x, coupled(root * x.view_as(v)), out=out), None, 200, single=False)
+        b = coupled(v)
+        return damped(v + root * krylov.solve(b, 1e-6 * krylov.norm(b)).view_as(v))
+
+    def at_the_mode(self) -> tuple[Tensor, Tensor, Tensor, list[PlannedSystem]]:
+        """α; and Ψ, f and the systems with noise 1 / W, all differentiable."""
+        weights, f, penalty = self.mode(weights_needed=torch.is_grad_enabled())
+        value, systems = self._penalised(weights, f, penalty), list[PlannedSystem]()
 
         def through_mode(upstream: Tensor) -> Gradients:
             # From f = K slope + mean: df = (I + K W)⁻¹ (dK α + K d slope + d mean).
-            v, u = self._masked(upstream), torch.empty_like(weights)
-            for run, planned in zip(runs, systems, strict=True):
-                u[run.rows] = _damp(planned.likelihood_solver, v[run.rows])
-                planned.rest()
-            return [self._prior_product(u), u, *by_kernel(u)]
+            u = self._response(systems, self._masked(upstream), self._excess(f))
+            return [self._prior_product(u), u, *self._by_kernel(u, weights)]
 
-        # The objective is stationary at the mode, so only the determinant feels the mode move.
-        penalty = autodiff.attach(penalty, [self.mean, *inputs], through_penalty)
-        value = self.log_likelihoods(f).flatten(1).sum(1) - penalty
         if torch.is_grad_enabled():
-            f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *inputs], through_mode)
+            f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *self._kernel_inputs], through_mode)
         systems += self.planned_systems(self._derivatives(f)[1])
         return weights, value, f, systems
 

@@ -32,6 +32,7 @@ class WarmStart:
 
     weights: dict[int, Tensor] = field(default_factory=dict)
     mode: Tensor | None = None
+    variances: Tensor | None = None
     stalled: set[str] = field(default_factory=set)
     kept: dict[str, Any] | None = None  # for the methods' own use; None where results must not depend on the past
 

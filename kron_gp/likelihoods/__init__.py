@@ -1,7 +1,18 @@
-"""Observation models. All but `ScaledNoise` make a `GridGP` use the Laplace approximation."""
+"""Observation models. All but `ScaledNoise` make a `GridGP` use the Laplace or the variational approximation."""
 
 from .base import LogConcave
+from .continuous import Censored, Gamma, StudentT
 from .counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from .gaussian import ScaledNoise
 
-__all__ = ["Bernoulli", "Binomial", "LogConcave", "NegativeBinomial", "Poisson", "ScaledNoise"]
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Censored",
+    "Gamma",
+    "LogConcave",
+    "NegativeBinomial",
+    "Poisson",
+    "ScaledNoise",
+    "StudentT",
+]

@@ -1,14 +1,16 @@
-"""What the Laplace approximation needs of a likelihood."""
+"""What the Laplace and variational approximations need of a likelihood."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import numpy
 import torch
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..checks import as_tensor
+from ..checks import as_tensor, refuse
 
 _HERMITE = numpy.polynomial.hermite_e.hermegauss(60)
 
@@ -23,6 +25,16 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
     max_plate_nesting = 1
 
     size_name: str | None = None  # the known per-cell quantity, such as "exposure"
+
+    @property
+    def known_names(self) -> tuple[str, ...]:
+        """The buffers that hold a value for each cell."""
+        return (self.size_name,) if self.size_name else ()
+
+    @property
+    def unit(self) -> float | None:
+        """If f is in the data's units, the distance over which `log_prob` bends. None for a log or logit link."""
+        return None
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
         """log p(y | f), elementwise and concave in f."""
@@ -39,6 +51,10 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
             (slope,) = torch.autograd.grad(self.log_prob(y, at).sum(), at, create_graph=True)
             (bend,) = torch.autograd.grad((slope + 0 * at).sum(), at, create_graph=tracked)
         return (slope, -bend) if tracked else (slope.detach(), -bend)
+
+    def excess(self, y: Tensor, f: Tensor) -> Tensor | None:
+        """Where `derivatives` gives a positive bound in place of minus the curvature: the bound less the truth."""
+        return None
 
     def check(self, y: Tensor) -> None:
         """Raise a ValueError for impossible observations. Gaps are NaN."""
@@ -66,9 +82,9 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         raise NotImplementedError(f"{type(self).__name__} does not define distribution(f).")
 
     def _sized(self, known: dict[str, Any]) -> "LogConcave":
-        if unknown := set(known) - {self.size_name}:
+        if unknown := set(known) - set(self.known_names):
             raise TypeError(f"{type(self).__name__} takes no keyword {unknown.pop()}=.")
-        return self.with_size(*known.values()) if known else self
+        return self.with_known(**known) if known else self
 
     def forward(self, function_samples: Tensor, *inputs: Any, **known: Any) -> torch.distributions.Distribution:
         return self._sized(known).distribution(function_samples)
@@ -90,10 +106,39 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         values, weights = self._at_nodes(observations, function_dist, known)
         return (values + weights.log()).logsumexp(0).to(function_dist.mean.dtype)
 
-    def with_size(self, size: Any) -> "LogConcave":
-        """The same likelihood, sharing its parameters, with other exposures or trials."""
-        assert self.size_name is not None
-        values = as_tensor(size, self.size_name).to(self._buffers[self.size_name].device, torch.float64)
+    def with_known(self, **known: Any) -> Self:
+        """The same likelihood, sharing its parameters, with other values under its `known_names`."""
+        values = {name: as_tensor(x, name).to(self._buffers[name].device, torch.float64) for name, x in known.items()}
         other = copy.copy(self)
-        other.__setstate__({"_buffers": {**self._buffers, self.size_name: values}})
+        other.__setstate__({"_buffers": self._buffers | values})
         return other
+
+    def with_size(self, size: Any) -> Self:
+        """With other exposures or trials."""
+        assert self.size_name is not None
+        return self.with_known(**{self.size_name: size})
+
+
+def learned(name: str) -> Any:
+    """A property for the constrained value of the parameter `raw_<name>`."""
+
+    def read(module: Any) -> Tensor:
+        return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
+
+    def write(module: Any, value: float | Tensor) -> None:
+        raw, limit = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint")
+        value, least = torch.as_tensor(value, dtype=raw.dtype, device=raw.device), float(limit.lower_bound)
+        refuse(~(value > least), value, name, f"it must exceed {least:g}" if least else "it must be positive")
+        module.initialize(**{f"raw_{name}": limit.inverse_transform(value)})
+
+    return property(read, write)
+
+
+def learn(module: gpytorch.Module, name: str, value: float | None, prior: Prior | None, least: float = 0) -> None:
+    """Register the scalar behind `learned(name)`."""
+    module.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(())))
+    module.register_constraint(f"raw_{name}", GreaterThan(least) if least else Positive())
+    if value is not None:
+        setattr(module, name, value)
+    if prior is not None:
+        module.register_prior(f"{name}_prior", prior, name)

@@ -3,14 +3,13 @@
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ..checks import as_tensor, check_broadcasts, refuse
-from .base import LogConcave
+from .base import LogConcave, learn, learned
 
 
 def _incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
@@ -80,49 +79,36 @@ class Poisson(_Counts):
 class NegativeBinomial(Poisson):
     """Mean m = exposure · exp f and variance m + m² / r, where the `dispersion` r is learned."""
 
+    dispersion = learned("dispersion")
+
     def __init__(
         self, exposure: Any = None, dispersion: float | None = None, dispersion_prior: Prior | None = None
     ) -> None:
         super().__init__(exposure)
-        self.register_parameter("raw_dispersion", torch.nn.Parameter(torch.zeros(())))
-        self.register_constraint("raw_dispersion", Positive())
-        if dispersion is not None:
-            self.dispersion = dispersion
-        if dispersion_prior is not None:
-            self.register_prior("dispersion_prior", dispersion_prior, "dispersion")
+        learn(self, "dispersion", dispersion, dispersion_prior)
 
-    @property
-    def dispersion(self) -> Tensor:
-        return self.raw_dispersion_constraint.transform(self.raw_dispersion)
-
-    @dispersion.setter
-    def dispersion(self, value: float | Tensor) -> None:
-        value = torch.as_tensor(value, dtype=self.raw_dispersion.dtype, device=self.raw_dispersion.device)
-        refuse(~(value > 0), value, "dispersion", "it must be positive")
-        self.initialize(raw_dispersion=self.raw_dispersion_constraint.inverse_transform(value))
-
-    def _logit(self, f: Tensor) -> Tensor:
+    def logit(self, f: Tensor) -> Tensor:
         return f + (self.size.log() - self.dispersion.double().log())
 
     def variance(self, f: Tensor) -> Tensor:
         return self.mean(f) * (1 + self.mean(f) / self.dispersion)
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
-        r, logit = self.dispersion.double(), self._logit(f)
+        r, logit = self.dispersion.double(), self.logit(f)
         return (
             torch.lgamma(y + r) - torch.lgamma(r) - torch.lgamma(y + 1) + y * logsigmoid(logit) + r * logsigmoid(-logit)
         )
 
     def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
-        r, logit = self.dispersion.double(), self._logit(f)
+        r, logit = self.dispersion.double(), self.logit(f)
         p, q = torch.sigmoid(logit), torch.sigmoid(-logit)
         return y * q - r * p, (y + r) * p * q
 
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return _incomplete_beta(self.dispersion.double(), y + 1, torch.sigmoid(-self._logit(f)))
+        return _incomplete_beta(self.dispersion.double(), y + 1, torch.sigmoid(-self.logit(f)))
 
     def distribution(self, f: Tensor) -> Distribution:
-        return torch.distributions.NegativeBinomial(self.dispersion, logits=self._logit(f).to(f.dtype))
+        return torch.distributions.NegativeBinomial(self.dispersion, logits=self.logit(f).to(f.dtype))
 
 
 class Binomial(_Counts):

@@ -92,6 +92,13 @@ class Differentiable(Posterior):
     def variance_error(self) -> Tensor:
         return self._plain.variance_error
 
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self._plain.marginals()
+        if mean is self._plain.mean:
+            return self.mean, self.variance
+        message = 'These expected counts are refined. To differentiate them, use inference="variational".'
+        return refusing(mean, [self._points], message), variance
+
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         return self._plain.sample(n, generator)
 

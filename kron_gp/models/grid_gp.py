@@ -13,12 +13,13 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from ..checks import as_tensor, check_broadcasts
+from ..checks import as_tensor, check_broadcasts, check_choice
 from ..inference import sharded
 from ..inference.field import Field
 from ..inference.gaussian import Gaussian
 from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
+from ..inference.variational import Variational
 from ..internals import uncompiled
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.rows import distinct, flat_index
@@ -40,6 +41,11 @@ from .on_axes import OnAxes
 from .posterior import FieldPosterior, Posterior
 from .stream import Stream
 
+_APPROXIMATIONS = {
+    "laplace": "Laplace, with one solve for each Newton step",
+    "variational": "variational, with Newton steps and the marginal variances in each round",
+}
+
 
 class GridGP(OnAxes):
     """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
@@ -49,12 +55,15 @@ class GridGP(OnAxes):
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
     kernel: `KroneckerKernel`s, scaled and summed. A factor whose `active_dims` or `ard_num_dims` cover several
         neighbouring line axes spans them.
-    likelihood: Gaussian by default; one from `kron_gp.likelihoods` selects the Laplace approximation.
+    likelihood: Gaussian by default; one from `kron_gp.likelihoods` needs an approximation.
     solver: from `kron_gp.solvers`, or None to choose.
     logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
+    inference: that approximation, "laplace" or "variational". The latter costs more, and suits sparse counts.
     shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
     group: the process group of those ranks, if not the default one.
     """
+
+    inference = "laplace"
 
     def __init__(
         self,
@@ -66,6 +75,7 @@ class GridGP(OnAxes):
         solver: Solver | None = None,
         logdet: str = "auto",
         *,
+        inference: str = "laplace",
         shard: int | None = None,
         group: Any = None,
     ) -> None:
@@ -74,13 +84,16 @@ class GridGP(OnAxes):
         ranks = None if shard is None else Ranks(group, y.device if torch.is_tensor(y) else torch.device("cpu"))
         with nullcontext() if ranks is None else ranks.together():
             super().__init__(axes, y, may_be_empty=shard is not None)
-            self._take(kernel, likelihood, mean, solver, logdet)
+            self._take(kernel, likelihood, mean, solver, logdet, inference)
             self._sharding = None if shard is None else self._shard(shard, group)
         self.synchronise()
 
-    def _take(self, kernel: Kernel, likelihood: Any, mean: Mean | None, solver: Solver | None, logdet: str) -> None:
+    def _take(
+        self, kernel: Kernel, likelihood: Any, mean: Mean | None, solver: Solver | None, logdet: str, inference: str
+    ) -> None:
         Spans(kernel, self.axes)  # which refuses a kernel that does not fit the axes
         check_options(solver, logdet)
+        _check_inference(inference, likelihood)
         ours = [module.options for module in kernel.modules() if isinstance(module, KroneckerKernel)]
         options = joint_options([{"solver": solver, "logdet": logdet}, *ours])
         solver, logdet, outputs = options["solver"], options["logdet"], inputs.output_axis(kernel, self.axes)
@@ -114,7 +127,7 @@ class GridGP(OnAxes):
             )
         self.kernel, self.likelihood = kernel, likelihood
         self.mean: Any = ConstantMean() if mean is None else mean
-        self.solver, self.logdet = solver, logdet
+        self.solver, self.logdet, self.inference = solver, logdet, inference
         self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
         self._warm = WarmStart()
         self.to(self.y.device, self.y.dtype)
@@ -205,6 +218,10 @@ class GridGP(OnAxes):
             sharding=self._sharding,
         )
 
+    def approximation(self, problem: Problem, warm: WarmStart) -> Laplace:
+        _check_inference(self.inference, self.likelihood)
+        return (Variational if self.inference == "variational" else Laplace)(problem, warm)
+
     def evidence(self, warm: WarmStart | None = None) -> tuple[Tensor, list[Field]]:
         """The log marginal likelihood, and the posteriors that its solves gave. Call this with float64 parameters."""
         if self._sharding is None:
@@ -217,7 +234,7 @@ class GridGP(OnAxes):
         if self.has_gaussian_noise:
             values, fields, reports = Gaussian(problem, warm).evidence()
         else:
-            values, fields, reports = Laplace(problem, warm or self._warm).evidence()
+            values, fields, reports = self.approximation(problem, warm or self._warm).evidence()
         self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
         return values.view(problem.batch), fields
 
@@ -225,7 +242,8 @@ class GridGP(OnAxes):
     def log_marginal_likelihood(self) -> Tensor:
         """log p(y) in nats, constants included and priors excluded; one value for each batch member.
 
-        Differentiable once. If it is an estimate, `diagnostics.standard_error` says how good a one.
+        With `inference="variational"` it is a lower bound. Differentiable once. If it is an estimate,
+        `diagnostics.standard_error` says how good a one.
         """
         return in_float64(self, lambda: self.evidence()[0]).to(self.y.dtype)
 
@@ -246,9 +264,7 @@ class GridGP(OnAxes):
                 return planned.choice.plan(planned.system, prior.covariance.approximations)
             notes = problem.prior().covariance.approximations
             planned = Laplace(problem, WarmStart()).rough_systems()[0]
-            return planned.choice.plan(
-                planned.system, [*notes, "Laplace, with one solve for each Newton step"], vectors=4
-            )
+            return planned.choice.plan(planned.system, [*notes, _APPROXIMATIONS[self.inference]], vectors=4)
 
         with self.together():
             return in_float64(self, work)
@@ -269,7 +285,7 @@ class GridGP(OnAxes):
         """Each run of members' posterior, and the Newton and CG steps that led to it. It needs float64 parameters."""
         if self.has_gaussian_noise:
             return Gaussian(self.as_problem()).condition(), 0, 0
-        laplace = Laplace(self.as_problem(), self._warm)
+        laplace = self.approximation(self.as_problem(), self._warm)
         return laplace.condition(), laplace.newton_steps, laplace.cg_steps
 
     def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
@@ -296,6 +312,14 @@ class GridGP(OnAxes):
         if self.factor_spans().joined:
             raise ValueError("stream() needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         return Stream(self.snapshot())
+
+
+def _check_inference(inference: str, likelihood: Any) -> None:
+    check_choice("inference", inference, tuple(_APPROXIMATIONS))
+    if inference != "laplace" and not isinstance(likelihood, LogConcave):
+        raise ValueError(
+            f"inference={inference!r} is for likelihoods that are not Gaussian. This one is solved exactly."
+        )
 
 
 def _noise_floor(y: Tensor) -> GreaterThan:

@@ -12,15 +12,19 @@ from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_count, refuse
 from ..inference.field import Field
+from ..inference.problem import WarmStart
 from ..inference.targets import Target
 from ..inference.variance import sampled_variance
-from ..likelihoods import LogConcave
+from ..inference.variational import Variational, too_wide
+from ..likelihoods import LogConcave, NegativeBinomial
 from ..likelihoods.gaussian import OutputNoise, noise_variance
 from ..linalg import memory
 from ..linalg.planning.planner import VARIANCE_SAMPLES
 from ..linalg.planning.reports import Diagnostics
 from .locations import Locations
-from .predictive import CountPredictive, GaussianPredictive, Predictive
+from .predictive import GaussianPredictive, Predictive, predictive_of
+
+_NARROW = 0.03  # Laplace's variances below this are kept, and those above twice this are replaced
 
 
 class Posterior(ABC):
@@ -58,25 +62,33 @@ class Posterior(ABC):
         memory.require(16 * n * self.shape.numel(), self._y.device, f"{n:,} samples of shape {tuple(self.shape)}")
         return self._sample(n, generator).to(self._y.dtype)
 
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        """The latent means and variances that predictions of counts rest on."""
+        return self.mean, self.variance
+
     def noise_variance(self) -> Tensor:
         return noise_variance(self._likelihood, self._y.shape, len(self._where.training))
 
     def predictive(self, **known: Any) -> Predictive:
         """The distribution of new observations here: `.mean`, `.variance`, `.interval()`, `.log_prob(y)`.
 
-        It uses the model's `noise`, `exposure` or `trials`; pass that keyword where they do not carry over.
+        It uses the model's `noise`, `exposure`, `trials` or limits; pass that keyword where they do not carry over.
         """
         likelihood = self._likelihood
-        name = likelihood.size_name if isinstance(likelihood, LogConcave) else "noise"
-        if unknown := set(known) - {name}:
-            raise TypeError(
-                f"predictive() takes {f'only {name}=' if name else 'no arguments'} here, not {unknown.pop()}=."
-            )
-        if name is None:
-            return CountPredictive(self.mean, self.variance, likelihood)
-        if known:
-            values = as_tensor(known[name], name).to(self._y.device, torch.float64)
-            refuse(values < 0, values, name, "it must not be negative")
+        names = likelihood.known_names if isinstance(likelihood, LogConcave) else ("noise",)
+        if unknown := set(known) - set(names):
+            allowed = f"only {'= and '.join(names)}=" if names else "no arguments"
+            raise TypeError(f"predictive() takes {allowed} here, not {unknown.pop()}=.")
+        values = {name: self._known(name, known.get(name)) for name in names}
+        if isinstance(likelihood, LogConcave):
+            return predictive_of(*self.marginals(), likelihood.with_known(**values))
+        return GaussianPredictive(self.mean, self.variance + values["noise"].to(self._y.dtype))
+
+    def _known(self, name: str, given: Any) -> Tensor:
+        likelihood = self._likelihood
+        if given is not None:
+            values = as_tensor(given, name).to(self._y.device, torch.float64)
+            refuse((values < 0) & (name not in ("lower", "upper")), values, name, "it must not be negative")
         elif isinstance(likelihood, OutputNoise):
             values = self._where.by_output(likelihood.noise.double() * likelihood.weights)
         else:
@@ -84,10 +96,7 @@ class Posterior(ABC):
                 self.noise_variance() if name == "noise" else getattr(likelihood, name), name
             )
         check_broadcasts(values, self.shape, name, "the posterior")
-        values = values.detach()
-        if name == "noise":
-            return GaussianPredictive(self.mean, self.variance + values.to(self._y.dtype))
-        return CountPredictive(self.mean, self.variance, likelihood.with_size(values))
+        return values.detach()
 
     @property
     def rate(self) -> Tensor:
@@ -99,17 +108,19 @@ class Posterior(ABC):
 class FieldPosterior(Posterior):
     """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
 
-    def __init__(self, model: Any, where: Locations) -> None:
-        """`model` is a snapshot."""
+    def __init__(self, model: Any, where: Locations, fields: list[Field] | None = None) -> None:
+        """`model` is a snapshot. `fields` replace its own."""
         super().__init__(where, model.y, model.likelihood)
         self.model, self.where = model, where
-        self.fields, *self._steps = model.condition()
+        found = model.condition() if fields is None else (fields, 0, 0)
+        self.fields: list[Field] = found[0]
+        self._steps: Sequence[int] = found[1:]
         self._spans = model.factor_spans()
         self._offset = where.prior_mean(model.mean)
         self._variance: tuple[Tensor, Tensor] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("fields", "targets")}
+        return {name: value for name, value in vars(self).items() if name not in ("fields", "targets", "_refinement")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, fields=state["model"].condition()[0])
@@ -172,6 +183,36 @@ class FieldPosterior(Posterior):
     @property
     def variance_error(self) -> Tensor:
         return self._variance_and_error()[1]
+
+    @cached_property
+    @torch.no_grad()
+    @memory.full_precision()
+    def _refinement(self) -> "tuple[Tensor, FieldPosterior] | None":
+        """Which members these marginals are too wide for, and the posterior that replaces them."""
+        model = self.model
+        if model.has_gaussian_noise or model.likelihood.unit is not None:
+            return None
+        if model.inference == "variational" and type(model.likelihood) is not NegativeBinomial:
+            return None
+        problem, on_training_grid = model.as_problem(), self.where.axes is self.where.training
+        seen = self if on_training_grid else FieldPosterior(model, Locations.grid(model.axes, None), self.fields)
+        if not (wide := too_wide(problem, self.fields, seen.mean, seen.variance)).any():
+            return None
+        warm = WarmStart(variances=seen.variance.double().clamp_max(1))
+        refined = FieldPosterior(model, self.where, Variational(problem, warm, for_rates=True).condition())
+        return wide.view(*problem.batch, *[1] * len(self.where.shape)), refined
+
+    @property
+    def refined(self) -> "FieldPosterior":
+        """For joint draws of rates: the variational posterior, if this one is too wide."""
+        return self if self._refinement is None else self._refinement[1]
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        if self._refinement is None:
+            return self.mean, self.variance
+        wide, refined = self._refinement
+        share = wide * (self.variance / _NARROW - 1).clamp(0, 1)
+        return self.mean.lerp(refined.mean, share), self.variance.lerp(refined.variance, share)
 
     def exact_variance(self) -> Tensor:
         """Exact values, which may cost one solve for each cell. They replace `variance`."""

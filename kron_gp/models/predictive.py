@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts
-from ..likelihoods import LogConcave
+from ..likelihoods import Censored, Gamma, LogConcave, StudentT
 
 
 class Predictive(ABC):
@@ -85,19 +85,24 @@ class CountPredictive(Predictive):
         likelihood, mean = self._likelihood, self.mean.double()
         return self._moment(lambda f: likelihood.variance(f) + (likelihood.mean(f) - mean).square()).to(self._dtype)
 
-    def _quantile(self, probability: float) -> Tensor:
-        likelihood, latent = self._likelihood, self._latent
+    def _cdf(self) -> Callable[[Tensor], Tensor]:
+        likelihood = self._likelihood
         # The integrand is the sharper the more the latent spread outweighs the count's own.
-        high = latent + 2 * self._spread
+        high = self._latent + 2 * self._spread
         sharpness = float((self._spread * likelihood.derivatives(likelihood.mean(high), high)[1].sqrt()).max())
         step = min(0.6, max(0.7 / max(sharpness, 1e-9), 0.03))
-        below = torch.full_like(latent, -1)
-        # Cantelli's inequality gives a count that is surely high enough.
-        bound = self.mean + self.stddev * math.sqrt(probability / (1 - probability))
-        above = bound.double().ceil().clamp_max(2.0**52)
+        return lambda y: self._expect(lambda f: likelihood.cdf(y, f), step, 5.5)
+
+    def _surely_above(self, probability: float) -> Tensor:
+        """By Cantelli's inequality."""
+        return (self.mean + self.stddev * math.sqrt(probability / (1 - probability))).double()
+
+    def _quantile(self, probability: float) -> Tensor:
+        cdf, below = self._cdf(), torch.full_like(self._latent, -1)
+        above = self._surely_above(probability).ceil().clamp_max(2.0**52)
         while (above - below).max() > 1:
             middle = ((above + below) / 2).ceil()
-            enough = self._expect(lambda f, at=middle: likelihood.cdf(at, f), step, 5.5) >= probability  # type: ignore[misc]
+            enough = cdf(middle) >= probability
             above, below = torch.where(enough, middle, above), torch.where(enough, below, middle)
         return above.to(self._dtype)
 
@@ -125,3 +130,83 @@ class CountPredictive(Predictive):
             total = torch.logaddexp(total, joint(peak + 2 * math.sinh(z) * width) + math.log(0.16 * math.cosh(z)))
         density = total + width.log() - 0.5 * torch.log(2 * math.pi * variance)
         return torch.where(given.isnan(), torch.nan, self._where_exposed(density)).to(self._dtype)
+
+
+class GammaPredictive(CountPredictive):
+    def _quantile(self, probability: float) -> Tensor:
+        cdf, above, step = self._cdf(), self._surely_above(probability).log().clamp_max(700), 128.0
+        while step > 1e-7:  # bisection in the logarithm
+            above, step = above - step * (cdf((above - step).exp()) >= probability), step / 2
+        return above.exp().to(self._dtype)
+
+
+class StudentPredictive(Predictive):
+    """A mixture of normal distributions over the noise's precision, by the trapezoid rule in its logarithm."""
+
+    def __init__(self, latent: Tensor, latent_variance: Tensor, likelihood: StudentT) -> None:
+        self._nu, self._noise = min(float(likelihood.deg_free.detach()), 1e5), likelihood.unit**2
+        self.mean, self._spread = latent, latent_variance.double()
+        self.variance = latent_variance + self._noise * self._nu / max(self._nu - 2, 1e-12)
+
+    def _mixture(self, errors: Tensor) -> Iterator[tuple[float, Tensor]]:
+        """Each member's log weight and variance, out to those that explain the largest of `errors`."""
+        nu, width = self._nu, math.sqrt(2 / self._nu)
+        low = -math.log1p(float(errors.nan_to_num(0).square().max()) / (nu * self._noise)) - 8 * width - 40 / nu
+        step, constant = 0.4 * width, nu / 2 * math.log(nu / 2) - math.lgamma(nu / 2)
+        for number in range(math.floor(low / step), math.ceil(math.log1p(8 * width + 40 / nu) / step)):
+            u = number * step
+            yield math.log(step) + constant + nu / 2 * (u - math.exp(u)), self._spread + self._noise * math.exp(-u)
+
+    def _log_density(self, errors: Tensor) -> Tensor:
+        total = torch.full_like(self._spread, -torch.inf)
+        for weight, variance in self._mixture(errors):
+            total = total.logaddexp(weight - (errors.square() / variance + torch.log(2 * math.pi * variance)) / 2)
+        return total
+
+    def _quantile(self, probability: float) -> Tensor:
+        # From the centre outwards the distribution function is concave, so Newton's method cannot overshoot.
+        error = torch.zeros_like(self._spread)
+        for _ in range(100):
+            tail = sum(math.exp(w) * torch.special.ndtr(-error / v.sqrt()) for w, v in self._mixture(error))
+            step = (tail - min(probability, 1 - probability)) / self._log_density(error).exp()
+            error = error + step
+            if not (step > 1e-6 * error).any():
+                break
+        return self.mean + math.copysign(1, probability - 0.5) * error.to(self.mean.dtype)
+
+    def _log_prob(self, y: Tensor) -> Tensor:
+        check_broadcasts(y, self.mean.shape, "y", "the prediction")
+        return self._log_density(y.to(self._spread) - self.mean).to(self.mean.dtype)
+
+
+class CensoredPredictive(Predictive):
+    """A normal distribution whose tails are moved onto the limits. There `log_prob` is the log of their mass."""
+
+    def __init__(self, latent: Tensor, latent_variance: Tensor, likelihood: Censored) -> None:
+        self._latent, self._spread, self._likelihood = latent.double(), latent_variance.double(), likelihood
+        self._deviation = (self._spread + likelihood.noise.detach()).sqrt()
+        a, b = (
+            ((limit - self._latent).clamp(-1e150, 1e150) / self._deviation).clamp(-9, 9) for limit in likelihood.limits
+        )
+        below, above = torch.special.ndtr(a), torch.special.ndtr(-b)
+        at_a, at_b = ((-z.square() / 2).exp() / math.sqrt(2 * math.pi) for z in (a, b))
+        first = a * below + b * above + at_a - at_b
+        second = 1 + (a.square() - 1) * below + (b.square() - 1) * above + a * at_a - b * at_b
+        self.mean = (self._latent + self._deviation * first).clamp(*likelihood.limits).to(latent.dtype)
+        self.variance = ((second - first.square()).clamp_min(0) * self._deviation.square()).to(latent.dtype)
+
+    def _quantile(self, probability: float) -> Tensor:
+        plain = self._latent + torch.special.ndtri(self._latent.new_tensor(probability)) * self._deviation
+        return plain.clamp(*self._likelihood.limits).to(self.mean.dtype)
+
+    def _log_prob(self, y: Tensor) -> Tensor:
+        check_broadcasts(y, self.mean.shape, "y", "the prediction")
+        return self._likelihood.log_prob(y.to(self._latent), self._latent, self._spread).to(self.mean.dtype)
+
+
+def predictive_of(latent: Tensor, latent_variance: Tensor, likelihood: LogConcave) -> Predictive:
+    if isinstance(likelihood, StudentT):
+        return StudentPredictive(latent, latent_variance, likelihood)
+    if isinstance(likelihood, Censored):
+        return CensoredPredictive(latent, latent_variance, likelihood)
+    return (GammaPredictive if isinstance(likelihood, Gamma) else CountPredictive)(latent, latent_variance, likelihood)

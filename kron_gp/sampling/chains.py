@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import math
 import os
 import signal
 import threading
@@ -20,13 +21,18 @@ from tqdm.auto import tqdm
 from .. import archive
 from ..checks import check_choice, check_count
 from ..linalg import memory
-from ..linalg.decompose import generator
+from ..linalg.decompose import generator, randn
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
 from ..models.means import mean_values
 from ..training.initial import initialise
+from .auxiliary import glide, survey
+from .mixing import complaint
 from .result import GibbsResult, Moments
 from .sampler import Sampler
+
+_ACCEPTED = 0.8  # the share of Hamiltonian moves
+_LOOSE = 0.4  # a posterior deviation, given the other parameters, that is too wide for the curvature to describe
 
 
 @dataclass
@@ -37,6 +43,11 @@ class _Chain:
     directions: Tensor
     random_state: Tensor
     trace: list[Tensor] = field(default_factory=list)
+    root: Tensor | None = None  # for `glide`; None where every move is a slice, as in checkpoints from before it
+    step: float = 0.9
+
+    def tune(self, chance: float) -> None:
+        self.step = min(max(self.step * math.exp((chance - _ACCEPTED) / (3 + len(self.trace)) ** 0.5), 0.02), 1.2)
 
     def adapt(self, moves: Tensor, warmup: int, rotate: bool) -> None:
         """Tune each width towards a few typical moves; half way, turn the directions to the draws' principal axes."""
@@ -71,6 +82,26 @@ def _resume(path: Path, fingerprint: str, device: torch.device, sweeps: int) -> 
     return chains, Moments(**content["moments"])
 
 
+def _started(sampler: Sampler, count: int, warmup: int, source: torch.Generator) -> list[_Chain]:
+    start, device, root = sampler.parameters.get(), source.device, None
+    directions = torch.diag(start.new_zeros(0) if sampler.prior is None else sampler.prior.widths / 10)
+    seeds = torch.randint(2**62, (count,), generator=source, device=device).tolist()
+    starts = start.expand(count, -1)
+    if sampler.prior is not None and not sampler.collapsed:
+        if not sampler.is_possible(start):
+            raise ValueError(sampler.NO_DENSITY)
+        start, root = survey(sampler.prior, move=warmup > 0)
+        loose = torch.cholesky_inverse(root).diagonal().rsqrt() > _LOOSE * sampler.prior.widths / 3
+        directions, offsets = directions[loose], randn((count, len(start)), start, source) @ root.mT
+        # Chains start apart, or their agreeing would say little.
+        starts = start + bool(warmup) * offsets / (3 * offsets / sampler.prior.widths).abs().amax(1, True).clamp_min(1)
+        starts = torch.stack([at if sampler.is_possible(at) else start for at in starts])
+    return [
+        _Chain(at.clone(), directions, generator(device, seed).get_state(), root=root)
+        for at, seed in zip(starts, seeds, strict=True)
+    ]
+
+
 def _check(model: object, draws: int, warmup: int, chains: int, method: str) -> None:
     if not isinstance(model, GridGP):
         raise TypeError(f"gibbs takes a GridGP, not {type(model).__name__}.")
@@ -101,8 +132,10 @@ def gibbs(
 ) -> GibbsResult:
     """Draw `draws` sets of hyperparameters and fields in each chain. `model` itself is left as it is.
 
-    method: "collapsed" samples hyperparameters with the fields integrated out, which mixes far better but needs
-        the exact marginal likelihood; "whitened" samples them given the whitened fields; "auto" prefers the first.
+    It warns if the chains have not mixed.
+
+    method: "collapsed" samples hyperparameters with the fields integrated out, which needs the exact marginal
+        likelihood; "whitened" needs only solves, and its warm-up starts near the mode; "auto" prefers the first.
     checkpoint: a file to write now and then, and to resume from if it exists. A resumed run, which may ask for
         more draws, gives the same chains as an unbroken one.
     """
@@ -118,11 +151,7 @@ def gibbs(
     if path and path.exists():
         states, moments = _resume(path, fingerprint, device, warmup + draws)
     else:
-        start = sampler.parameters.get()
-        widths = start.new_zeros(0) if sampler.prior is None else sampler.prior.widths / 10
-        seeds = torch.randint(2**62, (chains,), generator=source, device=device).tolist()
-        states = [_Chain(start, torch.diag(widths), generator(device, chain_seed).get_state()) for chain_seed in seeds]
-        moments = Moments()
+        states, moments = _started(sampler, chains, warmup, source), Moments()
 
     saved, done = time.monotonic(), sum(len(chain.trace) for chain in states)
     with tqdm(desc="gibbs", total=chains * (warmup + draws), initial=done, disable=not progress, leave=False) as bar:
@@ -131,13 +160,17 @@ def gibbs(
             for turn in range(done, chains * (warmup + draws)):
                 chain, keep = states[turn % chains], turn // chains >= warmup
                 source.set_state(chain.random_state.cpu())
-                vector, moves, fields = sampler.sweep(chain.vector, chain.directions, source, keep)
+                vector, chance = chain.vector, _ACCEPTED
+                if chain.root is not None:
+                    vector, chance = glide(sampler, vector, chain.root, chain.step, source)
+                vector, moves, fields = sampler.sweep(vector, chain.directions, source, keep)
                 with _uninterrupted():
                     chain.vector, chain.random_state = vector, source.get_state()
                     chain.trace.append(vector)
                     if keep:
                         moments.add(fields, mean_values(model.mean, model.axes).detach())
                     else:
+                        chain.tune(chance)
                         chain.adapt(moves, warmup, rotate=sampler.collapsed)
                 del fields
                 bar.update()
@@ -155,6 +188,9 @@ def gibbs(
                 _save(path, fingerprint, states, moments)
     length = len(states[-1].trace)
     vectors = torch.stack([torch.stack(chain.trace[warmup:length]) for chain in states])
+    named = zip(sampler.parameters.values(), sampler.parameters.sizes, strict=True)
+    if reason := complaint(vectors, [name for name, size in named for _ in range(size)]):
+        warnings.warn(f"The chains may not have mixed: {reason}. Take more.", ApproximationWarning, stacklevel=2)
     return GibbsResult(model, vectors, moments, "collapsed" if sampler.collapsed else "whitened")
 
 

@@ -22,39 +22,9 @@ from ..linalg.planning.planner import Choice
 from ..linalg.system import System, Term
 from ..models.grid_gp import GridGP
 from ..models.means import mean_values
-from ..training.parameters import Parameters, log_prior
+from ..training.parameters import Parameters
+from .prior import HyperPrior
 from .slice_sampling import slice_step
-
-_BROAD = 3.0  # the default prior's standard deviation on the log scale
-
-
-class HyperPrior:
-    """The density of the parameter vector: the user's priors where there are any, else broad ones around the start."""
-
-    def __init__(self, model: GridGP, parameters: Parameters) -> None:
-        self.model, self.parameters = model, parameters
-        self.centre = parameters.get()
-        with torch.enable_grad():
-            given = log_prior(model)
-            used = [None] * len(parameters.tensors)
-            if given is not None and given.requires_grad:
-                used = list(torch.autograd.grad(given, parameters.tensors, allow_unused=True))  # type: ignore[arg-type]
-        has_prior = parameters.spread([slope is not None for slope in used]).bool()
-        self._warped = (
-            parameters.spread([limit is not None for limit in parameters.constraints]).bool() & ~parameters.logarithmic
-        )
-        self._needs_jacobian = has_prior & parameters.logarithmic
-        self._default = ~has_prior & ~self._warped  # a bounded parameter is uniform by default
-        size = max(float((model.y - model.y.nanmean()).square().nanmean().sqrt()), 1.0)
-        self.widths = torch.where(parameters.logarithmic, _BROAD, 10 * self.centre.abs().clamp_min(size))
-
-    def __call__(self, vector: Tensor) -> Tensor:
-        """Call it with the parameters set to `vector`."""
-        given = log_prior(self.model)
-        total = (vector * self._needs_jacobian - self._default * ((vector - self.centre) / self.widths) ** 2 / 2).sum()
-        if self._warped.any():
-            total = total + self.parameters.slopes()[self._warped].log().sum()
-        return total if given is None else total + given
 
 
 class _WhitenedFields:
@@ -85,30 +55,32 @@ class _WhitenedFields:
 class Sampler:
     """Works on `model` in place. Its state is the parameter vector alone, since every sweep draws fields anew."""
 
+    NO_DENSITY = "The hyperparameters start where the posterior has no density. Set them inside their priors."
+
     def __init__(self, model: GridGP, method: str) -> None:
         self.model, self.parameters = model, Parameters(model)
         self.prior = HyperPrior(model, self.parameters) if self.parameters.size else None
-        prior, system = self._system()
+        with torch.no_grad():
+            prior, system = self.system()
         self._choice: Choice = prior.planned(system).choice
         exact = self._choice.exact_logdet
         if method == "collapsed" and not exact:
             raise ValueError('method="collapsed" needs an exact marginal likelihood; see model.plan(). Use "whitened".')
         self.collapsed = exact and method != "whitened"
 
-    @torch.no_grad()
-    def _system(self) -> tuple[Prior, System]:
+    def system(self) -> tuple[Prior, System]:
         problem = self.model.as_problem()
         covariance = Covariance.of(problem.kernel, BatchMember(), problem.axes[0], square_roots=True)
         prior = Prior(covariance, problem.axes, problem.solver, problem.logdet)
         return prior, prior.system(problem.noise(), problem.flat(problem.mask)[0])
 
-    def _residuals(self, system: System) -> Tensor:
+    def residuals(self, system: System) -> Tensor:
         return gaussian.residuals(self.model.as_problem(), system, range(1))
 
     def _evidence(self) -> Tensor:
         # The method stays fixed, so that the planner cannot turn to an estimate half way through a chain.
-        system = self._system()[1]
-        planned, residuals = PlannedSystem(system, self._choice), self._residuals(system)
+        system = self.system()[1]
+        planned, residuals = PlannedSystem(system, self._choice), self.residuals(system)
         engine = planned.likelihood_solver
         return -0.5 * (autodiff.quadratic_form(engine, residuals, engine.solve(residuals))[0] + planned.logdet())
 
@@ -126,9 +98,9 @@ class Sampler:
     @torch.no_grad()
     def _draw(self, source: torch.Generator) -> tuple[list[Term], list[Tensor]]:
         """Each term's root L_d and posterior draw G_d = Z_d + L_dᵀ α, all from one solve (11). No L_d is inverted."""
-        prior, system = self._system()
+        prior, system = self.system()
         whitened = [randn((1, *system.shape), system.noise, source) for _ in system.terms]
-        misfit = self._residuals(system).sub_(system.sample_noise(1, source))
+        misfit = self.residuals(system).sub_(system.sample_noise(1, source))
         for term, white in zip(system.terms, whitened, strict=True):
             misfit -= term.root.apply(white)
         weights = prior.planned(system).solver.solve(system.restrict(misfit))
@@ -137,6 +109,15 @@ class Sampler:
         return roots, [
             white.add_(root.transposed().apply(weights)) for root, white in zip(roots, whitened, strict=True)
         ]
+
+    def is_possible(self, vector: Tensor) -> bool:
+        """Under the prior. It sets the parameters."""
+        assert self.prior is not None
+        self.parameters.set(vector)
+        try:
+            return bool(self.prior(vector).isfinite())
+        except ValueError:
+            return False
 
     def _update(
         self, likelihood: Callable[[], Tensor], vector: Tensor, directions: Tensor, source: torch.Generator
@@ -159,9 +140,7 @@ class Sampler:
 
         value, moves = log_density(vector), []
         if value == -math.inf:
-            raise ValueError(
-                "The hyperparameters start where the posterior has no density. Set them inside their priors."
-            )
+            raise ValueError(self.NO_DENSITY)
         for direction in directions:
             move, value = slice_step(log_density, vector, value, direction, uniform)
             vector = vector + move * direction
@@ -174,9 +153,10 @@ class Sampler:
         self, vector: Tensor, directions: Tensor, source: torch.Generator, keep: bool = True
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The new vector, its moves along `directions` and, if `keep`, each term's field drawn jointly with it."""
-        moves = vector
+        moves = vector[:0]
         if self.prior is not None:
             self.parameters.set(vector)
+        if self.prior is not None and len(directions):
             if self.collapsed:
                 vector, moves = self._update(self._evidence, vector, directions, source)
             else:

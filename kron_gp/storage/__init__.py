@@ -19,18 +19,23 @@ __all__ = ["load", "save"]
 
 def _gpfa(model: GPFA) -> dict[str, Any]:
     kernels = describe([list(model.kernel), None if model.short_scale is None else model.short_scale.kernel], {})
-    counts = [
-        max((len(component.inducing) for component in side.components if component.inducing is not None), default=None)
-        for side in (model.space, model.time)
-    ]
-    options = {"updates": model.updates, "inducing": counts, "noise": model.noise}
-    return {"axes": model.axes, "y": model.y, "parts": kernels, "options": options, "state": state(model)}
+    inducing = []
+    for side in (model.space, model.time):
+        counts = [None if component.inducing is None else len(component.inducing) for component in side.components]
+        inducing.append(counts[0] if len(set(counts)) == 1 else counts)
+    options: dict[str, Any] = {"updates": model.updates, "inducing": inducing, "noise": model.noise}
+    options |= {"trials": True} if model.trials else {}
+    content = {"axes": model.axes, "y": model.y, "parts": kernels, "options": options, "state": state(model)}
+    return content | {"coupled": model.coupled}
 
 
 def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
     terms, short_scale = build(content["parts"], custom, {})
-    model = GPFA(content["axes"], content["y"], terms, short_scale=short_scale, **content["options"])
+    options = content["options"]
+    inducing = [dict(enumerate(side)) if isinstance(side, list) else side for side in options["inducing"]]
+    model = GPFA(content["axes"], content["y"], terms, short_scale=short_scale, **options | {"inducing": inducing})
     restore(model, content["state"])
+    model.coupled = content.get("coupled", False)
     return model
 
 

@@ -22,11 +22,12 @@ def grid_gp(model: GridGP) -> dict[str, Any]:
         "solver": describe(model.solver, {}),
         "logdet": model.logdet,
         "state": state(model),
-    }
+    } | ({} if model.inference == "laplace" else {"inference": model.inference})
 
 
 def load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
     solver, modules = (build(content[key], custom, {}) for key in ("solver", "parts"))
-    model = GridGP(content["axes"], content["y"], modules[0], modules[1], modules[2], solver, content["logdet"])
+    options = {"solver": solver, "logdet": content["logdet"], "inference": content.get("inference", "laplace")}
+    model = GridGP(content["axes"], content["y"], modules[0], modules[1], modules[2], **options)
     restore(model, content["state"])
     return model

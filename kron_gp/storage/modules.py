@@ -78,6 +78,9 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     our_likelihoods.NegativeBinomial: lambda m: {"exposure": m.exposure},
     our_likelihoods.Binomial: lambda m: {"trials": m.trials},
     our_likelihoods.Bernoulli: lambda m: {},
+    our_likelihoods.StudentT: lambda m: {},
+    our_likelihoods.Gamma: lambda m: {},
+    our_likelihoods.Censored: lambda m: {"lower": m.lower, "upper": m.upper},
 }
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 _PRIORS = {

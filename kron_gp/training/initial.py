@@ -18,7 +18,8 @@ from ..kernels.covariance import leaves
 from ..kernels.evaluation import children, is_stationary, widened
 from ..kernels.rotated import RotatedKernel
 from ..kernels.sphere import SPHERICAL
-from ..likelihoods import NegativeBinomial, Poisson, ScaledNoise
+from ..likelihoods import Binomial, Gamma, NegativeBinomial, Poisson, ScaledNoise, StudentT
+from ..likelihoods.continuous import InDataUnits
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg.decompose import generator
 from ..models.grid_gp import GridGP
@@ -162,6 +163,12 @@ def _latent_guess(model: GridGP) -> tuple[Tensor, float]:
     if guess is None:
         centred = y - y.nanmean()
         return centred / centred.square().nanmean().sqrt().clamp_min(1e-12), 0.0
+    if isinstance(model.likelihood, StudentT):  # outliers must not set the scale
+        centre = y.nanmedian()
+        reach = 3 * (y - centre).abs()[~y.isnan()].kthvalue(math.ceil(0.8 * int((~y.isnan()).sum()))).values
+        guess = y.clamp(centre - reach, centre + reach) if reach > 0 else y
+    if not isinstance(model.likelihood, Poisson | Binomial):
+        return guess, float(guess.nanmean())
     total, size = y.nansum() + 0.5, torch.where(y.isnan(), 0, model.likelihood.size).sum() + 1
     return guess, float((total / size).log() if isinstance(model.likelihood, Poisson) else (total / size).logit())
 
@@ -224,13 +231,14 @@ def _part_outputs(model: GridGP, y: Tensor) -> Tensor | float:
 def initialise(model: GridGP) -> None:
     guess, level = _latent_guess(model)
     _start_mean(model, guess, level)
+    in_units = model.has_gaussian_noise or isinstance(model.likelihood, InDataUnits)
     if model.has_gaussian_noise:
         units = _part_outputs(model, guess)
         centred = (guess - mean_values(model.mean, model.axes)) / units
         variance = float(centred.square().nanmean()) or 1.0
     else:
         centred = guess - guess.nanmean()
-        variance = max(float(centred.square().nanmean()), 0.1)
+        variance = max(float(centred.square().nanmean()), 0 if in_units else 0.1) or 1.0
     likelihood = model.likelihood
     noise = (
         likelihood.noise_covar
@@ -240,12 +248,24 @@ def initialise(model: GridGP) -> None:
     start_at(noise, "raw_noise", 0.1 * variance)
     if isinstance(likelihood, ScaledNoise):
         start_at(likelihood, "raw_noise", 0.1 * variance / float(likelihood.weights.nanmedian()))
-    elif isinstance(likelihood, NegativeBinomial):
-        start_at(likelihood, "raw_dispersion", 10.0)
+    start_likelihood(likelihood, variance)
 
     spans = model.factor_spans()
-    check_scale(model.kernel, variance if model.has_gaussian_noise else 1.0)
+    check_scale(model.kernel, variance if in_units else 1.0)
     start_terms(model.kernel, spans.axes(model.axes), spans.values(centred), variance)
+
+
+def start_likelihood(likelihood: Any, variance: float) -> None:
+    """The parameters of one that is not Gaussian, for data of that `variance` on the latent scale."""
+    starts = {
+        NegativeBinomial: ("raw_dispersion", 10.0),
+        Gamma: ("raw_concentration", 5 / variance),
+        InDataUnits: ("raw_noise", 0.1 * variance),
+        StudentT: ("raw_deg_free", 5.0),
+    }
+    for kind, (name, value) in starts.items():
+        if isinstance(likelihood, kind):
+            start_at(likelihood, name, value)
 
 
 def check_scale(kernel: kernels.Kernel, variance: float) -> None:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..inference.field import Field
 from ..inference.gaussian import Gaussian
-from ..inference.laplace import Laplace
 from ..inference.problem import WarmStart
 from ..kernels.covariance import leaves
 from ..likelihoods.gaussian import OutputNoise
@@ -85,7 +84,11 @@ class Objective:
         products = [
             field.system.restrict(apply_terms(problem.prior(field.members).terms, field.weights)) for field in fields
         ]
-        return products, problem.flat(problem.mean), Laplace(problem, self.warm).log_likelihoods(self.warm.mode)
+        return (
+            products,
+            problem.flat(problem.mean),
+            self.model.approximation(problem, self.warm).log_likelihoods(self.warm.mode),
+        )
 
     @torch.no_grad()
     def _sensitivities(self, point: Point) -> tuple[list[list[Tensor]], Tensor]:

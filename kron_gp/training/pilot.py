@@ -36,7 +36,9 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
     axes = [points[kept] if number == axis else points for number, points in enumerate(model.axes)]
     y = model.y.index_select(along, kept).to(torch.float64)
     try:
-        pilot = GridGP(axes, y, model.kernel, model.likelihood, model.mean, model.solver, model.logdet)
+        pilot = GridGP(
+            axes, y, model.kernel, model.likelihood, model.mean, model.solver, model.logdet, inference=model.inference
+        )
         pilot.as_problem()
     except ValueError:  # the noise, the exposure or the covariates vary along this axis
         return None

@@ -23,7 +23,7 @@ from ..linalg.planning.reports import Plan
 from ..operators.base import StructuredOperator
 from ..operators.exact import Dense
 from .fit import FitResult, Steps, climb, fitting_steps
-from .initial import check_scale, start_at, start_terms
+from .initial import check_scale, start_at, start_likelihood, start_terms
 from .objective import Objective, Point
 from .parameters import log_prior
 
@@ -153,7 +153,7 @@ def _initialise(model: Any) -> None:
     for module in likelihood.modules():
         start_at(module, "raw_noise", 0.1 * variance)
         start_at(module, "raw_task_noises", 0.1 * variance)
-        start_at(module, "raw_dispersion", 10.0)
+        start_likelihood(module, variance)
     source = Source.of(prior.lazy_covariance_matrix)
     if source is None or not on_a_grid(source.kernel, source.rows, source.params):
         return
