@@ -4,12 +4,15 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so what gets imported must be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench bench-quick gpu-check
+.PHONY: demo test test-all lint bench bench-quick gpu-check
 
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev

@@ -9,6 +9,7 @@ from gpytorch.kernels import MaternKernel, SpectralMixtureKernel
 from linear_operator import to_linear_operator
 
 import kron_gp as kg
+from kron_gp.cli.intensity import cycles, event_model
 from kron_gp.kernels import evaluation
 from kron_gp.kernels.rows import grid_rows
 from kron_gp.models.predictive import CountPredictive
@@ -72,23 +73,60 @@ def svgp(bench, axes, y, exposure, future, seconds):
     return CountPredictive(mean, variance, likelihood), steps
 
 
+def recent_means(y, test, dispersion):
+    """Each cell's mean over the last two years, times two city-wide harmonics: the means and log densities."""
+    weeks = y.shape[2]
+    phases = torch.arange(weeks + test.shape[2]).to(y)[:, None] * y.new_tensor([1, 2]) * (2 * torch.pi / 52.1775)
+    basis = torch.cat([torch.ones_like(phases[:, :1]), phases.cos(), phases.sin()], 1)
+    season = (basis @ torch.linalg.lstsq(basis[:weeks], y.nansum((0, 1)).log()[:, None]).solution)[:, 0].exp()
+    mean = (y[..., -104:].nansum(2, keepdim=True) + 0.5) / season[weeks - 104 : weeks].sum() * season[weeks:]
+    return mean, kg.likelihoods.NegativeBinomial(dispersion=dispersion).to(y).log_prob(test, mean.log()).detach()
+
+
+class Split:
+    """17 x 26 cells x 416 weeks, then 104 weeks ahead."""
+
+    def __init__(self, bench):
+        weeks, ahead = (156, 52) if bench.quick else (416, 104)
+        self.weeks = weeks
+        warnings.simplefilter("ignore")
+        window, shape = data_file("chicago_districts.geojson"), (5, 7) if bench.quick else (17, 26)
+        self.grid = grid = kg.bin_events(data_file("chicago_assaults.csv.gz"), shape=shape, step="week", window=window)
+        self.axes, self.future = [*grid.axes[:2], grid.steps[:weeks]], bench.tensor(grid.steps[weeks : weeks + ahead])
+        self.y, self.test = bench.tensor(grid.counts[..., : weeks + ahead]).split([weeks, ahead], 2)
+        self.active = self.y.nansum(2, keepdim=True) > 0
+        note(f"{len(grid.outside)} events outside the city; {int(self.active.sum())} cells ever had an event")
+
+    def score(self, name, mean, log_density):
+        density, error = float(log_density.nanmean()), rmse(mean, self.test, self.active)
+        note(f"{name}: log density {density:.4f} a cell and week, RMSE {error:.3f}")
+        return density, error
+
+
+def events(bench):
+    """the sum of terms of `kron-gp events`, beside a simple baseline at its best dispersion"""
+    split = Split(bench)
+    tried = (recent_means(split.y, split.test, dispersion) for dispersion in (5, 10, 15, 20, 30, 50))
+    simple = split.score("recent means x two harmonics", *max(tried, key=lambda pair: float(pair[1].nanmean())))
+    model = event_model(split.grid, bench.device, split.weeks)
+    result = kg.fit(model, tolerance=0.5, progress=False, max_time=10 if bench.quick else None)
+    posterior = model.predict([None, None, split.future], covariates=cycles(split.grid, split.future))
+    predictive, seconds = bench.timed(lambda: posterior.predictive(exposure=split.grid.exposure[..., :1]))
+    name = f"three terms, {result.status} after {result.seconds:.0f} s, and {seconds:.0f} s to predict"
+    ours = split.score(name, predictive.mean, predictive.log_prob(split.test))
+    bench.target(ours[0] > simple[0] and ours[1] < simple[1], "it beats the baseline on both scores")
+
+
 def forecast(bench):
-    """17 x 26 cells x 416 weeks, then 104 weeks ahead"""
-    weeks, ahead = (156, 52) if bench.quick else (416, 104)
-    warnings.simplefilter("ignore")
-    window, shape = data_file("chicago_districts.geojson"), (5, 7) if bench.quick else (17, 26)
-    grid = kg.bin_events(data_file("chicago_assaults.csv.gz"), shape=shape, step="week", window=window)
-    axes, future = [*grid.axes[:2], grid.steps[:weeks]], bench.tensor(grid.steps[weeks : weeks + ahead])
-    y, test = bench.tensor(grid.counts[..., :weeks]), bench.tensor(grid.counts[..., weeks : weeks + ahead])
-    exposure, active = bench.tensor(grid.exposure[..., :1]), y.nansum(2, keepdim=True) > 0
-    note(f"{len(grid.outside)} events outside the city; {int(active.sum())} cells ever had an event")
+    """the paper's spectral mixture"""
+    split = Split(bench)
+    axes, future, y, test = split.axes, split.future, split.y, split.test
+    exposure = bench.tensor(split.grid.exposure[..., :1])
 
-    def score(name, mean, log_density):
-        result = float(log_density.nanmean())
-        note(f"{name}: log density {result:.4f} a cell and week, RMSE {rmse(mean, test, active):.3f}")
-        return result
+    def score(*arguments):
+        return split.score(*arguments)[0]
 
-    history = (y.nansum(2, keepdim=True) + 0.5) / weeks
+    history = (y.nansum(2, keepdim=True) + 0.5) / split.weeks
     baseline = score("historical mean, Poisson", history, test * history.log() - history - torch.lgamma(test + 1))
     seconds = 10 if bench.quick else 540  # the others then get as long as the default took
     for logdet in ("auto", "fiedler"):
@@ -124,4 +162,4 @@ def forecast(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [forecast])
+    Bench(__doc__, [events, forecast])

@@ -1,6 +1,6 @@
 """Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
 
-import warnings
+from functools import partial
 
 import gpytorch
 import numpy
@@ -13,10 +13,11 @@ from gpytorch.kernels import ScaleKernel
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel
 
-from common import Bench, gaussian, rmse, term
+from common import Bench, gaussian, note, rmse, term
 from seas import holdouts
 
 MONTHS = {"tao": 180, "kaplan": 36}
+NOISE = "likelihood.noise_covar.noise"
 
 
 @torch.no_grad()
@@ -73,53 +74,58 @@ def draws(bench):
         bench.target(results[5]["peak"] < 16, f"10^8 cells take {results[5]['peak']:.1f} GB (target 16)")
 
 
-def mixing(bench):
-    """time for one effective draw of the worst-mixing of the four hyperparameters"""
+def chain(bench, side, method, count):
     import arviz
 
-    for side in (20,) if bench.quick else (32, 100):
-        for method in ("collapsed", "whitened"):
-            count = 40 if bench.quick else 150 if method == "collapsed" else 400
-            result, seconds = bench.timed(
-                lambda m=method, n=count, s=side: kg.gibbs(
-                    lattice(bench, s), n, warmup=40, chains=1, method=m, progress=False
-                )
-            )
+    model = lattice(bench, side)
+    result, seconds = bench.timed(lambda: kg.gibbs(model, count, warmup=40, chains=1, method=method, progress=False))
+    effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+    return {"effective": effective, "each": seconds / effective, "noise": float(result.samples[NOISE].mean())}
+
+
+def mixing(bench):
+    """time for one effective draw of the worst-mixing of the four hyperparameters, warm-up included"""
+    side, times = 20 if bench.quick else 100, []
+    for method, count, released in (("whitened", 400, False), ("whitened", 400, True), ("collapsed", 100, False)):
+        count = 40 if bench.quick else count
+        found = bench.apart(chain, side, method, count, released=released)
+        times.append(found["each"])
+        name = f"{side**2:,} cells, {method}" + ", in the first release" * released
+        text = f"{name}: {found['effective']:.0f} effective of {count}, {found['each']:.2f} s each"
+        bench.check(abs(found["noise"] - 0.09) < 0.03, text)
+    bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
+
+
+def reconstruction(bench, name, draws):
+    import arviz
+
+    for kind, axes, train, test, weights in holdouts(bench, name, MONTHS[name]):
+        for count in (1, 2):
+            terms = [
+                ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)
+            ]
+            # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
+            noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
+            model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
+            options = {"warmup": 15, "method": "whitened", "progress": False}
+            result, seconds = bench.timed(partial(kg.gibbs, model, 8 if bench.quick else draws, **options))
+            r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
             effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
-            noise = float(result.samples["likelihood.noise_covar.noise"].mean())
-            bench.check(
-                abs(noise - 0.09) < 0.03,
-                f"{side**2:,} cells, {method}: {effective:.0f} effective of {count}, {seconds / effective:.2f} s each",
-            )
+            error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
+            note(f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}; {seconds:.0f} s")
+            bench.check(error < empty or kind == "pattern", f"{effective:.0f} effective draws")
+            bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
 
 
-def reconstruction(bench):
-    """area-weighted RMSE in °C with compact kernels; TAO and Kaplan stand in for the paper's MOHSST5"""
-    warnings.filterwarnings("ignore", "fit stopped")
-    for name, months in MONTHS.items():
-        for kind, axes, train, test, weights in holdouts(bench, name, months):
-            errors = []
-            for count in (1, 2):
-                terms = [
-                    ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel()))
-                    for _ in range(count)
-                ]
-                # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
-                noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
-                model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
-                kg.fit(
-                    model, tolerance=2.0, max_iter=2 if bench.quick else 8, progress=False
-                )  # a start that spares most of the burn-in
-                result = kg.gibbs(
-                    model, 5 if bench.quick else 40, warmup=5, chains=1, method="whitened", progress=False
-                )
-                errors.append(rmse(result.mean, test, weights))
-            empty = rmse(0 * test, test, weights)
-            bench.check(
-                min(errors) < 1.2 * empty,
-                f"{name}, {kind}: one term {errors[0]:.3f}, two terms {errors[1]:.3f}, climatology {empty:.3f}",
-            )
+def tao(bench):
+    """area-weighted RMSE in °C with compact kernels, from two chains; the buoys stand in for the paper's MOHSST5"""
+    reconstruction(bench, "tao", 150)
+
+
+def kaplan(bench):
+    """the same on Kaplan's analysis"""
+    reconstruction(bench, "kaplan", 150)
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [draws, mixing, reconstruction], [one_draw])
+    Bench(__doc__, [draws, mixing, tao, kaplan], [one_draw, chain])

@@ -13,7 +13,7 @@ import kron_gp as kg
 from kron_gp.gpfa import fit_factors
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 
-from common import Bench, at, pyplot, rmse, term
+from common import Bench, at, note, pyplot, rmse, term
 from seas import holdouts, records
 
 warnings.filterwarnings("ignore", "fit stopped")
@@ -77,6 +77,35 @@ def artificial(bench):
         panel.plot(times, signal, "k--", linewidth=0.8, label="true")
     panels[0].legend(ncols=2)
     bench.save(figure, "gpfa_signals.png")
+
+
+def sparse_fits(bench, known):
+    """Four Matérn components from broad and slow to local and fast, on 30 x 200 cells with 92% gaps."""
+    found = []
+    for seed in range(100, 102 if bench.quick else 106):
+        source = torch.Generator().manual_seed(seed)
+        axes = [torch.rand(30, 2, generator=source, dtype=torch.float64), torch.arange(200.0, dtype=torch.float64)]
+        scales = (0.5, 40.0), (0.4, 15.0), (0.3, 6.0), (0.2, 2.0)
+        terms = [term(1.0, *(at(MaternKernel(1.5), scale) for scale in pair)) for pair in scales]
+        truth = sum(torch.outer(*map(draw, own.base_kernel.factors, axes, [source] * 2)) for own in terms)
+        y = truth + 0.1 * torch.randn(truth.shape, generator=source)
+        y = y.masked_fill(torch.rand(truth.shape, generator=source) < 0.92, torch.nan).to(bench.device)
+        unset = kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5))
+        model = kg.GPFA(axes, y, terms if known else unset, 4, updates="componentwise")
+        kg.fit(model, max_iter=20 if bench.quick else 60, progress=False)
+        posterior = model.predict()
+        inside = (posterior.mean.cpu() - truth).abs() < 1.96 * posterior.stddev.cpu()
+        found.append([float(inside.double().mean()), rmse(posterior.mean.cpu(), truth), int(model.active.sum())])
+    return {"runs": found}
+
+
+def sparse(bench):
+    """coverage of the field by 95% intervals on the model's own data, with component-wise updates"""
+    for known, released in itertools.product((True, False), (False, True)):
+        covered, errors, kept = numpy.array(bench.apart(sparse_fits, known, released=released)["runs"]).T
+        name = f"from {'the true values' if known else 'defaults'}" + ", in the first release" * released
+        text = f"{name}: {covered.mean():.1%} (least {covered.min():.1%}), RMSE {errors.mean():.3f}, kept {kept}"
+        note(text) if released else bench.target(covered.mean() >= 0.9 and kept.min() == 4, text)
 
 
 def on_sphere(smoothness):
@@ -189,4 +218,4 @@ def large(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [artificial, table, el_nino, large], [large_fit])
+    Bench(__doc__, [artificial, sparse, table, el_nino, large], [sparse_fits, large_fit])

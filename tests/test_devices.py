@@ -69,6 +69,9 @@ MODELS = {
         likelihood=kg.likelihoods.NegativeBinomial(),
         logdet="lanczos",
     ),
+    "variational": grid(likelihood=kg.likelihoods.NegativeBinomial(), inference="variational"),
+    "student": grid(likelihood=kg.likelihoods.StudentT()),
+    "censored": grid(likelihood=kg.likelihoods.Censored(0.0)),
     "gpfa": factors(inducing=(4, None), noise="site"),
     "gpfa and gp": factors(updates="componentwise", short_scale=unset()),
 }
@@ -80,6 +83,7 @@ def exercise(model, steps=1):
     results = []
     for posterior in (model.predict(), model.predict(NEW), model.predict_at(POINTS)):
         results += [posterior.mean, posterior.variance, posterior.sample(2)]
+        results += [] if getattr(model, "has_gaussian_noise", True) else [posterior.rate]
         results += [posterior.sampled_variance(4)] if isinstance(model, kg.GridGP) else []
     return results
 
@@ -90,6 +94,15 @@ def test_fit_and_predict_follow_the_data(name):
     with torch.device("meta"), Watch():
         results = exercise(model, 4 if "gpfa" in name else 1)
     assert all(result.isfinite().all() for result in results)
+
+
+def test_trials_and_sampled_couplings_follow_the_data(monkeypatch):
+    monkeypatch.setattr("kron_gp.gpfa.coupling._EXACT_WEIGHTS", 0)
+    axes, y = stations()
+    model = kg.GPFA.from_trials(axes, [y, y[:, :5]], components=2)
+    with torch.device("meta"), Watch():
+        kg.fit(model, max_iter=4, progress=False)
+        assert model.predict().variance_error.any() and model.predict().sample(2).isfinite().all()
 
 
 def scenes(space, device):

@@ -1,25 +1,18 @@
 """`kron-gp events`."""
 
 import argparse
-from typing import Any
+from typing import Any, cast
 
 import numpy
-import torch
-from gpytorch.kernels import ConstantKernel, MaternKernel, ScaleKernel
 
 from ..data import files
-from ..data.calendar import Calendar
 from ..data.events import Cells, EventGrid, bin_events
 from ..extras import extra
-from ..filling.trend import harmonics
-from ..kernels.kronecker import KroneckerKernel
-from ..likelihoods import NegativeBinomial
 from ..linalg.decompose import generator
-from ..models.grid_gp import GridGP
-from ..models.means import CovariateMean
 from ..models.posterior import FieldPosterior
 from ..training.fit import fit
 from . import options as shared
+from .intensity import cycles, event_model
 
 _EXAMPLES = """examples:
   kron-gp events trees.csv --cell 10 -o trees.nc --plot trees.png
@@ -55,22 +48,14 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
 
 
 def _expected(grid: EventGrid, cells: Cells, options: argparse.Namespace) -> tuple[Any, Any]:
-    """Negative binomial counts: a Matérn field in space, lasting plus drifting in time, and shared seasonal cycles."""
-    factors, mean, covariates = [MaternKernel(1.5), MaternKernel(1.5)], None, None
-    if grid.steps is not None:
-        factors.append(ConstantKernel().requires_grad_(False) + ScaleKernel(MaternKernel(0.5)))
-        seasons = list(Calendar.of(grid.times(), {}).cycles(len(grid.steps)).values())
-        if seasons:
-            known, covariates = (harmonics(torch.tensor(c.steps).double(), seasons)[:, 1:] for c in (grid, cells))
-            mean = CovariateMean(known)
-    y = torch.as_tensor(grid.counts, device=options.device)
-    model = GridGP(grid.axes, y, ScaleKernel(KroneckerKernel(*factors)), NegativeBinomial(grid.exposure), mean)
+    """Each cell's expected count, and its deviation."""
+    model = event_model(grid, options.device)
     print(fit(model, tolerance=0.5, progress=not options.quiet))
-    posterior = model.predict(cells.axes, covariates=covariates)
-    if isinstance(posterior, FieldPosterior) and not posterior.fields[0].affords_exact(posterior.targets[0]):
-        posterior.sampled_variance(generator=generator(y.device, options.seed))
+    posterior = cast(FieldPosterior, model.predict(cells.axes, covariates=cycles(grid, cells.steps))).refined
+    if not posterior.fields[0].affords_exact(posterior.targets[0]):
+        posterior.sampled_variance(generator=generator(model.y.device, options.seed))
     expected = numpy.where(cells.exposure > 0, cells.exposure * posterior.rate.cpu().numpy(), numpy.nan)
-    return expected, expected * posterior.marginals()[1].expm1().sqrt().cpu().numpy()
+    return expected, expected * posterior.variance.expm1().sqrt().cpu().numpy()
 
 
 def _figure(grid: EventGrid, result: Any) -> Any:

@@ -25,6 +25,7 @@ from ..linalg.members import BatchMember
 from .trials import TrialKernel, Trials
 
 _INDUCING_JITTER = 1e-8  # fixed, since a jitter that adapted would make the bound jump
+_PANEL = 128  # columns
 
 
 @dataclass
@@ -62,9 +63,8 @@ class Line:
             return self.scale.sqrt() * cholesky(self.factor.dense, 1e4 * self.factor.diagonal().mean())
         gram = evaluation.direct(self.kernel, self.inducing, self.inducing)
         root = cholesky(gram + torch.diag(_INDUCING_JITTER * gram.diagonal())) / self.scale.sqrt()
-        return torch.linalg.solve_triangular(
-            root, evaluation.direct(self.kernel, self.points, self.inducing).mT, upper=False
-        ).mT
+        cross = evaluation.direct(self.kernel, self.points, self.inducing)
+        return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False).contiguous()
 
     @cached_property
     def remainder(self) -> Tensor:
@@ -218,15 +218,25 @@ class _Features(Regression):
     def damped(self, weights: Tensor) -> Tensor:
         return torch.cholesky_solve(weights.unflatten(0, (self._count, -1)), self._factored[0]).flatten(0, 1)
 
+    def _gram(self) -> Tensor:
+        """Φᵀ precision Φ, or at least the lower triangle that its factorisation reads."""
+        precision, (phi, *others) = self._padded(self.precision), self._features
+        if others or phi.requires_grad:
+            rows = [
+                left.mT @ torch.cat([precision[..., a, b, None] * right for b, right in enumerate(self._features)], 2)
+                for a, left in enumerate(self._features)
+            ]
+            return torch.cat(rows, 1)
+        gram = phi.new_zeros(len(phi), phi.shape[2], phi.shape[2])
+        for start in range(0, phi.shape[2], _PANEL):
+            end = start + _PANEL
+            gram[:, start:end, :end] = (precision[..., 0] * phi[..., start:end]).mT @ phi[..., :end]
+        return gram
+
     @cached_property
     def _factored(self) -> tuple[Tensor, Tensor]:
         """R Rᵀ = I + Φᵀ precision Φ, ``(trials, weights, weights)``, and R⁻¹ Φᵀ linear."""
-        precision = self._padded(self.precision)
-        rows = [
-            left.mT @ _beside([precision[..., a, b, None] * right for b, right in enumerate(self._features)], 2)
-            for a, left in enumerate(self._features)
-        ]
-        root = strict_cholesky(_beside(rows, 1) + torch.diag(precision.new_ones(sum(self._sizes))))
+        root = strict_cholesky(self._gram() + torch.diag(self.linear.new_ones(sum(self._sizes))))
         projected = self.gathered(self.linear[..., None]).unflatten(0, (self._count, -1))
         return root, torch.linalg.solve_triangular(root, projected, upper=False)
 
@@ -253,7 +263,8 @@ class _Features(Regression):
         mean = torch.cat([part @ half[:, start:] for part, start in zip(parts, starts, strict=True)], 2)
         covariance = mean.new_empty(*mean.shape, count)
         for a, b in itertools.combinations_with_replacement(range(count), 2):
-            products = torch.linalg.vecdot(parts[a][..., starts[b] - starts[a] :], parts[b])
+            own = parts[a][..., starts[b] - starts[a] :]
+            products = own.norm(dim=2).square() if a == b else torch.linalg.vecdot(own, parts[b])
             covariance[..., a, b] = covariance[..., b, a] = products
         return self._rows(mean), self._rows(covariance) + torch.diag_embed(self._remainders)
 
@@ -266,10 +277,6 @@ class _Features(Regression):
                 rest = line.scale * line.factor.dense - line.features @ line.features.mT
                 draws[..., number] += randn((count, len(rest)), rest, source) @ cholesky(rest, 1e4 * line.variance).mT
         return draws
-
-
-def _beside(parts: list[Tensor], dim: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 class _Single(Regression):
@@ -295,18 +302,25 @@ class _Single(Regression):
 
     @cached_property
     def evidence(self) -> Tensor:
-        targets = self.linear * self.noise[:, None]
-        return ((targets * self.linear).sum() + self.noise.log().sum() - self._deviance(self.noise, targets)) / 2
+        return self._evidence(self._deviance(self.noise, self.linear * self.noise[:, None]))
 
-    def _solve(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """C⁻¹ targets and diag(C⁻¹)."""
-        if not isinstance(self.line.factor, BandedFactor | MarkovFactor):
+    def _evidence(self, deviance: Tensor) -> Tensor:
+        return ((self.linear[:, 0].square() * self.noise).sum() + self.noise.log().sum() - deviance) / 2
+
+    def _solve(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """C⁻¹ targets, diag(C⁻¹), and the deviance."""
+        factor, scale = self.line.factor, self.line.scale.detach()
+        if isinstance(factor, BandedFactor):
+            weights, diagonal, deviance = factor.solved(self.noise / scale, targets / scale.sqrt())
+            return weights / scale.sqrt(), diagonal / scale, deviance + len(targets) * scale.log()
+        if not isinstance(factor, MarkovFactor):
             inverse = torch.cholesky_inverse(self._root)
-            return inverse @ targets, inverse.diagonal()
+            return inverse @ targets, inverse.diagonal(), self._deviance(self.noise, targets)
         noise, targets = self.noise.detach().requires_grad_(), targets.detach().requires_grad_()
         with torch.enable_grad():
-            by_noise, by_targets = torch.autograd.grad(self._deviance(noise, targets), [noise, targets])
-        return by_targets / 2, by_noise + by_targets.square().sum(1) / 4
+            deviance = self._deviance(noise, targets)
+            by_noise, by_targets = torch.autograd.grad(deviance, [noise, targets])
+        return by_targets / 2, by_noise + by_targets.square().sum(1) / 4, deviance.detach()
 
     def _smooth(self, weights: Tensor) -> Tensor:
         return self.line.scale * self.line.factor.apply(weights[None].contiguous())[0]
@@ -329,7 +343,8 @@ class _Single(Regression):
         return self._smooth(self._weights(linears[:, 0] * self.noise[:, None]))[:, None]
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        weights, inverse = self._solve(self.linear * self.noise[:, None])
+        weights, inverse, deviance = self._solve(self.linear * self.noise[:, None])
+        vars(self).setdefault("evidence", self._evidence(deviance))
         return self._smooth(weights), (self.noise * (1 - self.noise * inverse)).clamp_min(0)[:, None, None]
 
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:

@@ -65,6 +65,10 @@ class Moments:
         full = self.covariance if self.covariance.dim() == 3 else torch.diag_embed(self.covariance)
         return torch.baddbmm(full, self.mean[:, :, None], self.mean[:, None, :])
 
+    def of(self, numbers: list[int]) -> "Moments":
+        covariance = self.covariance[:, numbers]
+        return Moments(self.mean[:, numbers], covariance if covariance.dim() == 2 else covariance[:, :, numbers])
+
     def rotated(self, rotation: Tensor) -> "Moments":
         """Of mean @ rotation, with variances only."""
         if self.covariance.dim() == 2:

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import gpytorch
@@ -29,6 +29,7 @@ _PRUNING_FROM = 15
 _LARGE = 2e10  # operations in a sweep, above which hyperparameters move only every few sweeps
 _WINDOW = 10
 _TRIAL_SWEEPS = 12
+_TOGETHER = 12
 
 
 class SignSteps:
@@ -98,16 +99,29 @@ class _Half:
             self._steps[tuple(block)] = SignSteps(owner, Parameters(owner, excluded=others))
         return self._steps[tuple(block)]
 
+    def _observations(
+        self, blocks: list[list[int]], other: Moments, precision: Tensor, weighted: Tensor
+    ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+        """Each block's pseudo-observations, given the others' means as they stand when its turn comes.
+
+        A few blocks share one pass over the grid, and see each other's moves through their joint curvature.
+        """
+        mean = self.moments.mean
+        for first in range(0, len(blocks), _TOGETHER):
+            group = [number for block in blocks[first : first + _TOGETHER] for number in block]
+            curvature = (precision @ other.of(group).second().flatten(1)).unflatten(1, (len(group), -1))
+            outside = mean.index_fill(1, torch.tensor(group, device=mean.device), 0)
+            pull = torch.addcmul(weighted, precision, outside @ other.mean.mT, value=-1) @ other.mean[:, group]
+            for block in blocks[first : first + _TOGETHER]:
+                own = [group.index(number) for number in block]
+                rows, rest = curvature[:, own], mean[:, group]
+                rest[:, own] = 0
+                yield block, rows[:, :, own], pull[:, own] - (rows * rest[:, None]).sum(2)
+
     def update(self, active: Tensor, other: Moments, precision: Tensor, weighted: Tensor, learn: bool) -> None:
         """`precision` and `weighted`, the data times it, are ``(own points, other points)``."""
-        side, mean = self.side, self.moments.mean
-        curvature = (precision @ other.second().flatten(1)).unflatten(1, (len(active), -1))
-        pull = weighted @ other.mean
-        self.divergences = {}
-        for block in side.blocks(active):
-            rows = curvature[:, block]
-            block_precision = rows[:, :, block]
-            linear = pull[:, block] - (rows * mean[:, None]).sum(2) + (block_precision * mean[:, None, block]).sum(2)
+        side, self.divergences = self.side, {}
+        for block, block_precision, linear in self._observations(side.blocks(active), other, precision, weighted):
 
             def fresh(
                 block: list[int] = block, block_precision: Tensor = block_precision, linear: Tensor = linear
@@ -152,7 +166,7 @@ class _Fit:
         if half is self.space:
             half.update(model.active, self.time.moments, precision, weighted, learn)
         else:
-            half.update(model.active, self.space.moments, precision.mT, weighted.mT, learn)
+            half.update(model.active, self.space.moments, precision.mT.contiguous(), weighted.mT.contiguous(), learn)
 
     def _update_noise(self, residuals: Tensor, spread: Tensor) -> None:
         """The mean of (residual² + Var(wᵀx)) / weights over each noise variance's cells."""

@@ -24,7 +24,7 @@ _MAX_ROUNDS = 200
 _DEPTH = 6  # rounds that Anderson's mixing remembers
 _LARGEST_MOVE = 4.0  # of a variance in one round, since exp(v / 2) multiplies a rate
 _WITHIN_ERROR = 0.1  # the share of a sampled variance's standard error that counts as settled
-_TOLERANCE, _FOR_RATES = 1e-6, 2e-3  # what another round may change in a variance, relative to one plus its value
+_TOLERANCE, _FOR_RATES = 1e-6, 2e-2  # what another round may change in a variance, relative to one plus its value
 _ONE_OFF, _ALL_OFF = 0.1, 0.03  # errors in a log rate that call for refinement: at a wide cell, and in the total
 _WIDE, _WIDEST = 0.3, 60.0  # variances
 

@@ -198,8 +198,9 @@ class FieldPosterior(Posterior):
         seen = self if on_training_grid else FieldPosterior(model, Locations.grid(model.axes, None), self.fields)
         if not (wide := too_wide(problem, self.fields, seen.mean, seen.variance)).any():
             return None
-        warm = WarmStart(variances=seen.variance.double().clamp_max(1))
+        warm = WarmStart(variances=seen.variance.double().clamp_max(4))
         refined = FieldPosterior(model, self.where, Variational(problem, warm, for_rates=True).condition())
+        refined._refinement = None
         return wide.view(*problem.batch, *[1] * len(self.where.shape)), refined
 
     @property

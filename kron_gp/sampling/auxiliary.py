@@ -14,6 +14,7 @@ from torch import Tensor
 from ..linalg import autodiff
 from ..linalg.decompose import cholesky, randn
 from ..linalg.errors import ConvergenceError
+from ..linalg.interface import Engine
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import Choice
 from ..training.fit import FitResult, climb
@@ -24,6 +25,7 @@ from .sampler import Sampler
 _CLIMBS, _NEAR = 30, 0.3  # steps towards the mode, and nats
 _ANGLES = 1.5, 3.0  # a path's length, as a phase: beyond π / 2 it ends on the far side, which offsets the pull of z
 _MOST_LEAPS = 16
+_SLIP = 2e-4  # nats
 
 
 class _Posterior(Objective):
@@ -71,15 +73,24 @@ def survey(prior: HyperPrior, move: bool) -> tuple[Tensor, Tensor]:
     return last.vector, cholesky(covariance)
 
 
-def _density(sampler: Sampler, choice: Choice, z: Tensor, vector: Tensor) -> tuple[float, Tensor]:
-    """log p(θ | z, y) and its gradient."""
+def _solve(engine: Engine, rhs: Tensor) -> Tensor:
+    """The error in a quadratic form is at most the squared residual over the noise, which is kept under `_SLIP`."""
+    strength = float(rhs.flatten(1).square().sum(1).max() / engine.system.noise.min())
+    return engine.solve(rhs, rtol=min(math.sqrt(_SLIP / max(strength, 1)), 1e-3) if strength < math.inf else None)
+
+
+def _density(
+    sampler: Sampler, choice: Choice, z: Tensor, vector: Tensor, solved: Tensor | None = None
+) -> tuple[float, Tensor]:
+    """log p(θ | z, y) and its gradient. `solved` is C⁻¹ r, if that is known."""
     assert sampler.prior is not None
     sampler.parameters.set(vector)
     with torch.enable_grad():
         prior, system = sampler.prior(vector), sampler.system()[1]
         residuals, engine = sampler.residuals(system), PlannedSystem(system, choice).solver
         with torch.no_grad():
-            solved, size = engine.solve(residuals.detach()), (system.apply(z) * z).sum()
+            solved = _solve(engine, residuals.detach()) if solved is None else solved
+            size = (system.apply(z) * z).sum()
         size = autodiff.attach(size, system.inputs, lambda upstream: system.adjoint(upstream * z, z))
         value = prior - (autodiff.quadratic_form(engine, residuals, solved)[0] + size) / 2
         slope = sampler.parameters.gradient(value)
@@ -92,13 +103,14 @@ def glide(sampler: Sampler, vector: Tensor, root: Tensor, step: float, source: t
     sampler.parameters.set(vector)
     prior, system = sampler.system()
     planned = prior.planned(system)
-    z = planned.solver.solve(system.restrict(system.sample_prior(1, source).add_(system.sample_noise(1, source))))
+    data = system.restrict(system.sample_prior(1, source).add_(system.sample_noise(1, source)))
+    z, solved = _solve(planned.solver, torch.cat([data, sampler.residuals(system)])).split(1)
     choice, root = planned.choice.settled(), root / math.sqrt(2)
-    del prior, system, planned
+    del prior, system, planned, data
     share, threshold = torch.rand(2, generator=source, device=source.device, dtype=torch.float64).tolist()
     angle, momentum = _ANGLES[0] + share * (_ANGLES[1] - _ANGLES[0]), randn(tuple(vector.shape), vector, source)
     leaps = math.ceil(angle / step)
-    step, at, (value, slope) = angle / leaps, vector, _density(sampler, choice, z, vector)
+    step, at, (value, slope) = angle / leaps, vector, _density(sampler, choice, z, vector, solved)
     before, gain = value - float(momentum.square().sum()) / 2, -math.inf
     # A path that leaves a prior's support, or meets a singular matrix, is refused.
     with contextlib.suppress(ValueError, ConvergenceError):

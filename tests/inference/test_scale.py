@@ -46,7 +46,7 @@ def reports(ranks, axis):
     return [json.loads(output.splitlines()[-1]) for output, _, _ in results]
 
 
-@pytest.mark.parametrize(("ranks", "axis"), [(2, 1), (3, 0)])
+@pytest.mark.parametrize(("ranks", "axis"), [(2, 1), pytest.param(3, 0, marks=pytest.mark.long)])
 def test_uneven_shards_match_one_process(ranks, axis):
     (single,) = reports(1, axis)
     for report in reports(ranks, axis):
@@ -56,6 +56,7 @@ def test_uneven_shards_match_one_process(ranks, axis):
         assert abs(report["fit"] - single["fit"]) < 0.5
 
 
+@pytest.mark.long
 def test_ranks_that_differ_in_a_group_of_their_own():
     results = launch(3, script="uneasy_rank.py")
     assert [result[2] for result in results] == [0, 0, 0], [result[1][-2000:] for result in results]

@@ -97,7 +97,7 @@ def test_sampled_variances_settle(monkeypatch):
 
 
 def by_elliptical_slices(model, chains=200, steps=500):
-    """Expected Poisson counts on a complete grid (Murray, Adams and MacKay 2010)."""
+    """Expected counts on a complete grid (Murray, Adams and MacKay 2010)."""
     with torch.no_grad():
         dense = Dense(model)
     root, y, offset, source = (
@@ -107,8 +107,10 @@ def by_elliptical_slices(model, chains=200, steps=500):
         numpy.random.default_rng(0),
     )
 
+    r = float(model.likelihood.dispersion.detach()) if isinstance(model.likelihood, NegativeBinomial) else 1e9
+
     def log_likelihood(f):
-        return (y * f - numpy.exp(f + offset)).sum(1)
+        return (y * f - (y + r) * numpy.log1p(numpy.exp(f + offset) / r)).sum(1)
 
     f, total = numpy.zeros((chains, len(y))), 0
     for step in range(steps):
@@ -126,11 +128,17 @@ def by_elliptical_slices(model, chains=200, steps=500):
 
 
 @pytest.mark.parametrize("inference", ["laplace", "variational"])
-def test_sparse_counts_against_elliptical_slices(inference):
+@pytest.mark.parametrize("likelihood", [Poisson, lambda: NegativeBinomial(dispersion=8.0)])
+@pytest.mark.parametrize("counts", [[[4, 6, 1], [3, 2, 2]], [[1, 0, 0], [0, 0, 1]]])
+def test_sparse_counts_against_elliptical_slices(inference, likelihood, counts):
     y = torch.zeros(2, 12).double()
-    y[:, :3] = torch.tensor([[4, 6, 1], [3, 2, 2]])
+    y[:, :3] = torch.tensor(counts)
     model = kg.GridGP(
-        [[0, 1], torch.arange(12.0)], y, term(4.0, matern(1.5, 2.0), matern(1.5, 4.0)), Poisson(), inference=inference
+        [[0, 1], torch.arange(12.0)],
+        y,
+        term(4.0, matern(1.5, 2.0), matern(1.5, 4.0)),
+        likelihood(),
+        inference=inference,
     )
     model.mean.constant = -1.0
     rate, expected = model.predict().rate.flatten(), by_elliptical_slices(model)

@@ -4,14 +4,31 @@ import math
 
 import pytest
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.means import ZeroMean
 from gpytorch.priors import LogNormalPrior
 
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel
+from kron_gp.sampling import auxiliary
+from kron_gp.sampling.mixing import diagnose
 from kron_gp.sampling.sampler import Sampler
 
-from dense import Dense, close, covariance, gaussian, matern, one_term, rand, rbf, rows_of, seeded, stations, term
+from dense import (
+    Dense,
+    close,
+    covariance,
+    gaussian,
+    matern,
+    one_term,
+    rand,
+    randn,
+    rbf,
+    rows_of,
+    seeded,
+    stations,
+    term,
+)
 
 both = pytest.mark.parametrize("method", ["collapsed", "whitened"])
 
@@ -32,6 +49,7 @@ def within(draws, expected, errors=4.5):
     assert abs(means.mean() - expected) < errors * means.std() / math.sqrt(20)
 
 
+@pytest.mark.long
 @both
 def test_against_quadrature(method):
     model = small()
@@ -59,6 +77,7 @@ def test_against_quadrature(method):
     assert averaged.sample(3).shape == (3, 3, 2)
 
 
+@pytest.mark.long
 @both
 def test_joint_distribution(method):
     """Geweke: redrawing the data from the fields between sweeps must leave the prior invariant."""
@@ -79,6 +98,71 @@ def test_joint_distribution(method):
         (power, 1),
     ):
         within(draws, expected)
+
+
+def test_hamiltonian_moves_alone_against_quadrature():
+    """On a scale that the data know well, so that no slice step is taken."""
+    axes, y = stations(6, 10, 0.2)
+    model = kg.GridGP(axes, y, term(1.0, rbf(0.3), matern(0.5, 1.0)), gaussian(0.01), ZeroMean(), logdet="nystrom")
+    model.requires_grad_(False).kernel.raw_outputscale.requires_grad_()
+    result = kg.gibbs(model, 160, warmup=10, progress=False)
+    assert result.method == "whitened"
+    nodes, logs = torch.linspace(-3, 1, 60).double(), []
+    for node in nodes:
+        model.kernel.outputscale = node.exp()
+        logs.append(Dense(model).evidence().detach() - (node / 3) ** 2 / 2)
+    weights, draws = torch.stack(logs).softmax(0), result.samples["kernel.outputscale"].log()
+    within(draws, centre := weights @ nodes)
+    within((draws - centre) ** 2, weights @ (nodes - centre) ** 2)
+    assert diagnose(result.vectors)[1] > 80
+
+
+def test_the_auxiliary_density_and_its_gradient():
+    model = small().double()
+    model.kernel.base_kernel.factors[0].requires_grad_().register_constraint("raw_lengthscale", Interval(0.1, 3))
+    sampler, seen = Sampler(model, "whitened"), ~model.y.isnan()
+    z, vector, (prior, system) = (rand(3, 5) * seen)[None], sampler.parameters.get() + 0.2, sampler.system()
+
+    def dense(at):
+        sampler.parameters.set(at)
+        reference, noise = Dense(model), (model.likelihood.noise * model.likelihood.weights).expand(3, 5)[seen]
+        matrix = reference.prior + torch.diag(noise)
+        forms = reference.y @ torch.linalg.solve(matrix, reference.y) + z[0][seen] @ matrix @ z[0][seen]
+        return (sampler.prior(at) - forms / 2).detach()
+
+    value, slope = auxiliary._density(sampler, prior.planned(system).choice, z, vector)
+    close(dense(vector), value)
+    close(
+        slope, torch.stack([dense(vector + h) - dense(vector - h) for h in 1e-5 * torch.eye(3).double()]) / 2e-5, 1e-5
+    )
+
+
+def test_diagnostics_and_the_warning():
+    arviz, draws = pytest.importorskip("arviz"), randn(2, 600, 2)
+    for step in range(1, 600):
+        draws[:, step] += 0.7 * draws[:, step - 1]
+    draws[0, :, 1] += 1
+    r_hat, effective = diagnose(draws)
+    close(r_hat, [arviz.rhat(x.numpy(), method="z_scale") for x in draws.unbind(2)], 1e-3)
+    close(effective[0], arviz.ess(draws[..., 0].numpy()), 0.05)
+    with pytest.warns(kg.ApproximationWarning, match="R-hat"):
+        kg.gibbs(small(), 8, warmup=0, chains=1, progress=False)
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_the_lapped_preconditioner(short):
+    axes = [torch.arange(2.0 if short else 520.0), torch.arange(555.0) + 0.3 * rand(555)]
+    kernel = term(1.0, CompactKernel(6.0), CompactKernel(9.0))
+    kernel = kernel + term(0.2, rbf(1.0), CompactKernel(3.0)) if short else kernel
+    solver = kg.solvers.IgnoreGaps(1e-9, preconditioner="lapped")
+    model = kg.GridGP(axes, randn(*map(len, axes)), kernel, gaussian(0.1), solver=solver, logdet="lanczos")
+    posterior, value = model.predict(), model.log_marginal_likelihood()
+    error, model.solver, model.logdet = model.diagnostics.standard_error, None, "auto"
+    close(posterior.mean, model.predict().mean)
+    assert posterior.diagnostics.preconditioner == "lapped" and posterior.diagnostics.steps < 40
+    assert abs(value - model.log_marginal_likelihood()) < 5 * error + 1e-6 and model.diagnostics.logdet == "exact"
+    with pytest.raises(ValueError, match="banded axis"):
+        kg.GridGP(*stations(), one_term(), solver=solver).predict().mean.sum()
 
 
 def test_each_terms_field_has_its_dense_moments():
@@ -115,6 +199,7 @@ def test_seeds_and_checkpoints_give_the_same_chain(method, tmp_path, monkeypatch
         kg.gibbs(model, 6, checkpoint=path, seed=1, **options)
 
 
+@pytest.mark.long
 def test_arviz_export():
     arviz = pytest.importorskip("arviz")
     summary = arviz.summary(kg.gibbs(small(), 100, warmup=20, progress=False).to_arviz())

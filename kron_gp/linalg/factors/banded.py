@@ -1,5 +1,6 @@
 """A compactly supported kernel whose entries lie in a band."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -18,7 +19,8 @@ class BandedFactor(BlockedFactor):
     kind = "banded"
 
     def __init__(self, entries: Tensor, rows: Tensor, cols: Tensor, order: Tensor) -> None:
-        super().__init__(order, max(int((rows - cols).max()), 24))
+        self.reach = int((rows - cols).max())
+        super().__init__(order, max(self.reach, 24))
         self.stored, self.row_index, self.col_index = entries, rows, cols
 
     @cached_property
@@ -63,6 +65,32 @@ class BandedFactor(BlockedFactor):
             roots.append(torch.linalg.cholesky_ex(pivot).L)
             halves.append(torch.linalg.solve_triangular(roots[-1], rhs, upper=False))
         return block_deviance(roots, halves)
+
+    @torch.no_grad()
+    def solved(self, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """C⁻¹ y, diag(C⁻¹) by Takahashi's recurrence, and `deviance`. Only the recurrences run block by block."""
+        pivots, block = self._noisy_blocks(noise), self.block
+        above = torch.nn.functional.pad(self.values[1].mT, (0, 0, 0, 0, 0, 1))
+        roots: list[Tensor] = []
+        halves: list[Tensor] = []  # L⁻¹ times the block to the right, beside that of y
+        for pivot, sides in zip(pivots, torch.cat([above, self._blocks(y)], 2), strict=True):
+            if halves:
+                passed = halves[-1][:, :block].mT @ halves[-1]
+                pivot = pivot - passed[:, :block]
+                sides[:, block:] -= passed[:, block:]
+            roots.append(torch.linalg.cholesky_ex(pivot).L)
+            halves.append(torch.linalg.solve_triangular(roots[-1], sides, upper=False))
+        root, half = torch.stack(roots), torch.stack(halves)
+        identity = torch.diag(noise.new_ones(block))
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        gains, weights = (inverse.mT @ half).split([block, y.shape[1]], 2)
+        inverse = inverse.mT @ inverse
+        steps = list(zip(gains, weights, inverse, strict=True))
+        for (_, later, spread), (gain, own, variance) in itertools.pairwise(reversed(steps)):
+            own.addmm_(gain, later, alpha=-1)
+            variance.addmm_(gain @ spread, gain.mT)
+        weights, diagonal = (x.flatten(0, 1)[self.back] for x in (weights, inverse.diagonal(dim1=1, dim2=2)))
+        return weights, diagonal, block_deviance(roots, [half[..., block:]])
 
     def _root(self) -> Factor:
         """Block Cholesky: B_i = A_i,i-1 L_i-1⁻ᵀ and L_i L_iᵀ = A_ii - B_i B_iᵀ."""

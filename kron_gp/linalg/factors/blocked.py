@@ -19,7 +19,7 @@ class BlockedFactor(Factor):
         self.shape, self.block = (size, size), min(block, size)
         self.count = -(-size // self.block)
         self.order, self.back = order, torch.argsort(order)
-        self._sorted = bool((order.diff() > 0).all())
+        self.in_order = bool((order.diff() > 0).all())
 
     def _off_diagonal(self, values: Sequence[Tensor], x: Tensor, result: Tensor) -> None:
         raise NotImplementedError
@@ -30,12 +30,12 @@ class BlockedFactor(Factor):
         result = (values[0] if self.lower else values[0].mT) @ x
         self._off_diagonal(values, x, result)
         result = result.flatten(-3, -2)[..., :size, :]
-        return result if self._sorted else result[..., self.back, :]
+        return result if self.in_order else result[..., self.back, :]
 
     def _blocks(self, x: Tensor, fill: float = 0) -> Tensor:
         """``(points, c)`` sorted, padded and cut into ``(blocks, block, c)``."""
         padding = (0, 0, 0, self.count * self.block - x.shape[-2])
-        x = torch.nn.functional.pad(x if self._sorted else x[..., self.order, :], padding, value=fill)
+        x = torch.nn.functional.pad(x if self.in_order else x[..., self.order, :], padding, value=fill)
         return x.unflatten(-2, (self.count, self.block))
 
     def _noisy_blocks(self, noise: Tensor) -> tuple[Tensor, ...]:
