@@ -32,7 +32,8 @@ def lattice(bench, side):
         gpytorch.means.ZeroMean(),
     )
     source = torch.Generator(bench.device).manual_seed(0)
-    model.y = model.as_problem().priors[0].terms[0].sample(1, source)[0]
+    problem = model.as_problem() if hasattr(model, "as_problem") else model._problem()  # as in the first release
+    model.y = problem.priors[0].terms[0].sample(1, source)[0]
     model.y += 0.3 * torch.randn(side, side, generator=source, device=bench.device)
     return model
 
