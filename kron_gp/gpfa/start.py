@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.decompose import generator, randn
+from ..linalg.errors import ConvergenceError
 from ..models.grid_gp import GridGP
 from ..models.posterior import FieldPosterior
 from ..training.fit import fit
@@ -32,12 +33,12 @@ def guide_for(model: GPFA) -> GridGP | None:
     try:
         if guide.plan().seconds > _CHEAP:
             return None
-    except MemoryError:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "fit stopped")
+            if fit(guide, max_iter=_GUIDE_STEPS, tolerance=0.5, progress=False).status == "interrupted":
+                raise KeyboardInterrupt
+    except (MemoryError, ConvergenceError):  # the factor analysis itself needs neither that memory nor that solve
         return None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "fit stopped")
-        if fit(guide, max_iter=_GUIDE_STEPS, tolerance=0.5, progress=False).status == "interrupted":
-            raise KeyboardInterrupt
     return guide
 
 

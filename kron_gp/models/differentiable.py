@@ -17,7 +17,7 @@ from ..linalg.deferred import deferred, refusing
 from ..linalg.kron import outer
 from ..linalg.members import as_columns, padded
 from .locations import Locations
-from .posterior import FieldPosterior, Posterior
+from .posterior import FieldPosterior, Posterior, blended
 
 _JOINT_UP_TO = 4096
 
@@ -93,11 +93,10 @@ class Differentiable(Posterior):
         return self._plain.variance_error
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self._plain.marginals()
-        if mean is self._plain.mean:
-            return self.mean, self.variance
-        message = 'These expected counts are refined. To differentiate them, use inference="variational".'
-        return refusing(mean, [self._points], message), variance
+        if self._plain.refinement is None:
+            return super().marginals()
+        wide, refined = self._plain.refinement
+        return blended(self, wide, Differentiable(refined, self._points))
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         return self._plain.sample(n, generator)

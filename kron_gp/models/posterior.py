@@ -105,6 +105,12 @@ class Posterior(ABC):
         return self.predictive(**({name: 1.0} if name else {})).mean
 
 
+def blended(plain: Posterior, wide: Tensor, refined: Posterior) -> tuple[Tensor, Tensor]:
+    """Means and variances that pass from `plain` to `refined` as the variance grows, in the members that are `wide`."""
+    share = wide * (plain.variance / _NARROW - 1).clamp(0, 1)
+    return plain.mean.lerp(refined.mean, share), plain.variance.lerp(refined.variance, share)
+
+
 class FieldPosterior(Posterior):
     """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
 
@@ -120,7 +126,7 @@ class FieldPosterior(Posterior):
         self._variance: tuple[Tensor, Tensor] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("fields", "targets", "_refinement")}
+        return {name: value for name, value in vars(self).items() if name not in ("fields", "targets", "refinement")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, fields=state["model"].condition()[0])
@@ -187,7 +193,7 @@ class FieldPosterior(Posterior):
     @cached_property
     @torch.no_grad()
     @memory.full_precision()
-    def _refinement(self) -> "tuple[Tensor, FieldPosterior] | None":
+    def refinement(self) -> "tuple[Tensor, FieldPosterior] | None":
         """Which members these marginals are too wide for, and the posterior that replaces them."""
         model = self.model
         if model.has_gaussian_noise or model.likelihood.unit is not None:
@@ -200,20 +206,16 @@ class FieldPosterior(Posterior):
             return None
         warm = WarmStart(variances=seen.variance.double().clamp_max(4))
         refined = FieldPosterior(model, self.where, Variational(problem, warm, for_rates=True).condition())
-        refined._refinement = None
+        refined.refinement = None
         return wide.view(*problem.batch, *[1] * len(self.where.shape)), refined
 
     @property
     def refined(self) -> "FieldPosterior":
         """For joint draws of rates: the variational posterior, if this one is too wide."""
-        return self if self._refinement is None else self._refinement[1]
+        return self if self.refinement is None else self.refinement[1]
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        if self._refinement is None:
-            return self.mean, self.variance
-        wide, refined = self._refinement
-        share = wide * (self.variance / _NARROW - 1).clamp(0, 1)
-        return self.mean.lerp(refined.mean, share), self.variance.lerp(refined.variance, share)
+        return super().marginals() if self.refinement is None else blended(self, *self.refinement)
 
     def exact_variance(self) -> Tensor:
         """Exact values, which may cost one solve for each cell. They replace `variance`."""

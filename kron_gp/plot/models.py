@@ -9,6 +9,7 @@ import torch
 from ..extras import extra
 from ..filling.filler import Filler
 from ..gpfa.model import GPFA
+from ..gpfa.trials import end_to_end
 from ..kernels import evaluation
 from ..kernels.covariance import leaves
 from ..models.grid_gp import GridGP
@@ -60,7 +61,8 @@ def factors(model: GPFA, count: int = 4, *, rotate: bool = True) -> Any:
     if count < 1:
         raise ValueError("There is no component to draw.")
     figure = extra("matplotlib.pyplot", "plot").figure(figsize=(12, 2.3 * count), layout="constrained")
-    panels, times = figure.subplots(count, 2, width_ratios=(1, 2), squeeze=False), to_array(model.axes[-1][:, 0])
+    panels = figure.subplots(count, 2, width_ratios=(1, 2), squeeze=False)
+    times = to_array((end_to_end(model.axes[-1]) if model.trials else model.axes[-1])[:, 0])
     order = numpy.argsort(times)
     for number, (left, right) in enumerate(panels):
         pattern = to_array(found.loadings[number])

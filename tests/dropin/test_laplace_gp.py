@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import ProductKernel
 
 import kron_gp as kg
-from kron_gp.likelihoods import Binomial, NegativeBinomial, Poisson
+from kron_gp.likelihoods import Binomial, NegativeBinomial, Poisson, StudentT
 
 from dense import close, finite_differences, gradient, one_term, rand, rows_of, seeded, stations
 from plain import build, station_rows
@@ -64,6 +64,14 @@ def test_gradients(likelihood):
     model = Counts(*counts(5), build(kg.KroneckerKernel, "scaled"), likelihood())
     model.covar_module.register_prior("prior", gpytorch.priors.GammaPrior(2.0, 1.0).double(), "outputscale")
     close(gradient(model.value(), model), finite_differences(model.value, model), 1e-5)
+
+
+def test_student_t_resists_an_outlier():
+    x, y = station_rows()
+    spoilt = y.index_put((torch.tensor(7),), y.new_tensor(50.0))
+    clean, model = (Counts(x, own, build(kg.KroneckerKernel, "scaled"), StudentT()) for own in (y, spoilt))
+    close(gradient(model.value(), model), finite_differences(model.value, model), 1e-4)
+    assert (model.eval()(x[:20] + 0.01).mean - clean.eval()(x[:20] + 0.01).mean).abs().max() < 0.5
 
 
 def test_the_posterior_in_the_hyperparameters():

@@ -255,6 +255,8 @@ def test_trials_share_their_loadings(updates, tmp_path):
     assert (posterior.mean[:4, 30:47] - (loadings @ courses[1])[:4]).std() < 0.1
     known, unseen = model.predict_at([[0, 1, 3.0], [0, 7, 3.0]]).variance
     assert abs(known / posterior.variance[0, 33] - 1) < 1e-3 and unseen > 10 * known
+    drawn = kg.plot.factors(model, 1).axes[1].lines[0].get_xdata()
+    assert len(set(drawn)) == model.y.shape[-1]  # the trials stand one after another
     kg.save(model, tmp_path / "trials.kgp")
     close(kg.load(tmp_path / "trials.kgp").predict().variance, posterior.variance)
     with pytest.raises(ValueError, match="Trial 0 has 30 steps, but 20 times"):

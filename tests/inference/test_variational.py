@@ -171,6 +171,19 @@ def test_events_in_one_corner(inference):
     assert abs(model.predict().predictive().mean.sum() / 3000 - 1) < 0.03
 
 
+def test_refined_rates_have_slopes():
+    y = torch.poisson(torch.full((4, 30), 5.0), generator=seeded()).double()
+    y[:, 8:22] = 0
+    kernel = term(9.0, matern(1.5, 3.0), matern(1.5, 6.0))
+    model = kg.GridGP([torch.arange(4.0), torch.arange(30.0)], y, kernel, Poisson())
+    points = torch.tensor([[1.5, 9.3], [0.2, 15.5]], dtype=torch.float64)
+    assert model.predict_at(points).refinement is not None
+    moving = points.clone().requires_grad_()
+    (slopes,) = torch.autograd.grad(model.predict_at(moving).rate.log().sum(), moving)
+    ends = [model.predict_at(points + points.new_tensor([0, step])).rate.log() for step in (1e-4, -1e-4)]
+    close(slopes[:, 1], (ends[0] - ends[1]) / 2e-4, 1e-4)
+
+
 def test_narrow_marginals_are_left_as_they_are():
     axes, latent = stations()
     model = kg.GridGP(axes, (20 * latent.tanh().exp()).round(), one_term(), Poisson())
