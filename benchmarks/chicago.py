@@ -88,7 +88,7 @@ class Split:
 
     def __init__(self, bench):
         weeks, ahead = (156, 52) if bench.quick else (416, 104)
-        self.weeks = weeks
+        self.bench, self.weeks = bench, weeks
         warnings.simplefilter("ignore")
         window, shape = data_file("chicago_districts.geojson"), (5, 7) if bench.quick else (17, 26)
         self.grid = grid = kg.bin_events(data_file("chicago_assaults.csv.gz"), shape=shape, step="week", window=window)
@@ -100,6 +100,7 @@ class Split:
     def score(self, name, mean, log_density):
         density, error = float(log_density.nanmean()), rmse(mean, self.test, self.active)
         note(f"{name}: log density {density:.4f} a cell and week, RMSE {error:.3f}")
+        self.bench.row("chicago", {"Model": name, "Log density": f"{density:.4f}", "RMSE": f"{error:.3f}"})
         return density, error
 
 

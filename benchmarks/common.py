@@ -18,9 +18,12 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import kron_gp as kg
 
+import results
+
 DATA = Path(os.environ.get("KRON_GP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 OUTPUT = Path(__file__).resolve().parent / "output"
 RELEASE = "d8c5b69"
+SAID = []  # by the part that is running
 
 # Scale, space and time lengthscales, noise; then the exact log marginal likelihood on the Colorado split.
 POINTS = {"A": (1.0, 3.6692966676, 1.0, 0.0820849986), "B": (94.226, 4.1644, 189.06, 0.10158)}
@@ -28,7 +31,10 @@ EXACT = {"A": -115_166.63, "B": -85_990.07}
 
 
 class Bench:
-    """Runs the chosen `parts`. A wrong answer makes the exit code non-zero; a missed target is only printed."""
+    """Runs the chosen `parts`. A wrong answer makes the exit code non-zero; a missed target is only printed.
+
+    What a part says at full size is stored in `results/`.
+    """
 
     def __init__(self, description, parts, children=()):
         parser = argparse.ArgumentParser(description=description)
@@ -49,10 +55,24 @@ class Bench:
             if part.__name__ in options.parts or not options.parts:
                 print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
                 try:
-                    part(self)
+                    record = self.run(part)
                 except FileNotFoundError as error:
                     print(f"skipped: {error}")
+                    continue
+                if not self.quick:
+                    results.store(Path(sys.argv[0]).stem, [own.__name__ for own in parts], part.__name__, record)
         sys.exit(f"WRONG: {'; '.join(self.wrong)}" if self.wrong else 0)
+
+    def run(self, part):
+        SAID.clear()
+        self.tables, commit = {}, results.commit()
+        part(self)
+        hardware = torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else results.processor()
+        return {"commit": commit, "hardware": hardware, "said": SAID, "tables": self.tables}
+
+    def row(self, table, cells):
+        """Add a row, as text by column, to a table of docs/benchmarks.md."""
+        self.tables.setdefault(table, []).append(cells)
 
     def tensor(self, values):
         return torch.as_tensor(values, dtype=torch.float64).to(self.device)
@@ -105,11 +125,11 @@ class Bench:
         return json.loads(output.splitlines()[-1])
 
     def check(self, right, text):
-        print(f"{'ok    ' if right else 'WRONG '} {text}", flush=True)
+        note(text, "ok" if right else "WRONG")
         self.wrong += [] if right else [text]
 
     def target(self, met, text):
-        print(f"{'      ' if self.quick else 'met   ' if met else 'MISSED'} {text}", flush=True)
+        note(text, "" if self.quick else "met" if met else "MISSED")
 
     def save(self, figure, name):
         OUTPUT.mkdir(exist_ok=True)
@@ -129,8 +149,9 @@ def first_release():
     return folder
 
 
-def note(text):
-    print(f"       {text}", flush=True)
+def note(text, verdict=""):
+    SAID.append(f"{verdict} {text}".strip())
+    print(f"{verdict:6} {text}", flush=True)
 
 
 def data_file(name):

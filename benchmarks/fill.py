@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import kron_gp as kg
 
-from common import Bench, data_file, note, pyplot
+from common import RELEASE, Bench, data_file, note, pyplot
 
 
 def indented(text):
@@ -20,8 +20,8 @@ def options(bench):
     return {"device": bench.device, "progress": False, "effort": 0.05 if bench.quick else 1.0}
 
 
-def on_split(bench, name, quick, seconds, coverage=(0.93, 0.97), hidden="hidden", **reading):
-    """The errors and the predictive deviations on the scored cells, NaN elsewhere."""
+def on_split(bench, name, quick, seconds, ceilings, coverage=(0.93, 0.97), hidden="hidden", **reading):
+    """The errors and the predictive deviations on the scored cells, NaN elsewhere. `ceilings` are targets by score."""
     data = xarray.load_dataset(data_file(name), **reading)
     data = data.isel(quick) if bench.quick else data
     train, test = data.truth.where(data[hidden] == 0), data.truth.where(data.get("scored", data[hidden]) == 1)
@@ -33,6 +33,15 @@ def on_split(bench, name, quick, seconds, coverage=(0.93, 0.97), hidden="hidden"
     bench.target(spent < seconds, f"{spent:.0f} s (target {seconds})")
     inside = covered(errors, spread)
     bench.target(coverage[0] <= inside <= coverage[1], f"95% intervals cover {inside:.1%} (target {coverage})")
+    z = (errors / spread).values
+    crps = spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
+    scores = {"RMSE": rms(errors), "MAE": float(abs(errors).mean()), "CRPS": float(crps.mean())}
+    for score, ceiling in ceilings.items():
+        bench.target(scores[score] <= ceiling, f"{score} {scores[score]:.4g} (target {ceiling})")
+    cells = {"Data": name[:-3] + ", whole days" * (hidden != "hidden"), "Time": f"{spent:.0f} s"}
+    cells |= {score: f"{value:#.4g}" for score, value in scores.items()} | {"95% coverage": f"{inside:.1%}"}
+    goals = (f"{score} {ceiling}" + " (missed)" * (scores[score] > ceiling) for score, ceiling in ceilings.items())
+    bench.row("fill-splits", cells | {"Target": ", ".join(goals)})
     draw(bench, f"fill_{name[:-3]}_{hidden}.png", train, result, errors)
     return errors, spread
 
@@ -43,10 +52,6 @@ def rms(errors):
 
 def covered(errors, spread):
     return float((abs(errors) <= 1.96 * spread).sum() / errors.count())
-
-
-def at_most(bench, name, value, ceiling):
-    bench.target(value <= ceiling, f"{name} {value:.4g} (target {ceiling})")
 
 
 def draw(bench, name, train, result, errors):
@@ -66,24 +71,20 @@ def draw(bench, name, train, result, errors):
 
 def modis(bench):
     """one image of land temperatures under real clouds"""
-    errors, spread = on_split(bench, "modis_lst.nc", {"lat": slice(60, 160), "lon": slice(200, 320)}, 120, (0.9, 0.98))
-    z = (errors / spread).values
-    crps = spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
-    at_most(bench, "RMSE", rms(errors), 1.5)
-    at_most(bench, "CRPS", float(crps.mean()), 0.8)
+    quick = {"lat": slice(60, 160), "lon": slice(200, 320)}
+    on_split(bench, "modis_lst.nc", quick, 120, {"RMSE": 1.5, "CRPS": 0.8}, (0.9, 0.98))
 
 
 def alboran(bench):
     """ten scenes of sea temperature, with the land masked"""
     quick = {"time": slice(4), "lat": slice(80, 130), "lon": slice(120, 180)}
-    at_most(bench, "RMSE", rms(on_split(bench, "alboran_sst.nc", quick, 180, (0.9, 0.98))[0]), 0.25)
+    on_split(bench, "alboran_sst.nc", quick, 180, {"RMSE": 0.25}, (0.9, 0.98))
 
 
 def coads(bench):
     """a global climatology"""
     quick = {"TIME": slice(3), "COADSY": slice(None, None, 3), "COADSX": slice(None, None, 3)}
-    errors, spread = on_split(bench, "coads_sst.nc", quick, 120, decode_times=False)
-    at_most(bench, "RMSE", rms(errors), 0.42)
+    errors, spread = on_split(bench, "coads_sst.nc", quick, 120, {"RMSE": 0.42}, decode_times=False)
     for south in range(-90, 90, 30):
         band = [values.sel(COADSY=slice(south, south + 30)) for values in (errors, spread)]
         if count := int(band[0].count()):
@@ -93,17 +94,14 @@ def coads(bench):
 
 def beijing(bench):
     """hourly particulates at 36 stations, with outages"""
-    errors, _ = on_split(bench, "beijing_pm25.nc", {"time": slice(800, 1200)}, 60)
-    at_most(bench, "MAE", float(abs(errors).mean()), 9.5)
+    on_split(bench, "beijing_pm25.nc", {"time": slice(800, 1200)}, 60, {"MAE": 9.5})
 
 
 def hangzhou(bench):
     """metro passengers by station, day and time of day: single cells hidden, and then whole days"""
     for hidden, ceiling in (("hidden", 24.9), ("hidden_days", 47.6)):
-        errors, _ = on_split(
-            bench, "hangzhou_metro.nc", {"station": slice(12), "slot": slice(30, 60)}, 120, hidden=hidden
-        )
-        at_most(bench, "RMSE", rms(errors), ceiling)
+        quick = {"station": slice(12), "slot": slice(30, 60)}
+        on_split(bench, "hangzhou_metro.nc", quick, 120, {"RMSE": ceiling}, hidden=hidden)
 
 
 def records(bench, name):
@@ -133,11 +131,15 @@ def beside_the_release(bench, name, released=True):
     indented(now["model"])
     bench.check(math.isfinite(now["rmse"]), f"RMSE {now['rmse']:.4g} in {now['seconds']:.1f} s")
     bench.target(0.93 <= now["coverage"] <= 0.97, f"95% intervals cover {now['coverage']:.1%} (target 93% to 97%)")
+    cells = {"Data": name, "RMSE": f"{now['rmse']:#.4g}", "95% coverage": f"{now['coverage']:.1%}"}
+    cells["Time"] = f"{now['seconds']:.0f} s"
     if released:
         then = bench.apart(tenth, name, released=True)
         ratio = then["seconds"] / now["seconds"]
         bench.target(now["rmse"] <= then["rmse"], f"the first release has RMSE {then['rmse']:.4g}")
         bench.target(ratio >= 4, f"it takes {then['seconds']:.0f} s: {ratio:.1f} times as long (target 4)")
+        cells |= {f"RMSE at {RELEASE}": f"{then['rmse']:#.4g}", "Its time": f"{then['seconds']:.0f} s"}
+    bench.row("fill-tenth", cells)
 
 
 def tmax(bench):
@@ -179,6 +181,7 @@ def baselines(bench):
         ).values()
         del scores["kron_gp"]
         note(f"{name}: " + ", ".join(f"{method} {score.rmse:.4g}" for method, score in scores.items()))
+        bench.row("fill-baselines", {"Data": name} | {method: f"{score.rmse:#.3g}" for method, score in scores.items()})
 
 
 if __name__ == "__main__":

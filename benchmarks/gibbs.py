@@ -67,6 +67,9 @@ def draws(bench):
         other = f", Cholesky {result['cholesky']:.3g} s" if "cholesky" in result else ""
         right = abs(result["misfit"] - 0.3) < 0.03 and result.get("difference", 0) < 1e-4
         bench.check(right, f"{side**2:.0e} cells: {result['solver']} {result['seconds']:.3g} s{other}")
+        cells = {"Cells": f"{side**2:,}", "One draw": f"{result['seconds']:.3g} s"}
+        cells |= {"Banded Cholesky": f"{result['cholesky']:.3g} s"} if other else {}
+        bench.row("draws", cells | ({"Peak": f"{result['peak']:.1f} GB"} if "peak" in result else {}))
     first = 0 if bench.quick else 2  # below 10^5 cells, fixed overhead would flatter the exponent
     slope = numpy.polyfit(2 * numpy.log(sides[first:]), numpy.log([r["seconds"] for r in results[first:]]), 1)[0]
     bench.target(slope <= 1.1, f"time grows with exponent {slope:.2f} (target 1.1)")
@@ -94,6 +97,8 @@ def mixing(bench):
         name = f"{side**2:,} cells, {method}" + ", in the first release" * released
         text = f"{name}: {found['effective']:.0f} effective of {count}, {found['each']:.2f} s each"
         bench.check(abs(found["noise"] - 0.09) < 0.03, text)
+        cells = {"Sampler": name, "Effective draws": f"{found['effective']:.0f} of {count}"}
+        bench.row("mixing", cells | {"Time for each": f"{found['each']:.2f} s"})
     bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
 
 
@@ -116,6 +121,12 @@ def reconstruction(bench, name, draws):
             note(f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}; {seconds:.0f} s")
             bench.check(error < empty or kind == "pattern", f"{effective:.0f} effective draws")
             bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
+            cells = {"Data": f"{name}, {MONTHS[name]} months", "Hold-out": kind, "Terms": str(count)}
+            cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
+            bench.row(
+                "gibbs-reconstruction",
+                cells | {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": f"{seconds:.0f} s"},
+            )
 
 
 def tao(bench):

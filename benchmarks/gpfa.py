@@ -10,7 +10,6 @@ import torch
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
 import kron_gp as kg
-from kron_gp.gpfa import fit_factors
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 
 from common import Bench, at, note, pyplot, rmse, term
@@ -106,6 +105,9 @@ def sparse(bench):
         name = f"from {'the true values' if known else 'defaults'}" + ", in the first release" * released
         text = f"{name}: {covered.mean():.1%} (least {covered.min():.1%}), RMSE {errors.mean():.3f}, kept {kept}"
         note(text) if released else bench.target(covered.mean() >= 0.9 and kept.min() == 4, text)
+        cells = {"Start": name, "95% coverage": f"{covered.mean():.1%}", "Least": f"{covered.min():.1%}"}
+        whole = f"{(kept == 4).sum()} of {len(kept)}"
+        bench.row("sparse-factors", cells | {"RMSE": f"{errors.mean():.3f}", "Runs that keep all four": whole})
 
 
 def on_sphere(smoothness):
@@ -140,7 +142,13 @@ def table(bench):
                 )
                 errors[label] = rmse(model.predict().mean, test, weights)
             text = ", ".join(f"{label} {error:.3f}" for label, error in errors.items())
-            bench.check(min(errors.values()) < 1.2 * rmse(0 * test, test, weights), f"{name}, {kind}: {text}")
+            empty = rmse(0 * test, test, weights)
+            bench.check(max(errors["GPFA"], errors["combination"]) < empty, f"{name}, {kind}: {text}; zero {empty:.3f}")
+            scores = {label.capitalize() if label.islower() else label: f"{x:.3f}" for label, x in errors.items()}
+            bench.row(
+                "factor-reconstruction",
+                {"Data": f"{name}, {months} months", "Hold-out": kind, "Zero": f"{empty:.3f}"} | scores,
+            )
 
 
 def el_nino(bench):
@@ -163,6 +171,8 @@ def el_nino(bench):
 
 
 def large_fit(bench):
+    from kron_gp.gpfa import fit_factors  # here, since `sparse` runs this file on a release without it
+
     sites, steps, count, inducing, sweeps = (
         (200, 150, 8, 40, 8) if bench.quick else (1727, 1632, 80, 500, int(os.environ.get("KRON_GP_SWEEPS", 200)))
     )
@@ -215,6 +225,9 @@ def large(bench):
         f"{result['sweeps']} sweeps take {result['seconds']:.0f} s (target 1,800 for 200)",
     )
     bench.target(result["peak"] < 8, f"{result['peak']:.1f} GB (target 8)")
+    cells = {"Sweeps": str(result["sweeps"]), "Time": f"{result['seconds']:.0f} s", "Peak": f"{result['peak']:.1f} GB"}
+    errors = {"RMSE in the gaps": f"{result['error']:.3f}", "Signal": f"{result['signal']:.2f}"}
+    bench.row("large-factors", cells | errors | {"Components kept": str(result["active"])})
 
 
 if __name__ == "__main__":
