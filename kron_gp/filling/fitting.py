@@ -1,6 +1,7 @@
 """Fitting one candidate: its trend, its hyperparameters, and its learned covariances."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,7 +39,7 @@ _PILOT, _TREND, _LEARNING = 0.15, 2.0, 14.0
 _LEAST = 1.0  # that fitting any candidate takes
 _FILTERED_UP_TO, _SLICED_UP_TO = 640, 1000  # sites
 _ENOUGH_STEPS, _COMPLETE = 12, 0.75  # of least squares; and a share of cells from which plain means will do
-_MOST_STEPS, _PROBES = 30, 4
+_FEW_STEPS, _MOST_STEPS, _PROBES = 12, 30, 4
 _WORTHWHILE, _LEAPING = 0.01, 0.8  # a share of the error that a step must remove; a ratio that earns more time
 
 
@@ -179,8 +180,9 @@ def _learn(recipe: Recipe, candidate: Candidate, error: Callable[[Tensor], float
     learner = Learner(recipe.model, candidate.learned, generator(recipe.model.y.device))
     best, idle, budget = (torch.inf, 0, learner.values), 0, _LEARNING * schedule.effort
     probes = _PROBES * (2 if recipe.model.y.numel() < 50_000 else 1)
+    dear = budget / _FEW_STEPS if len(candidate.learned) == 1 else math.inf  # steps on several axes add up
     try:
-        for step, anomalies in enumerate(itertools.islice(learner.steps(probes), _MOST_STEPS)):
+        for step, anomalies in enumerate(itertools.islice(learner.steps(probes, dear), _MOST_STEPS)):
             found = error(recipe.mean_given(anomalies))
             allowed = budget * (3 if found < _LEAPING * best[0] else 1)
             idle = 0 if found < (1 - _WORTHWHILE) * best[0] else idle + 1

@@ -4,6 +4,7 @@ A long record shows which sites really vary together: valley with valley, say, w
 show in the same way which days, or which hours of the day, are alike.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -21,6 +22,7 @@ from .solving import rough_tolerance, seconds_spent, with_fallback
 
 _NOISE_WORTH = 30.0  # observations, as a prior on each step of a site's noise
 _MATRIX_WORTH = 1.5  # the same for a covariance, for each of its rows
+_HASTE = 3.0  # how much less damping steps get where few are affordable
 _LEAST_NOISE = 1e-8
 _JITTER = 1e-9
 
@@ -91,11 +93,16 @@ class Learner:
             return torch.autograd.grad(form, self._tensors, retain_graph=True)
 
     @torch.no_grad()
-    def steps(self, probes: int) -> Iterator[Tensor]:
-        """Yields the posterior mean, and then takes a step. Stopping early is what keeps it from overfitting."""
+    def steps(self, probes: int, dear: float = math.inf) -> Iterator[Tensor]:
+        """Yields the posterior mean, and then takes a step. Stopping early is what keeps it from overfitting.
+
+        Steps that cost over `dear` planner seconds are longer: they get as far sooner, but leave a coarser choice.
+        """
+        haste = None
         while True:
             field, solved = with_fallback(self._model, self._solved)
             self.seconds += seconds_spent(field, 1 + probes)
+            haste = haste or (_HASTE if self.seconds > dear else 1.0)
             yield OnGrid(field.prior, None).project(solved).view_as(self._model.y) + self._model.mean.constant
             # The determinant's slope is what the data's would be on average, so draws of them stand in for it.
             system, source = field.system, self._source
@@ -107,5 +114,7 @@ class Learner:
             ratio = (seen[0] * weights + _NOISE_WORTH) / (expected[0] * weights + _NOISE_WORTH)
             moved = [(weights * ratio.clamp(0.1, 4)).clamp_min(_LEAST_NOISE / self._model.likelihood.noise.min())]
             for matrix, (_, later), *slopes in zip(matrices, self._kernels, seen[1:], expected[1:], strict=True):
-                moved.append(rescaled(matrix, slopes[0], slopes[1], _MATRIX_WORTH * len(matrix), keep_scale=later))
+                moved.append(
+                    rescaled(matrix, slopes[0], slopes[1], _MATRIX_WORTH / haste * len(matrix), keep_scale=later)
+                )
             self.restore(moved)
