@@ -65,7 +65,7 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("--weights", metavar="NAME", help="for --average: a variable of areas, or non-zero on a region")
     parser.add_argument("--save", metavar="MODEL", help="also write the fitted model, for kron_gp.load")
-    parser.add_argument("--plot", metavar="PNG", help="also draw one site's series")
+    parser.add_argument("--plot", metavar="PNG", help="also draw one site's series, or an image before and after")
     shared.add_running(parser, "the validation and hold-out cells")
     model = parser.add_argument_group("overriding the model")
     model.add_argument("--kernel", help='terms of space*time, such as "matern32*matern12 + rbf*matern32"')
@@ -247,6 +247,11 @@ def run(options: argparse.Namespace) -> None:
     _write(filler, options, sites, weights, source)
 
 
+def _figure(filler: Filler) -> Any:
+    pixels, last = filler.recipe.pixels, len(filler.recipe.axes) - 1
+    return plot.maps(filler) if pixels is not None and last in pixels.axes else plot.series(filler)
+
+
 def _write(filler: Filler, options: argparse.Namespace, sites: Any, weights: Any, source: Any) -> None:
     def result() -> None:
         if options.forecast:
@@ -264,6 +269,6 @@ def _write(filler: Filler, options: argparse.Namespace, sites: Any, weights: Any
     writers = {
         options.save: lambda: save(filler, options.save),
         options.output: result,
-        options.plot: lambda: shared.save_figure(plot.series(filler), options.plot),
+        options.plot: lambda: shared.save_figure(_figure(filler), options.plot),
     }
     shared.write_each(writers, options.save, lambda path: save(filler, path), ".kgp")

@@ -40,7 +40,7 @@ class Filler:
     """A model fitted to `data`, a `DataArray` or a `Dataset` of variables to fill jointly. It prints its choices.
 
     kernel: for the standardised anomalies, with a factor for each axis that the description lists, time last;
-        or terms of space*time by name, as in "matern32*matern12 + rbf*matern32".
+        or terms of `space*time` by name, as in `"matern32*matern12 + rbf*matern32"`.
     counts: model the values as negative binomial counts.
     transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
     covariates: what the values depend on linearly: `DataArray`s on some of the data's dims, or names of coordinates.

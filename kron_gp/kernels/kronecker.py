@@ -40,7 +40,7 @@ def warn_no_grid(rows: int, cause: str) -> None:
 
 
 class KroneckerKernel(Kernel):
-    """k(x, x') = Π_i factors[i](x_i, x'_i), kept as a Kronecker product through sums and `ScaleKernel`.
+    """``k(x, x') = Π_i factors[i](x_i, x'_i)``, kept as a Kronecker product through sums and `ScaleKernel`.
 
     In a `GridGP`, factor i sees axis i. In a plain `ExactGP` it replaces `ProductKernel`: each factor reads its
     `active_dims`, or column i if it has none, and the grid and its gaps are found from the rows.

@@ -69,6 +69,14 @@ def test_dated_images_in_and_an_image_out():
         assert result.shape[0] == 12 and np.isfinite(result).all()
 
 
+def test_a_lone_image_is_drawn_as_maps(monkeypatch):
+    drawn = []
+    monkeypatch.setattr("kron_gp.cli.options.save_figure", lambda figure, path: drawn.append(figure))
+    scenes()[0].drop_vars("time").to_netcdf("image.nc")
+    assert fill("image.nc", "--plot", "image.png") == 0
+    assert [panel.get_title() for panel in drawn[0].axes[:2]] == ["observed", "mean"]
+
+
 def test_bands_named_by_dates_are_times():
     write_image(scenes().assign_attrs(long_name=tuple(f"2021-05-0{day}" for day in range(1, 5))), "stack.tif")
     data, names, _ = gridded.read(["stack.tif"], [])
