@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so what gets imported must be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench bench-quick gpu-check
+.PHONY: demo test test-all lint docs notebooks bench bench-quick gpu-check
 
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
@@ -21,10 +21,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python docs/site/notebooks.py
+
 BENCHMARKS := colorado maps gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed tenfold distributed
 
 bench: $(VENV)/.benchmarks
-	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py $(FLAGS) || status=1; done; exit $$status
+	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py $(FLAGS) || status=1; done; \
+		$(BIN)/python benchmarks/results.py; exit $$status
 
 bench-quick:
 	$(MAKE) bench FLAGS="--quick $(FLAGS)"

@@ -67,7 +67,8 @@ class Bench:
         SAID.clear()
         self.tables, commit = {}, results.commit()
         part(self)
-        hardware = torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else results.processor()
+        on_gpu = self.device.type == "cuda"
+        hardware = torch.cuda.get_device_name(self.device) if on_gpu else results.processor(torch.get_num_threads())
         return {"commit": commit, "hardware": hardware, "said": SAID, "tables": self.tables}
 
     def row(self, table, cells):

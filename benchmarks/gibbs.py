@@ -113,7 +113,7 @@ def reconstruction(bench, name, draws):
             # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
             noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
             model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
-            options = {"warmup": 15, "method": "whitened", "progress": False}
+            options = {"warmup": 20, "method": "whitened", "progress": False}
             result, seconds = bench.timed(partial(kg.gibbs, model, 8 if bench.quick else draws, **options))
             r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
             effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
@@ -131,12 +131,12 @@ def reconstruction(bench, name, draws):
 
 def tao(bench):
     """area-weighted RMSE in °C with compact kernels, from two chains; the buoys stand in for the paper's MOHSST5"""
-    reconstruction(bench, "tao", 150)
+    reconstruction(bench, "tao", 400)
 
 
 def kaplan(bench):
     """the same on Kaplan's analysis"""
-    reconstruction(bench, "kaplan", 150)
+    reconstruction(bench, "kaplan", 400)
 
 
 if __name__ == "__main__":

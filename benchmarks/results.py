@@ -26,10 +26,10 @@ def commit():
     return (git("log", "-1", "--format=%h") or "unknown") + "+" * bool(git("status", "--porcelain"))
 
 
-def processor():
+def processor(threads):
     described = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
-    return f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}"
+    return f"{named[1] if named else platform.processor()}, {threads} of {os.cpu_count()} cores"
 
 
 def store(script, order, part, record):

@@ -42,6 +42,19 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_the_mathematics_names_code_that_exists():
+    cited = re.findall(r"`(\w+)` in `([\w/]+\.py)`", (ROOT / "docs" / "mathematics.md").read_text())
+    assert len(cited) > 20
+    for name, path in cited:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / "kron_gp" / path).read_text()), f"{name} in {path}"
+
+
+def test_the_tables_are_those_of_the_stored_results():
+    results = runpy.run_path(str(ROOT / "benchmarks" / "results.py"))
+    page = results["PAGE"].read_text()
+    assert results["BLOCK"].search(page) and results["filled"](page) == page, "run benchmarks/results.py"
+
+
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     modules = (kg, kg.solvers, kg.operators, kg.kernels, kg.likelihoods, kg.plot, kg.datasets)
