@@ -12,6 +12,7 @@ import kron_gp as kg
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = [pytest.param(path, marks=pytest.mark.long) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
 def code(path):
@@ -21,9 +22,7 @@ def code(path):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
-@pytest.mark.parametrize(
-    "path", [*filter(code, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", [*filter(code, PAGES), *NOTEBOOKS], ids=lambda path: path.name)
 def test_code_runs(path, tmp_path, monkeypatch, request):
     if "from botorch" in path.read_text():
         request.getfixturevalue("botorch")

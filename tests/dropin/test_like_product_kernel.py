@@ -256,6 +256,7 @@ def test_training_after_predicting_in_inference_mode():
     agree(program)
 
 
+@pytest.mark.long
 def test_torch_compile():
     model = Plain(*lines(4, 5, kept=0.8), scaled(columns(kg.KroneckerKernel), 1.0))
     compiled, expected = torch.compile(model.loss, backend="eager")(), model.loss()

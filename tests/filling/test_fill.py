@@ -45,7 +45,9 @@ def test_forecasts_and_new_sites(filler):
         filler.at_sites(lon=[179.0])
 
 
-@pytest.mark.parametrize("shape", [(30, 26, 12), (6, 7, 30)], ids=["axes", "flattened"])
+@pytest.mark.parametrize(
+    "shape", [pytest.param((30, 26, 12), marks=pytest.mark.long), (6, 7, 30)], ids=["axes", "flattened"]
+)
 def test_grids_in_any_order_with_a_mask(shape):
     data, truth = field(shape)
     land = (truth["j"] > 55) & (truth["i"] < 352)

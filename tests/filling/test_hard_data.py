@@ -30,6 +30,7 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
 
 
+@pytest.mark.long
 def test_a_steady_rise_carries_on():
     data = series(np.arange(156) * (0.1 + 0.02 * np.arange(6)[:, None]) + 0.09 * noise(6, 156))
     filler = kg.Filler(data[:, :120], **QUICK)

@@ -107,6 +107,7 @@ def test_the_estimate_and_its_gradient_are_tight(name, small_lattices, monkeypat
     assert error < model.diagnostics.standard_error / 2
 
 
+@pytest.mark.long
 def test_the_estimate_has_no_bias(small_lattices, monkeypatch):
     monkeypatch.setattr("kron_gp.linalg.engines.iterative.base.probe_count", lambda cells: 4000)
     monkeypatch.setattr("kron_gp.linalg.geometry._SIZES", dict.fromkeys(range(4), (2, 1)))  # a poor factor

@@ -186,6 +186,7 @@ def test_either_side_of_the_exact_budget(monkeypatch):
     assert abs(estimate - exact) < 4 * model.diagnostics.standard_error
 
 
+@pytest.mark.long
 def test_an_axis_of_100_000_points():
     times = torch.arange(100_000.0)
     y = gappy(torch.sin(times / 9)[:, None] + 0.3 * randn(100_000, 2), 0.2)

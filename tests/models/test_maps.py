@@ -101,6 +101,7 @@ def test_posterior_anywhere(make, place):
 
 @pytest.mark.parametrize("solver", ["vecchia", "diagonal"])
 @pytest.mark.parametrize("times", [1, 3])
+@pytest.mark.long
 def test_variance_maps_are_smooth_and_their_errors_honest(times, solver, iterative, monkeypatch):
     monkeypatch.setattr(planner, "VARIANCE_BUDGET", 0)
     monkeypatch.setattr(variance, "_by_split", None)
@@ -292,6 +293,7 @@ def test_the_rotation_starts_from_the_data(angle, scattered):
     assert 3 < lengths.max() / lengths.min() < 12
 
 
+@pytest.mark.long
 def test_drift_is_learned():
     points, truth = pixels(line(12), line(12), line(8)), streaks((5.0, 5.0, 40.0), [0.0, -0.7, 0.0])
     model = kg.GridGP([line(12), line(12), line(8)], drawn(points, truth).view(12, 12, 8), unset(3))
