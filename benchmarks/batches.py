@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import kron_gp as kg
 
-from common import EXACT, Bench, at, colorado_at, gaussian, note, term
+from common import EXACT, RELEASE, Bench, at, colorado_at, gaussian, note, term
 
 
 class Count(TorchDispatchMode):
@@ -70,7 +70,15 @@ def evaluate(bench, name):
     return {"seconds": seconds, "value": values[-1].item(), "slopes": slopes, "logdet": model.diagnostics.logdet}
 
 
-def beside_the_release(bench, name, factor):
+def cells(problem, ours, old):
+    def shown(run):
+        return f"{run['seconds']:#.2g} s" if run["seconds"] < 10 else f"{run['seconds']:.0f} s"
+
+    estimated = ", an estimate" * (old.get("logdet", "exact") != "exact")
+    return {"Problem": problem, "Time": shown(ours), f"At {RELEASE}": shown(old) + estimated}
+
+
+def beside_the_release(bench, name, factor, problem):
     ours, old = bench.apart(evaluate, name), bench.apart(evaluate, name, released=True)
     bench.check(ours["logdet"] == "exact", f"the likelihood is {ours['logdet']}: {ours['value']:,.4f}")
     if old["logdet"] == "exact":
@@ -79,19 +87,20 @@ def beside_the_release(bench, name, factor):
     ratio = old["seconds"] / ours["seconds"]
     text = f"{ours['seconds']:.3g} s against the release's {old['seconds']:.3g} s ({old['logdet']}): {ratio:.1f}x"
     bench.target(ratio >= factor, f"{text} (target {factor})")
-    return ours
+    return ours["value"], cells(problem, ours, old)
 
 
 def stations(bench):
     """value and gradient on 12 sites x 6,574 days with three terms"""
-    beside_the_release(bench, "wind", 5)
+    bench.row("batches", beside_the_release(bench, "wind", 5, "12 sites x 6,574 days, three terms")[1])
 
 
 def uneven(bench):
     """value and gradient on one series of 100,000 uneven times, with Matérn-3/2"""
     import celerite2
 
-    ours, model = beside_the_release(bench, "series", 10), series(bench)
+    ours, row = beside_the_release(bench, "series", 10, "One series of 100,000 uneven times, Matérn-3/2")
+    model = series(bench)
     peer, times, y = (
         celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1, rho=30, eps=1e-5)),
         *(x.flatten().cpu().numpy() for x in (model.axes[0], model.y)),
@@ -101,10 +110,11 @@ def uneven(bench):
         peer.compute(times, diag=0.1)
         return peer.log_likelihood(y)
 
-    bench.check(abs(value() - ours["value"]) < 1e-2, f"celerite2 gives {value():,.4f}")
+    bench.check(abs(value() - ours) < 1e-2, f"celerite2 gives {value():,.4f}")
     with torch.no_grad():
         seconds = median_time(bench, model.log_marginal_likelihood, 5)
-    note(f"the value alone: {seconds:.3g} s against celerite2's {median_time(bench, value, 5):.3g} s")
+    note(text := f"The value alone: {seconds:.2g} s against celerite2's {median_time(bench, value, 5):.2g} s")
+    bench.row("batches", row | {"Beside it": text})
 
 
 def launches(bench):
@@ -112,7 +122,7 @@ def launches(bench):
     from kron_gp.linalg.engines import cost
 
     if not bench.quick:
-        beside_the_release(bench, "colorado", 1)
+        _, row = beside_the_release(bench, "colorado", 1, "Colorado at B")
     model, own = colorado(bench), cost.rates_of
     cost.rates_of = lambda device: cost.gpu((8, 0), 108)
     try:
@@ -123,6 +133,7 @@ def launches(bench):
                 value.backward()
             bench.check(abs(value.item() - EXACT["B"]) < 0.01, f"the likelihood is {value.item():,.2f}")
             bench.target(count.operations < 10_000, f"{count.operations:,} operations (target 10,000)")
+            bench.row("batches", row | {"Beside it": f"{count.operations:,} operations on the path for an A100"})
     finally:
         cost.rates_of = own
 
@@ -169,6 +180,8 @@ def members(bench):
         times = ", ".join(f"{1000 * run['seconds']:.0f}" for run in (ours, old, dense))
         ratio = dense["seconds"] / ours["seconds"]
         bench.target(ratio >= 1, f"ours, the release's and GPyTorch's take {times} ms: {ratio:.1f}x (target 1)")
+        row = cells(f"64 members of 120 rows, {'in `GridGP`' if kind == 'grid' else 'drop-in kernel'}", ours, old)
+        bench.row("batches", row | {"Beside it": f"GPyTorch's batched dense model: {dense['seconds']:#.2g} s"})
 
 
 if __name__ == "__main__":

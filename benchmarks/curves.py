@@ -155,6 +155,10 @@ def tuning(bench):
             f"{name}: fit {run['fit']:.1f} s, to {run['likelihood']:,.1f} nats; search {run['search']:.1f} s; "
             f"held-out log density {run['density']:.4f}; {run['peak']:.2f} GB"
         )
+        cells = {"Model": name.replace("ours", "SingleTaskGP with KroneckerKernel"), "Fit": f"{run['fit']:.0f} s"}
+        cells |= {"Log likelihood": f"{run['likelihood']:,.1f}", "Acquisition": f"{run['search']:.0f} s"}
+        cells |= {"Held-out log density": f"{run['density']:.3f}", "Peak memory": f"{run['peak']:.1f} GB"}
+        bench.row("curves", cells)
     own, other = runs.values()
     bench.check(own["converged"], "our fit converged")
     ratio = (other["fit"] + other["search"]) / (own["fit"] + own["search"])

@@ -26,6 +26,7 @@ def stations(count, source):
 
 
 def plain(count, source):
+    """Station, date and value."""
     return stations(count, source)[["station", "date", "value"]]
 
 
@@ -71,6 +72,11 @@ def million(bench):
             bench.target(
                 ratio <= limit, f"{ours[key]:.3g} {key} against {peer[key]:.3g}: {ratio:.1f}x (target {limit})"
             )
+        spent = {"Time": ("seconds", "{:.2f} s"), "Memory": ("megabytes", "{:.0f} MB")}
+        cells = {
+            name: f"{form.format(ours[key])}, {ours[key] / peer[key]:.1f} times" for name, (key, form) in spent.items()
+        }
+        bench.row("reading", {"Table": make.__doc__.rstrip(".")} | cells)
 
 
 if __name__ == "__main__":
