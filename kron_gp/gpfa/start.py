@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..kernels import evaluation
 from ..linalg.decompose import generator, randn
 from ..linalg.errors import ConvergenceError
 from ..models.grid_gp import GridGP
@@ -21,6 +22,8 @@ from .trials import end_to_end
 _SPARSE = 0.3  # the share of observed cells below which an SVD of the data alone misleads
 _CHEAP = 0.2  # planner seconds for one likelihood
 _GUIDE_STEPS = 8
+
+Patterns = tuple[Tensor, Tensor]  # the means of the loadings and of the factors, a column for each component
 
 
 def guide_for(model: GPFA) -> GridGP | None:
@@ -42,21 +45,45 @@ def guide_for(model: GPFA) -> GridGP | None:
     return guide
 
 
-def _guided_patterns(centred: Tensor, guide: GridGP, by_term: bool) -> tuple[Tensor, Tensor]:
-    """Each term's own leading pattern; or those of the filled data, each given to the term that holds most of it."""
-    terms = cast(FieldPosterior, guide.predict()).term_means.flatten(1, -2)
-    if by_term:
-        across, along = zip(*(_leading_patterns(term, 1) for term in terms), strict=True)
-        return torch.cat(across, 1), torch.cat(along, 1)
+def _centred(model: GPFA) -> Tensor:
+    start_at(model.mean, "raw_constant", float(model.y.nanmean()))
+    return (model.y.double() - model.mean.constant).flatten(0, -2)
+
+
+def guided_patterns(model: GPFA, guide: GridGP) -> list[Patterns]:
+    """Each term's own leading pattern; and those of the filled data, shared out by the terms and by smoothness."""
+    centred, terms = _centred(model), cast(FieldPosterior, guide.predict()).term_means.flatten(1, -2)
+    across, along = zip(*(_leading_patterns(term, 1) for term in terms), strict=True)
     loadings, factors = _leading_patterns(torch.where(centred.isnan(), terms.sum(0), centred), len(terms))
     shares, order = torch.einsum("mk,dmn,nk->kd", loadings, terms, factors), list[int]()
     for row in shares.tolist():
         order.append(max((term for term in range(len(terms)) if term not in order), key=row.__getitem__))
     back = sorted(range(len(terms)), key=order.__getitem__)
-    return loadings[:, back], factors[:, back]
+    by_term, by_share = (torch.cat(across, 1), torch.cat(along, 1)), (loadings[:, back], factors[:, back])
+    return [by_term, by_share, by_smoothness(model, loadings, factors)]
 
 
-def _leading_patterns(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def by_smoothness(model: GPFA, loadings: Tensor, factors: Tensor) -> Patterns:
+    """The same product, rotated so that the factors and their steps are both uncorrelated (slow feature analysis).
+
+    An SVD mixes slow signals with fast ones, and sweeps hardly unmix them: each mixture needs a short lengthscale,
+    which sparse data cannot pay for, until one is lost. The smoothest factor goes to the smoothest kernel.
+    """
+    order = model.axes[-1][:, 0].argsort()
+    times, steps = model.axes[-1][order], factors[order].diff(dim=0)
+    power, frame = torch.linalg.eigh(factors.mT @ factors / len(factors))
+    size = power.clamp_min(1e-12).sqrt()
+    steps = steps @ frame / size
+    turn = torch.linalg.eigh(steps.mT @ steps).eigenvectors
+    memory = [
+        evaluation.pairs(kernel, times[1:], times[:-1]).sum() / evaluation.pairs(kernel, times, times).sum()
+        for kernel in (term.base_kernel.factors[-1] for term in model.kernel)
+    ]
+    turn = turn[:, torch.stack(memory).argsort(descending=True, stable=True).argsort()]
+    return loadings @ (frame * size) @ turn, factors @ (frame / size) @ turn
+
+
+def _leading_patterns(centred: Tensor, count: int) -> Patterns:
     """Loadings and unit-power factors, from a few rounds of filling the gaps with a shrunken SVD."""
     gaps, filled = centred.isnan(), centred.nan_to_num(0)
     basis = randn((centred.shape[1], min(count + 5, *centred.shape)), centred, generator(centred.device))
@@ -72,16 +99,12 @@ def _leading_patterns(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return loadings, torch.nn.functional.pad(basis[:, :count] * root, missing)
 
 
-def start(model: GPFA, guide: GridGP | None = None, by_term: bool = False) -> tuple[Moments, Moments]:
-    """Loadings and factors, from the `guide` if there is one. Hyperparameters at their defaults start from them."""
-    sites, times = model.sites_and_times()
-    start_at(model.mean, "raw_constant", float(model.y.nanmean()))
-    centred = (model.y.double() - model.mean.constant).flatten(0, -2)
+def start(model: GPFA, patterns: Patterns | None = None) -> tuple[Moments, Moments]:
+    """Loadings and factors, by default the data's leading ones. Hyperparameters at their defaults start from them."""
+    (sites, times), centred = model.sites_and_times(), _centred(model)
     variance = float(centred.square().nanmean()) or 1.0
     loadings, factors = model.space.empty_moments(sites), model.time.empty_moments(times)
-    loadings.mean, factors.mean = (
-        _leading_patterns(centred, len(model.kernel)) if guide is None else _guided_patterns(centred, guide, by_term)
-    )
+    loadings.mean, factors.mean = map(torch.clone, patterns or _leading_patterns(centred, len(model.kernel)))
     seen, line = ~centred.isnan(), end_to_end(times) if model.trials else times
     for term, pattern, series in zip(model.kernel, loadings.mean.mT, factors.mean.mT, strict=True):
         start_at(term, "raw_outputscale", max(float(pattern.square().mean()), 1e-3 * variance))

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import TypeVar
 
 import gpytorch
@@ -14,13 +15,12 @@ from torch import Tensor
 from ..internals import priors_of
 from ..kernels import WhiteKernel
 from ..linalg.errors import ConvergenceError
-from ..models.grid_gp import GridGP
 from ..training.fit import FitResult, Steps, fitting_steps
 from ..training.parameters import Parameters, log_prior
 from .model import GPFA
 from .regression import Line, Regression
 from .side import Moments, Side, product_variance
-from .start import guide_for, start
+from .start import Patterns, by_smoothness, guide_for, guided_patterns, start
 from .trials import TrialKernel, Trials
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ _SETTLING = 3  # sweeps before hyperparameters move
 _PRUNING_FROM = 15
 _LARGE = 2e10  # operations in a sweep, above which hyperparameters move only every few sweeps
 _WINDOW = 10
-_TRIAL_SWEEPS = 12
+_TRIAL_SWEEPS, _UNMIXINGS = 12, 3
 _TOGETHER = 12
 
 
@@ -268,14 +268,21 @@ def _sweep_operations(model: GPFA) -> int:
 @torch.no_grad()
 def _best_start(model: GPFA) -> tuple[Moments, Moments]:
     """Sparse data leave many local optima, so there copies of the model try several starts for a few sweeps."""
-    best: tuple[float, GridGP | None, bool] = (-math.inf, None, False)
-    if (guide := guide_for(model)) is not None:
-        for helper, by_term in ((None, False), (guide, False), (guide, True)):
-            trial = copy.deepcopy(model)
-            state = _Fit(trial, start(trial, helper, by_term))
-            bound = [state.sweep(number) for number in range(_TRIAL_SWEEPS)][-1]
-            best = (bound, helper, by_term) if bound > best[0] else best
-    return start(model, *best[1:])
+    if (guide := guide_for(model)) is None:
+        return start(model)
+
+    def tried(patterns: Patterns | None) -> tuple[float, Patterns | None, Patterns]:
+        """The bound that a start reaches, the start, and where it ends."""
+        trial = copy.deepcopy(model)
+        state = _Fit(trial, start(trial, patterns))
+        bound = [state.sweep(number) for number in range(_TRIAL_SWEEPS)][-1]
+        return bound, patterns, (state.space.moments.mean, state.time.moments.mean)
+
+    runs = [tried(patterns) for patterns in (None, *guided_patterns(model, guide))]
+    # These follow on from the start by smoothness, and not from the leader, which often leads by having lost a signal.
+    for _ in range(_UNMIXINGS):
+        runs.append(tried(by_smoothness(model, *runs[-1][2])))
+    return start(model, max(runs, key=itemgetter(0))[1])
 
 
 @fitting_steps.register

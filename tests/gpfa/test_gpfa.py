@@ -9,6 +9,7 @@ from gpytorch.priors import LogNormalPrior
 
 import kron_gp as kg
 from kron_gp.gpfa.regression import Line, Regression
+from kron_gp.gpfa.start import by_smoothness
 from kron_gp.gpfa.trials import TrialKernel
 from kron_gp.kernels import CompactKernel, WhiteKernel
 
@@ -192,7 +193,21 @@ def test_coupled_variances_against_dense(updates, monkeypatch):
     assert ((posterior.variance - expected).abs() < 5 * posterior.variance_error).all()
 
 
-def test_sparse_data_keep_their_components_and_are_covered():
+def test_mixed_signals_are_parted_and_given_to_kernels_by_smoothness():
+    times = torch.randperm(240, generator=seeded(0)).double()
+    signals = 2**0.5 * torch.cos(2 * math.pi * (times[:, None] + 0.5) / torch.tensor([24.0, 6.0, 120.0]))
+    kernels = [term(1.0, matern(1.5, 0.4), matern(1.5, steps)) for steps in (8.0, 2.0, 40.0)]
+    model, mixed = kg.GPFA([rand(5, 2), times], randn(5, 240), kernels), (randn(5, 3), signals @ randn(3, 3, seed=1))
+    loadings, factors = by_smoothness(model, *mixed)
+    close(loadings @ factors.T, mixed[0] @ mixed[1].T)
+    assert (factors * signals).mean(0).abs().min() > 0.999
+    mixed[1][:, 1] = 0  # as a component that has faded leaves it
+    loadings, factors = by_smoothness(model, *mixed)
+    close(loadings @ factors.T, mixed[0] @ mixed[1].T)
+
+
+@pytest.mark.parametrize("known", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_sparse_data_keep_their_components_and_are_covered(known):
     axes = [rand(30, 2), torch.arange(200.0).double()]
     kernels = [term(1.0, matern(1.5, 0.4), matern(1.5, steps)).requires_grad_(False) for steps in (40.0, 12.0, 4.0)]
     truth = sum(
@@ -204,7 +219,8 @@ def test_sparse_data_keep_their_components_and_are_covered():
         )
         for d, own in enumerate(kernels)
     )
-    model = kg.GPFA(axes, gappy(truth + 0.1 * randn(30, 200, seed=9), 0.92), kernels, updates="componentwise")
+    y, unset = gappy(truth + 0.1 * randn(30, 200, seed=9), 0.92), kg.KroneckerKernel(MaternKernel(), MaternKernel())
+    model = kg.GPFA(axes, y, kernels if known else unset, 3, updates="componentwise")
     kg.fit(model, max_iter=30, progress=False)
     posterior = model.predict()
     assert ((posterior.mean - truth).abs() < 1.96 * posterior.stddev).double().mean() > 0.9
