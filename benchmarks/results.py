@@ -27,9 +27,13 @@ def commit():
 
 
 def processor(threads):
+    """Virtual machines of one name can differ fourfold in speed, so the family is given too."""
     described = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
-    return f"{named[1] if named else platform.processor()}, {threads} of {os.cpu_count()} cores"
+    named = described.exists() and re.search(
+        r"cpu family\s*: (\d+).*?model name\s*: (.*?)\n", described.read_text(), re.S
+    )
+    name = f"{named[2]} (family {named[1]})" if named else platform.processor()
+    return f"{name}, {threads} of {os.cpu_count()} cores"
 
 
 def store(script, order, part, record):
