@@ -48,17 +48,19 @@ def store(script, order, part, record):
 
 
 def table(name):
-    rows = [
-        row
+    records = [
+        record
         for path in sorted(FOLDER.glob("*.json"))
         for record in json.loads(path.read_text()).values()
-        for row in record["tables"].get(name, [])
+        if name in record["tables"]
     ]
-    if not rows:
+    if not records:
         raise ValueError(f"No file in {FOLDER} has a table called {name}.")
+    rows = [row for record in records for row in record["tables"][name]]
     columns = list(dict.fromkeys(column for row in rows for column in row))
     lines = [columns, ["---"] * len(columns), *([row.get(column, "") for column in columns] for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    runs = "; ".join(dict.fromkeys(f"commit {record['commit']}, {record['hardware']}" for record in records))
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n*Measured at {runs}.*\n"
 
 
 def filled(page):
