@@ -61,10 +61,17 @@ class Line:
             return self.scale.sqrt() * self.trials.root(self.kernel)
         if self.inducing is None:
             return self.scale.sqrt() * cholesky(self.factor.dense, 1e4 * self.factor.diagonal().mean())
-        gram = evaluation.direct(self.kernel, self.inducing, self.inducing)
-        root = cholesky(gram + torch.diag(_INDUCING_JITTER * gram.diagonal())) / self.scale.sqrt()
-        cross = evaluation.direct(self.kernel, self.points, self.inducing)
+        _, root, cross = self.inducing_matrices
+        del self.inducing_matrices  # as large as the features, which are kept for many sweeps
         return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False).contiguous()
+
+    @cached_property
+    def inducing_matrices(self) -> tuple[Tensor, Tensor, Tensor]:
+        """k(z, z) / scale, its Cholesky factor L, and k(x, z), so that Φ = k(x, z) L⁻ᵀ."""
+        assert self.inducing is not None
+        gram = evaluation.direct(self.kernel, self.inducing, self.inducing)
+        gram = (gram + torch.diag(_INDUCING_JITTER * gram.diagonal())) / self.scale
+        return gram, cholesky(gram), evaluation.direct(self.kernel, self.points, self.inducing)
 
     @cached_property
     def remainder(self) -> Tensor:
@@ -90,11 +97,15 @@ class Regression:
         self.lines, self.precision, self.linear = lines, precision, linear
 
     @staticmethod
-    def of(lines: Sequence[Line], precision: Tensor, linear: Tensor) -> "Regression":
+    def of(lines: Sequence[Line], precision: Tensor, linear: Tensor, learning: bool = False) -> "Regression":
+        """If `learning`, the caller wants only the evidence and its gradient in the hyperparameters."""
         if all(line.white for line in lines):
             return _White(lines, precision, linear)
-        full = len(lines) == 1 and lines[0].inducing is None and lines[0].trials is None
-        return (_Single if full else _Features)(lines, precision, linear)
+        if len(lines) > 1 or lines[0].trials is not None:
+            return _Features(lines, precision, linear)
+        if lines[0].inducing is None:
+            return _Single(lines, precision, linear)
+        return (_Learning if learning else _Features)(lines, precision, linear)
 
     @property
     def evidence(self) -> Tensor:
@@ -277,6 +288,34 @@ class _Features(Regression):
                 rest = line.scale * line.factor.dense - line.features @ line.features.mT
                 draws[..., number] += randn((count, len(rest)), rest, source) @ cholesky(rest, 1e4 * line.variance).mT
         return draws
+
+
+class _Learning(_Features):
+    """One component with inducing points. The evidence's gradient is in closed form, which is cheaper than autograd."""
+
+    def __init__(self, lines: Sequence[Line], precision: Tensor, linear: Tensor) -> None:
+        self._matrices, self._variance = lines[0].inducing_matrices, lines[0].variance
+        with torch.no_grad():
+            super().__init__(lines, precision, linear)
+
+    @cached_property
+    def evidence(self) -> Tensor:
+        (gram, prior_root, cross), phi, precision = self._matrices, self._features[0][0], self.precision[:, 0]
+        with torch.no_grad():
+            value, (root, half) = super().evidence, (part[0] for part in self._factored)
+            weights = torch.linalg.solve_triangular(root.mT, half, upper=True)
+            identity = torch.diag(weights.new_ones(len(weights)))
+            learned = identity - torch.cholesky_inverse(root)
+
+            def unwhitened(x: Tensor) -> Tensor:
+                return torch.linalg.solve_triangular(prior_root, x, upper=False, left=False)
+
+            # For M = I + Φᵀ precision Φ, the slope in Φ is residuals weightsᵀ + precision Φ (I - M⁻¹).
+            residuals = self.linear - precision * (phi @ weights)
+            by_cross = (phi @ unwhitened(learned)).mul_(precision).addmm_(residuals, unwhitened(weights.mT))
+            by_gram = unwhitened(unwhitened(root @ root.mT - identity - learned + weights @ weights.mT).mT) / -2
+        moved = cross.flatten() @ by_cross.flatten() + (gram * by_gram).sum() - precision[:, 0] @ self._variance / 2
+        return value + (moved - moved.detach())
 
 
 class _Single(Regression):

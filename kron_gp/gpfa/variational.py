@@ -109,7 +109,9 @@ class _Half:
         mean = self.moments.mean
         for first in range(0, len(blocks), _TOGETHER):
             group = [number for block in blocks[first : first + _TOGETHER] for number in block]
-            curvature = (precision @ other.of(group).second().flatten(1)).unflatten(1, (len(group), -1))
+            a, b = torch.tril_indices(len(group), len(group), device=mean.device)
+            curvature = mean.new_empty(len(mean), len(group), len(group))
+            curvature[:, a, b] = curvature[:, b, a] = precision @ other.of(group).second()[:, a, b]
             outside = mean.index_fill(1, torch.tensor(group, device=mean.device), 0)
             pull = torch.addcmul(weighted, precision, outside @ other.mean.mT, value=-1) @ other.mean[:, group]
             for block in blocks[first : first + _TOGETHER]:
@@ -126,9 +128,8 @@ class _Half:
             def fresh(
                 block: list[int] = block, block_precision: Tensor = block_precision, linear: Tensor = linear
             ) -> tuple[Tensor, Regression]:
-                regression = Regression.of(
-                    [side.components[n].line(self.points) for n in block], block_precision, linear
-                )
+                lines = [side.components[n].line(self.points) for n in block]
+                regression = Regression.of(lines, block_precision, linear, learning=torch.is_grad_enabled())
                 return regression.evidence, regression
 
             regression = self._stepper(block).improve(fresh) if learn else None
