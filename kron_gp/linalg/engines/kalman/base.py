@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -34,7 +33,7 @@ class AlongTime(Engine):
         self.order = torch.argsort(self.timelines[0].times, stable=True)
 
     @abstractmethod
-    def on(self, system: System, axis: int) -> Self:
+    def on(self, system: System, axis: int) -> "AlongTime":
         """The same kind of engine for another system, ready to give variances."""
 
     def smoothed(self, sites: slice = slice(None)) -> Tensor:

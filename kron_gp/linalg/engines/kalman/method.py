@@ -1,6 +1,7 @@
 """Which Kalman engine a system gets, and what it costs."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..traits import Traits
 from .features import FeatureKalman
 from .parallel import ParallelKalman
 from .sites import SiteKalman, sites_needed
+from .swept import SweptKalman
 
 _DIAGONAL_STEP, _FULL_STEP = 60, 400  # moving one entry of the state covariance through a transition
 _SETUP_CALLS = 100
@@ -66,6 +68,12 @@ def _feature_count(system: System, axis: int) -> int | None:
     return total
 
 
+def _site_engine(system: System, axis: int, budget: float | None) -> SiteKalman:
+    timeline = system.terms[0].factors[axis].timeline
+    scalar = len(system.terms) == 1 and timeline is not None and timeline.process.size == 1
+    return (SweptKalman if scalar and system.uniform else SiteKalman)(system, axis, budget)
+
+
 def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states: int) -> Method:
     system, length, rates = traits.system, traits.system.shape[axis], cost.rates_of(traits.system.device)
     processes = [timeline.process for term in system.terms if (timeline := term.factors[axis].timeline)]
@@ -73,7 +81,7 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
     transition = _DIAGONAL_STEP if diagonal else _FULL_STEP
     counts, schedules = _schedules(traits, axis)
     sites, states = traits.cells // length, assumed_states or sum(process.size for process in processes)
-    engine: type[SiteKalman | FeatureKalman] = SiteKalman
+    engine: Callable[[System, int, float | None], SiteKalman | FeatureKalman] = _site_engine
     if (features := _feature_count(system, axis)) is not None:
         engine, sites, schedules = FeatureKalman, features, torch.full_like(counts[None], features)
         states = max(process.size for process in processes)

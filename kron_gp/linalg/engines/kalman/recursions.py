@@ -11,7 +11,6 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -67,7 +66,7 @@ class Kalman(AlongTime):
         self._segments = [range(start, min(start + span, self.length)) for start in range(0, self.length, span)]
         self._arrange()
 
-    def on(self, system: System, axis: int) -> Self:
+    def on(self, system: System, axis: int) -> "Kalman":
         return self if system is self.system and self.whole else type(self)(system, axis, self.budget, whole=True)
 
     # Layout

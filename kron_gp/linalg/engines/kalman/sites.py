@@ -137,13 +137,17 @@ class SiteKalman(Kalman):
                 slopes[step] = 2 * by_prior + diagonal @ self.noises[step] - self.counts[step]
                 diagonals.append(diagonal)
             sensitivity.mul_(self._transitions[step][0].square())
-        table, which = self._steps[0].detach(), torch.tensor(self._steps[1], device=cross.device)
+        self._collect_by_transition(slopes)
+        return torch.cat(diagonals[::-1]), [by_cross]
+
+    def _collect_by_transition(self, slopes: Tensor) -> None:
+        """`slopes` holds each step's own share of tr(N known)."""
+        table, which = self._steps[0].detach(), torch.tensor(self._steps[1], device=slopes.device)
         # Not by cumsum, which has no deterministic form on CUDA.
         to_come = scan(torch.ones_like(slopes).view(-1, 1, 1), slopes.flip(0).view(-1, 1, 1)).flatten().flip(0)
         traces = table.new_zeros(len(table)).index_add_(0, which, to_come).view_as(table)
         assert self._by_transition is not None
         self._by_transition += torch.where(table.abs() > _VANISHED, -2 * traces / table, 0)
-        return torch.cat(diagonals[::-1]), [by_cross]
 
     def _adjoint(self) -> tuple[Tensor, Gradients]:
         if self.states == 1:
