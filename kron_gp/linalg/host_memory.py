@@ -12,6 +12,7 @@ PROC, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 # For cgroups v2 and v1: the files of the limit and the use, and the entry for page cache that can be reclaimed.
 _V2 = ("memory.max", "memory.current", "inactive_file", "active_file")
 _V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file", "total_active_file")
+_UNLIMITED = 2**62  # version 1 writes no limit as a huge one
 
 
 def _under_rlimits() -> Iterator[float]:
@@ -39,6 +40,8 @@ def _under_cgroups() -> Iterator[float]:
     for folder, (limit, used, *cached) in _groups(PROC, CGROUPS):
         with contextlib.suppress(OSError, ValueError):  # a limit of "max" is none
             free = int((folder / limit).read_text())
+            if free >= _UNLIMITED:
+                continue
             with contextlib.suppress(OSError, ValueError):
                 free -= int((folder / used).read_text())
                 statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())

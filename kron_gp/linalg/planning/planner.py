@@ -1,8 +1,7 @@
 """The one place that chooses a method."""
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -156,17 +155,26 @@ def _iterative(traits: Traits, solver: solvers.Solver | None, request: Request) 
     return candidates.automatic(candidates.ITERATIVE + candidates.PRECONDITIONERS, traits, request)
 
 
+def _fitting(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> Iterator[Method]:
+    """Those that fit in memory, the cheapest first. Asking how much is free takes as long as a small problem does."""
+    return (method for method in sorted(methods, key=price) if memory.fits(method.memory, system.device))
+
+
 def _ranked(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> list[Method]:
     """The few cheapest that fit in memory, ending at the first direct one, which cannot stall."""
-    ranked = [method for method in sorted(methods, key=price) if memory.fits(method.memory, system.device)]
+    ranked = []
+    for method in _fitting(methods, price, system):
+        ranked.append(method)
+        if not method.steps:
+            break
     if not ranked:
         least = min(methods, key=lambda method: method.memory)
         what = f"{least.name} on a {_dimensions(system)} grid"
         memory.require(least.memory, system.device, what, "Use a coarser grid or a shorter period.")
         return [least]
-    iterative = list(itertools.takewhile(lambda method: method.steps, ranked))
+    iterative = [method for method in ranked if method.steps]
     limit = _LAST_RESORT_RATIO * price(ranked[0]) + _LAST_RESORT * _second(system) if iterative else math.inf
-    direct = [method for method in ranked[len(iterative) :][:1] if price(method) < limit]
+    direct = [method for method in ranked[len(iterative) :] if price(method) < limit]
     return iterative[:_ATTEMPTS] + direct
 
 
@@ -235,14 +243,13 @@ def choose(
         return Choice(lambda: only, None, True, None, logdet, limits)
 
     automatic, fixed = solver is None, isinstance(solver, solvers.Eigen | solvers.StateSpace)
-    direct = _requested(traits, solver, Request()) if solver and fixed else _direct(traits, markov=automatic)
-    fitting = [method for method in direct if memory.fits(method.memory, system.device)]
-    exact = min(fitting, key=lambda method: method.setup + method.variance, default=None)
-    complete = traits.simple and not traits.gaps
+    complete, second = traits.simple and not traits.gaps, traits.rates.second
+    tiny = complete and eigen_method(traits).likelihood <= _NEGLIGIBLE * second  # pricing a filter would take longer
+    direct = _requested(traits, solver, Request()) if solver and fixed else _direct(traits, automatic and not tiny)
+    exact = next(_fitting(direct, lambda method: method.setup + method.variance, system), None)
     if logdet == "lanczos" and complete:
         logdet = "auto"  # the split leaves nothing to estimate
 
-    second = traits.rates.second
     solving_price, likelihood_price = (partial(price, second=second) for price in (_solving_price, _likelihood_price))
     settled = fixed or (automatic and complete and traits.decomposition <= EXACT_BUDGET * second)
 
@@ -256,7 +263,8 @@ def choose(
 
     if logdet in ("nystrom", "fiedler"):
         return Choice(solving, None, True, exact, logdet, limits)
-    if logdet == "auto" and (settled or any(method.likelihood <= EXACT_BUDGET * second for method in fitting)):
+    quick = [method for method in direct if method.likelihood <= EXACT_BUDGET * second]
+    if logdet == "auto" and (settled or any(_fitting(quick, likelihood_price, system))):
         determinant = _ranked(direct, likelihood_price, system)
     else:
         estimates = _iterative(traits, None if fixed else solver, Request(probe_count(system.cells), kept=kept))

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ... import memory
 from ...decompose import strict_cholesky
 from ...factors.markov import MarkovFactor
 from ...interface import Engine, Limits
@@ -78,7 +79,8 @@ _FLOAT64 = 1.6  # its steps cannot be float32
 
 
 def _along(traits: Traits, axis: int) -> Method:
-    smoothers = kalman_methods(traits, axis, assumed_states=2 * traits.terms)
+    offered = kalman_methods(traits, axis, assumed_states=2 * traits.terms)
+    smoothers = [method for method in offered if memory.fits(method.memory, traits.system.device)] or offered[:1]
     smoother = min(smoothers, key=lambda method: method.setup + _TYPICAL_STEPS * (method.fixed + method.column))
     method = preconditioned_method(
         traits,

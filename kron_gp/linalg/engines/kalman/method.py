@@ -158,13 +158,11 @@ def kalman_methods(traits: Traits, axis: int, budget: float | None = None, assum
         return [sequential]
     timelines = [timeline for term in system.terms if (timeline := term.factors[axis].timeline)]
     parallel = _parallel(traits, axis, assumed_states or sum(timeline.process.size for timeline in timelines))
-    if (budget is not None and parallel.memory * traits.members > budget) or not memory.fits(
-        parallel.memory, system.device
-    ):
+    if budget is not None and parallel.memory * traits.members > budget:
         return [sequential]
     # The sequential filter would part a batch, so it must be clearly better.
     together = system.batch and parallel.likelihood < _PARTING * sequential.likelihood
-    return [parallel] if together else [sequential, parallel]
+    return [parallel] if together and memory.fits(parallel.memory, system.device) else [sequential, parallel]
 
 
 def _methods(traits: Traits, request: Request) -> list[Method]:
