@@ -70,18 +70,34 @@ class Term:
     def mean_variance(self) -> Tensor:
         return self.scale.detach() * math.prod(factor.diagonal().mean(-1) for factor in self.factors)
 
+    def _narrow_root(self, axis: int) -> Factor | None:
+        """R with R Rᵀ equal to this axis's factor, if one with few columns is known."""
+        compressed = None if self.batch or self.sharding else self.factors[axis].compressed
+        return None if compressed is None else compressed.root
+
+    def _passes(self) -> list[tuple[int, Factor]]:
+        """A product's steps. Those that shrink go first, so that no intermediate is larger than both ends."""
+        axes = sorted(range(len(self.factors)), key=lambda axis: self.shape[axis] / self.input_shape[axis])
+        roots = {axis: root for axis in axes if (root := self._narrow_root(axis)) is not None}
+        whole = [(axis, self.factors[axis]) for axis in axes if axis not in roots]
+        return [*((axis, root.transposed()) for axis, root in roots.items()), *whole, *reversed(roots.items())]
+
+    def _across(self, axis: int, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """A pair whose plain product along `axis` is uᵀ K_axis v; shorter ones if it can."""
+        if (root := self._narrow_root(axis)) is None:
+            return apply_along(self.factors[axis], u, axis), v
+        return apply_along(root.transposed(), u, axis), apply_along(root.transposed(), v, axis)
+
     def apply(self, x: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """``(columns, *input_shape) -> (columns, *shape)``, one axis at a time."""
         if self._kron is not None and not any(factor.compressed for factor in self.factors):
             return self._kron(x, out, scratch)
         scratch = scratch or Scratch()
         out = memory.empty((len(x), *self.shape), x) if out is None else out
-        # Axes that shrink go first, so that no intermediate is larger than both ends.
-        axes = sorted(range(len(self.factors)), key=lambda axis: self.shape[axis] / self.input_shape[axis])
-        for number, axis in enumerate(axes):
-            size = x.numel() // self.input_shape[axis] * self.shape[axis]
-            target = out if axis == axes[-1] else scratch.take(number % 2, (size,), x)
-            x = apply_along(self.factors[axis], x, axis, target)
+        passes = self._passes()
+        for number, (axis, factor) in enumerate(passes, 1):
+            size = x.numel() // factor.shape[1] * factor.shape[0]
+            x = apply_along(factor, x, axis, out if number == len(passes) else scratch.take(number % 2, (size,), x))
         by_member(x, self.batch).mul_(padded(self.scale.detach(), len(self.shape)))
         return x
 
@@ -139,15 +155,18 @@ class Term:
         gradients: list[Tensor | None] = []
         for axis, factor in enumerate(self.factors):
             if any(value.requires_grad for value in factor.values):
-                later = scaled
+                later, own = scaled, u
                 for other in range(axis + 1, len(self.factors)):
-                    later = apply_along(self.factors[other], later, other)
-                shape = (-1, factor.shape[0], math.prod(self.shape[axis + 1 :]))
-                sides = [_member_lines(x, axis, factor.batch) if factor.batch else x.reshape(shape) for x in (u, later)]
+                    later, own = self._across(other, later, own)
+                shape = (-1, factor.shape[0], math.prod(own.shape[axis + 2 :]))
+                sides = [
+                    _member_lines(x, axis, factor.batch) if factor.batch else x.reshape(shape) for x in (own, later)
+                ]
                 gradients += [scale * slope for slope in factor.adjoint(*sides)]
             else:
                 gradients += [None] * len(factor.values)
-            u = apply_along(factor, u, axis)
+            u, v = self._across(axis, u, v)
+            scaled = scaled if self.batch else v
         return [
             by_member(u.mul_(v), self.batch).sum_to_size(padded(self.scale, len(self.shape)).shape).view_as(self.scale),
             *gradients,

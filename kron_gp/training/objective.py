@@ -1,5 +1,6 @@
 """What `fit` maximises, with its gradient and its average-information curvature."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,10 @@ from ..inference.problem import WarmStart
 from ..kernels.covariance import leaves
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg import memory
+from ..linalg.engines.direct.eigen import Eigen
 from ..linalg.errors import ConvergenceError
-from ..linalg.system import apply_terms
+from ..linalg.system import System, apply_terms
+from . import eigenbasis
 from .parameters import Parameters, log_prior
 
 _NUDGE = 1e-6
@@ -110,6 +113,17 @@ class Objective:
         parameters.set(point.vector)
         return columns, likelihood_information
 
+    def _moves(self, vector: Tensor) -> Iterator[tuple[System, Tensor, float]]:
+        """After a nudge to each parameter in turn: the system, the change of the mean, and the nudge's size."""
+        problem = self.model.as_problem()
+        mean = problem.spans.values(problem.mean).clone()
+        for number in range(self.parameters.size):
+            moved, size = self.nudged(vector, number)
+            self.parameters.set(moved)
+            problem = self.model.as_problem()
+            yield Gaussian(problem).system(), problem.spans.values(problem.mean) - mean, size
+        self.parameters.set(vector)
+
     def _prior_curvature(self, vector: Tensor) -> Tensor:
         def slope(at: Tensor) -> Tensor:
             self.parameters.set(at)
@@ -128,6 +142,11 @@ class Objective:
         Rough solves blur what is little known beside what is well known, so they are made along the principal
         directions of a `guess` at the result, if there is one.
         """
+        field, *others = point.fields
+        alone = not others and len(field.members) == 1 and not field.system.batch
+        if alone and self.model.has_gaussian_noise and type(eigen := field.planned.likelihood_solver.engine) is Eigen:
+            total, overlaps = eigenbasis.products(eigen, field.weights, self._moves(point.vector))
+            return self._completed(point, total, overlaps, torch.zeros_like(point.vector))
         all_columns, likelihood_information = self._sensitivities(point)
         identity = torch.diag(torch.ones_like(point.vector))
         rough = guess is not None and not all(field.planned.likelihood_solver.direct for field in point.fields)

@@ -46,15 +46,17 @@ def cropped(model: GridGP, share: float) -> GridGP | None:
 
 
 def pilot_for(model: GridGP) -> GridGP | None:
-    """A pilot, if the model is dear and its cost falls with the length of the record: a filter's does, and CG's."""
+    """A pilot, if the model is dear and its cost falls with the length of the record."""
     if model.sharding is not None:
         return None
     plan = model.plan()
+    # Windows alias a frequency, and would undo the start that the whole record's periodogram gave it.
+    free = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    cyclic = any(name.endswith(("raw_period_length", "raw_mixture_means")) for name in free)
     if plan.logdet.endswith("StateSpace"):
-        worthwhile = plan.seconds > _EXACT_FROM
-    else:
-        # Windows alias a frequency, and would undo the start that the whole record's periodogram gave it.
-        free = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
-        cyclic = any(name.endswith(("raw_period_length", "raw_mixture_means")) for name in free)
-        worthwhile = plan.logdet.startswith("estimated") and plan.seconds > _ESTIMATE_FROM and not cyclic
+        return cropped(model, _SHARE) if plan.seconds > _EXACT_FROM else None
+    if plan.logdet.endswith("Eigen") and plan.seconds > _EXACT_FROM and not cyclic:
+        pilot = cropped(model, _SHARE)  # of no use if decomposing another axis takes the time
+        return pilot if pilot is not None and 2 * pilot.plan().seconds < plan.seconds else None
+    worthwhile = plan.logdet.startswith("estimated") and plan.seconds > _ESTIMATE_FROM and not cyclic
     return cropped(model, _SHARE) if worthwhile else None
