@@ -127,6 +127,13 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
         start_at(kernel, "raw_lengthscale", units * lengthscale * (3 if compact else 1))
 
 
+def _start_lone_cycle(kernel: kernels.PeriodicKernel, seen: Profile) -> None:
+    """With nothing beside it, it must explain the short lags too. A period that is still to be found needs it broad."""
+    if not is_default(kernel, "raw_period_length") and seen.points.shape[1] == 1:
+        angle = 2 * math.pi * seen.reach()[2] / kernel.period_length
+        start_at(kernel, "raw_lengthscale", angle.square().clamp_max(1))
+
+
 def _turned(kernel: RotatedKernel, seen: Profile) -> Profile:
     """Turn the kernel to the data's own directions, if it is unset. Returns the data in its frame."""
     form = variogram_form(seen.points, seen.series)
@@ -313,5 +320,7 @@ def start_terms(kernel: kernels.Kernel, axes: Sequence[Tensor], centred: Tensor,
                 isinstance(module, kernels.ScaleKernel | kernels.SpectralMixtureKernel) for module in factor.modules()
             )
             stretch = 8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast
+            if len(terms) == 1 and type(factor) is kernels.PeriodicKernel:
+                _start_lone_cycle(factor, profiles[axis])
             start_kernel(factor, profiles[axis], stretch, share if carries else 1.0)
             scaled |= carries

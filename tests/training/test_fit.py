@@ -10,6 +10,7 @@ from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKer
 import kron_gp as kg
 from kron_gp.training import fit as fitting
 from kron_gp.training import pilot
+from kron_gp.training.initial import initialise
 from kron_gp.training.objective import Objective, redundant
 
 from dense import Dense, close, gappy, rand, randn, seeded, stations
@@ -170,3 +171,12 @@ def test_a_wrong_guide_does_not_end_a_fit(iterative):
     assert not first.converged
     assert last.converged
     assert last.value > first.value + 1
+
+
+def test_a_lone_cycle_of_known_period_starts_as_rough_as_the_data():
+    days, true, unset_cycle = torch.arange(365.0), PeriodicKernel(), PeriodicKernel()
+    true.period_length = unset_cycle.period_length = 365.25
+    true.lengthscale = 0.003
+    y = randn(8, 365) @ torch.linalg.cholesky(true(days).to_dense().detach().double() + 0.01 * torch.eye(365)).T
+    initialise(kg.GridGP([range(8), days], y, ScaleKernel(kg.KroneckerKernel(MaternKernel(), unset_cycle))))
+    assert 0.1 < unset_cycle.lengthscale / true.lengthscale < 10
