@@ -1,7 +1,6 @@
 """Batches of models, and long records in parallel over time, beside the first release, GPyTorch and celerite2."""
 
 import math
-import statistics
 
 import gpytorch
 import numpy
@@ -11,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import kron_gp as kg
 
-from common import EXACT, RELEASE, Bench, at, colorado_at, gaussian, note, term
+from common import EXACT, RELEASE, Bench, at, colorado_at, gaussian, note, shown, term
 
 
 class Count(TorchDispatchMode):
@@ -52,11 +51,6 @@ def colorado(bench):
     return colorado_at(bench, "B", kg.datasets.colorado_anomalies())
 
 
-def median_time(bench, work, repeats):
-    work()
-    return statistics.median(bench.timed(work)[1] for _ in range(1 if bench.quick else repeats))
-
-
 def evaluate(bench, name):
     model, values = {"wind": wind, "series": series, "colorado": colorado}[name](bench), []
 
@@ -65,17 +59,14 @@ def evaluate(bench, name):
         values.append(model.log_marginal_likelihood())
         values[-1].backward()
 
-    seconds = median_time(bench, work, 5)
+    (seconds,) = bench.medians(5, work)
     slopes = torch.cat([parameter.grad.flatten() for parameter in model.parameters()]).tolist()
     return {"seconds": seconds, "value": values[-1].item(), "slopes": slopes, "logdet": model.diagnostics.logdet}
 
 
 def cells(problem, ours, old):
-    def shown(run):
-        return f"{run['seconds']:#.2g} s" if run["seconds"] < 10 else f"{run['seconds']:.0f} s"
-
     estimated = ", an estimate" * (old.get("logdet", "exact") != "exact")
-    return {"Problem": problem, "Time": shown(ours), f"At {RELEASE}": shown(old) + estimated}
+    return {"Problem": problem, "Time": shown(ours["seconds"]), f"At {RELEASE}": shown(old["seconds"]) + estimated}
 
 
 def beside_the_release(bench, name, factor, problem):
@@ -112,8 +103,8 @@ def uneven(bench):
 
     bench.check(abs(value() - ours) < 1e-2, f"celerite2 gives {value():,.4f}")
     with torch.no_grad():
-        seconds = median_time(bench, model.log_marginal_likelihood, 5)
-    note(text := f"The value alone: {seconds:.2g} s against celerite2's {median_time(bench, value, 5):.2g} s")
+        seconds, other = bench.medians(5, model.log_marginal_likelihood, value)
+    note(text := f"The value alone: {seconds:.2g} s against celerite2's {other:.2g} s")
     bench.row("batches", row | {"Beside it": text})
 
 
@@ -168,7 +159,7 @@ def small_models(bench, kind):
         values.append(model.log_marginal_likelihood().sum() if kind == "grid" else 120 * likelihood(model(x), y).sum())
         values[-1].backward()
 
-    return {"seconds": median_time(bench, work, 21), "value": values[-1].item()}
+    return {"seconds": bench.medians(21, work)[0], "value": values[-1].item()}
 
 
 def members(bench):
@@ -181,7 +172,7 @@ def members(bench):
         ratio = dense["seconds"] / ours["seconds"]
         bench.target(ratio >= 1, f"ours, the release's and GPyTorch's take {times} ms: {ratio:.1f}x (target 1)")
         row = cells(f"64 members of 120 rows, {'in `GridGP`' if kind == 'grid' else 'drop-in kernel'}", ours, old)
-        bench.row("batches", row | {"Beside it": f"GPyTorch's batched dense model: {dense['seconds']:#.2g} s"})
+        bench.row("batches", row | {"Beside it": f"GPyTorch's batched dense model: {shown(dense['seconds'])}"})
 
 
 if __name__ == "__main__":

@@ -86,9 +86,9 @@ def recent_means(y, test, dispersion):
 class Split:
     """17 x 26 cells x 416 weeks, then 104 weeks ahead."""
 
-    def __init__(self, bench):
+    def __init__(self, bench, table):
         weeks, ahead = (156, 52) if bench.quick else (416, 104)
-        self.bench, self.weeks = bench, weeks
+        self.bench, self.table, self.weeks = bench, table, weeks
         warnings.simplefilter("ignore")
         window, shape = data_file("chicago_districts.geojson"), (5, 7) if bench.quick else (17, 26)
         self.grid = grid = kg.bin_events(data_file("chicago_assaults.csv.gz"), shape=shape, step="week", window=window)
@@ -100,13 +100,13 @@ class Split:
     def score(self, name, mean, log_density):
         density, error = float(log_density.nanmean()), rmse(mean, self.test, self.active)
         note(f"{name}: log density {density:.4f} a cell and week, RMSE {error:.3f}")
-        self.bench.row("chicago", {"Model": name, "Log density": f"{density:.4f}", "RMSE": f"{error:.3f}"})
+        self.bench.row(self.table, {"Model": name, "Log density": f"{density:.4f}", "RMSE": f"{error:.3f}"})
         return density, error
 
 
 def events(bench):
     """the sum of terms of `kron-gp events`, beside a simple baseline at its best dispersion"""
-    split = Split(bench)
+    split = Split(bench, "chicago")
     tried = (recent_means(split.y, split.test, dispersion) for dispersion in (5, 10, 15, 20, 30, 50))
     simple = split.score("recent means x two harmonics", *max(tried, key=lambda pair: float(pair[1].nanmean())))
     model = event_model(split.grid, bench.device, split.weeks)
@@ -120,7 +120,7 @@ def events(bench):
 
 def forecast(bench):
     """the paper's spectral mixture"""
-    split = Split(bench)
+    split = Split(bench, "chicago-paper")
     axes, future, y, test = split.axes, split.future, split.y, split.test
     exposure = bench.tensor(split.grid.exposure[..., :1])
 

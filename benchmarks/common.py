@@ -6,6 +6,7 @@ import io
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -89,6 +90,11 @@ class Bench:
             best = min(best, time.perf_counter() - started)
         return result, best
 
+    def medians(self, repeats, *works):
+        """Each one's median time after a warm-up. They take turns, so that a busy spell slows all alike."""
+        rounds = [[self.timed(work)[1] for work in works] for _ in range(2 if self.quick else 1 + repeats)]
+        return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
     def peak(self):
         """This process's peak memory in GB."""
         if self.device.type == "cuda":
@@ -155,6 +161,12 @@ def note(text, verdict=""):
     print(f"{verdict:6} {text}", flush=True)
 
 
+def shown(seconds):
+    if seconds < 0.1:
+        return f"{1000 * seconds:.{int(seconds < 0.01)}f} ms"
+    return f"{seconds:,.{(seconds < 1) + (seconds < 10)}f} s"
+
+
 def data_file(name):
     if not (DATA / name).exists():
         raise FileNotFoundError(f"{name} is not in {DATA}; set KRON_GP_DATA to the folder that holds it")
@@ -193,6 +205,13 @@ def gaussian(noise):
     ).double()
     likelihood.noise = torch.tensor(noise, dtype=torch.float64)
     return likelihood
+
+
+@torch.no_grad()
+def prior_draw(bench, axes, kernel):
+    model = kg.GridGP(axes, randn(bench, 1).expand(*map(len, axes)), kernel)
+    source = torch.Generator(bench.device).manual_seed(0)
+    return sum(own.sample(1, source)[0] for own in model.as_problem().priors[0].terms)
 
 
 def unset_term(smoothness=0.5):

@@ -61,6 +61,8 @@ def shards(bench):
             f"{result['steps']} steps, {result['seconds']:.1f} s"
         )
         bench.check(abs(result["total"] / first["total"] - 1) < 1e-5, f"{ranks} ranks: {text}")
+        cells = {"Ranks": str(ranks), "Memory a rank": f"{used:.2f} GB", "CG steps": str(result["steps"])}
+        bench.row("shards", cells | {"Sent by a rank in a step": f"{result['sent'] / 1e6:.0f} MB"})
 
 
 if __name__ == "__main__":

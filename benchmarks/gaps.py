@@ -1,14 +1,16 @@
 """The stress test of Evans and Nair (2018): every method, from 10% to 90% gaps at random."""
 
 import math
+import statistics
 
+import gpytorch
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.solvers import FillGaps, IgnoreGaps, PenalizeGaps
 
-from common import Bench, note, true_residual
+from common import Bench, at, gaussian, note, randn, shown, term, true_residual
 
 
 def membrane(bench, shape, dtype=torch.float64, noise=0.02):
@@ -33,73 +35,111 @@ def membrane(bench, shape, dtype=torch.float64, noise=0.02):
 
 def fit_complete(axes, y):
     model = kg.GridGP(axes, y, ScaleKernel(kg.KroneckerKernel(*(RBFKernel() for _ in axes))))
-    note(str(kg.fit(model, progress=False)).replace("\n", "\n       "))
-    return model
+    result = kg.fit(model, progress=False)
+    note(str(result).replace("\n", "\n       "))
+    return model, result
 
 
-def sweep(bench, complete, methods, repeats, limit=math.inf):
-    """`methods` maps names to a solver and the shares of gaps to run it on."""
+def solve(bench, models):
+    """The median time and steps for the mean of each model, set-up included, as a number and as a table's cell."""
+    times, steps = [], []
+    for model in models:
+
+        def work(model=model):
+            posterior = model.predict()
+            return posterior.mean, posterior
+
+        try:
+            (_, posterior), seconds = bench.timed(work)
+        except kg.ConvergenceError:
+            return math.inf, "fails"
+        report = posterior.diagnostics
+        residual = true_residual(model, posterior) if model.solver is None or model.y.numel() < 1e6 else report.residual
+        if residual > 1.05e-6:
+            bench.check(False, f"{model.solver} has a true residual of {residual:.1e}")
+        times.append(seconds)
+        steps.append(report.steps)
+    return statistics.median(times), f"{shown(statistics.median(times))} ({statistics.median(steps):,.0f})"
+
+
+def sweep(bench, table, complete, methods, repeats):
+    """Returns the automatic choice's longest time."""
     draws = torch.rand(complete.y.shape, generator=torch.Generator().manual_seed(1)).to(bench.device)
     worst, slowest = 0.0, 0.0
     for share in (0.1, 0.5, 0.9) if bench.quick else (0.1, 0.3, 0.5, 0.7, 0.9):
-        y, times, cells = complete.y.masked_fill(draws < share, math.nan), {}, []
-        for name, solver in {"auto": None, **methods}.items():
+        y, times, cells = complete.y.masked_fill(draws < share, math.nan), {}, {"Gaps": f"{share:.0%}"}
+        for name, solver in {"Automatic": None, **methods}.items():
             model = kg.GridGP(complete.axes, y, complete.kernel, complete.likelihood, complete.mean, solver)
-
-            def solve(model=model):
-                posterior = model.predict()
-                return posterior.mean, posterior
-
-            try:
-                (_, posterior), times[name] = bench.timed(solve, repeats)
-            except kg.ConvergenceError:
-                cells.append(f"{name} over {solver.max_iter} steps")
-                continue
-            report = posterior.diagnostics
-            chosen = f" = {report.solver}/{report.preconditioner}" if solver is None else ""
-            cells.append(f"{name}{chosen} {times[name]:.3g} s ({report.steps})")
-            residual = true_residual(model, posterior) if solver is None or y.numel() < 1e6 else report.residual
-            if residual > 1.05e-6:
-                bench.check(False, f"{name} at {share:.0%} gaps has a true residual of {residual:.1e}")
-        note(f"{share:.0%}: {', '.join(cells)}")
-        worst, slowest = max(worst, times["auto"] / min(times.values())), max(slowest, times["auto"])
-    bench.target(
-        worst <= 1.5, f"the automatic choice takes at most {worst:.2f} times the best method's time (target 1.5)"
-    )
-    if limit < math.inf:
-        bench.target(slowest < limit, f"its slowest solve takes {slowest:.1f} s (target {limit})")
+            times[name], cells[name] = solve(bench, [model] * repeats)
+        note(str(cells))
+        bench.row(table, cells)
+        worst, slowest = max(worst, times["Automatic"] / min(times.values())), max(slowest, times["Automatic"])
+    bench.target(worst <= 1.5, f"the automatic choice takes at most {worst:.2f} times the best time (target 1.5)")
+    return slowest
 
 
 def rastrigin(bench):
-    """100 x 100, with CG steps in brackets"""
+    """100 x 100, with at most 5,000 CG steps"""
     line = bench.tensor(torch.linspace(-5.12, 5.12, 100))
     wave = line**2 - 10 * torch.cos(2 * math.pi * line)
-    y = (wave[:, None] + wave) / 10 + 0.02 * bench.tensor(
-        torch.randn(100, 100, generator=torch.Generator().manual_seed(0))
-    )
+    y = (wave[:, None] + wave) / 10 + 0.02 * randn(bench, 100, 100)
     methods = {
-        "fill": FillGaps(),
-        "fill+rank": FillGaps(rank=100),
-        "ignore": IgnoreGaps(preconditioner="none"),
-        "ignore+rank": IgnoreGaps(preconditioner="eigen", rank=1000),
-        "whitened": IgnoreGaps(preconditioner="whitened"),
-        "penalize": PenalizeGaps(),
+        "Fill-gaps": FillGaps(),
+        "Ignore-gaps": IgnoreGaps(preconditioner="none"),
+        "Ignore-gaps, rank 1,000": IgnoreGaps(preconditioner="eigen", rank=1000),
+        "Whitened": IgnoreGaps(preconditioner="whitened"),
+        "Penalize-gaps": PenalizeGaps(),
     }
-    sweep(bench, fit_complete([line, line], y), methods, 1 if bench.quick else 3)
+    sweep(bench, "rastrigin", fit_complete([line, line], y)[0], methods, 1 if bench.quick else 3)
+
+
+def two_frames(bench):
+    return fit_complete(*membrane(bench, (192, 108, 2) if bench.quick else (3840, 2160, 2))[:2])
+
+
+def video_fit(bench):
+    """a complete 3840 x 2160 x 2 membrane with noise 0.02, from defaults"""
+    model, result = two_frames(bench)
+    noise = model.likelihood.noise.item() ** 0.5
+    bench.check(result.converged and abs(noise - 0.02) < 1e-3, f"the noise is {noise:.5f}")
+    bench.target(result.seconds < 60, f"the fit takes {result.seconds:.0f} s (target 60)")
+    cells = {"Cells": f"{model.y.numel():,}", "Fit from defaults": shown(result.seconds), "Target": "60 s"}
+    bench.row("video-fit", cells | {"Noise found": f"{noise:.5f}", "True noise": "0.02"})
 
 
 def video(bench):
-    """a 3840 x 2160 x 2 membrane; the unpreconditioned methods are cut off, since they need thousands of steps"""
-    axes, y, _ = membrane(bench, (192, 108, 2) if bench.quick else (3840, 2160, 2))
+    """the same with gaps; only the methods that converge on the small grid run"""
     methods = {
-        "fill": FillGaps(),
-        "ignore+rank": IgnoreGaps(preconditioner="eigen", rank=5000, max_iter=100),
-        "whitened": IgnoreGaps(preconditioner="whitened"),
-        "ignore": IgnoreGaps(preconditioner="none", max_iter=2),
-        "penalize": PenalizeGaps(max_iter=2),
+        "Fill-gaps": FillGaps(),
+        "Ignore-gaps, rank 5,000": IgnoreGaps(preconditioner="eigen", rank=5000),
+        "Whitened": IgnoreGaps(preconditioner="whitened"),
     }
-    sweep(bench, fit_complete(axes, y), methods, 1, limit=300)
+    slowest = sweep(bench, "video", two_frames(bench)[0], methods, 1)
+    bench.target(slowest < 300, f"its slowest solve takes {slowest:.1f} s (target 300)")
+
+
+def ranks(bench):
+    """the paper's Figure 2: white noise on half of 100 x 100 cells, σ² = 1e-6, at most 2,000 CG steps"""
+    side, limit = (30, 300) if bench.quick else (100, 2000)
+    line = bench.tensor(range(side)) / (side - 1)
+    draws = [
+        randn(bench, side, side, seed=seed).masked_fill(randn(bench, side, side, seed=9 + seed) < 0, math.nan)
+        for seed in range(1 if bench.quick else 3)
+    ]
+    methods = {"Automatic": None}
+    for rank in (0, 100, 1000, 3000):
+        options = {"preconditioner": "eigen", "rank": rank} if rank else {"preconditioner": "none"}
+        methods[f"Ignore-gaps, rank {rank:,}"] = IgnoreGaps(max_iter=limit, **options)
+    methods |= {f"Fill-gaps, rank {rank:,}": FillGaps(max_iter=limit, rank=rank) for rank in (0, 100, 1000)}
+    for name, solver in methods.items():
+        cells = {"Method": name}
+        for lengthscale in (0.01, 0.03, 0.1, 0.3):
+            parts = term(1.0, at(RBFKernel(), lengthscale), at(RBFKernel(), lengthscale)), gaussian(1e-6)
+            models = [kg.GridGP([line, line], y, *parts, gpytorch.means.ZeroMean(), solver) for y in draws]
+            cells[f"Lengthscale {lengthscale}"] = solve(bench, models)[1]
+        bench.check(solver is not None or "fails" not in cells.values(), str(cells))
+        bench.row("ranks", cells)
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [rastrigin, video])
+    Bench(__doc__, [rastrigin, video_fit, video, ranks])

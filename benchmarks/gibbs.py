@@ -16,7 +16,6 @@ from kron_gp.kernels import CompactKernel, SphereKernel
 from common import Bench, gaussian, note, rmse, term
 from seas import holdouts
 
-MONTHS = {"tao": 180, "kaplan": 36}
 NOISE = "likelihood.noise_covar.noise"
 
 
@@ -105,7 +104,7 @@ def mixing(bench):
 def reconstruction(bench, name, draws):
     import arviz
 
-    for kind, axes, train, test, weights in holdouts(bench, name, MONTHS[name]):
+    for kind, axes, train, test, weights in holdouts(bench, name):
         for count in (1, 2):
             terms = [
                 ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)
@@ -119,9 +118,9 @@ def reconstruction(bench, name, draws):
             effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
             error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
             note(f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}; {seconds:.0f} s")
-            bench.check(error < empty or kind == "pattern", f"{effective:.0f} effective draws")
+            bench.check(error < empty, f"{effective:.0f} effective draws")
             bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
-            cells = {"Data": f"{name}, {MONTHS[name]} months", "Hold-out": kind, "Terms": str(count)}
+            cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
             cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
             bench.row(
                 "gibbs-reconstruction",

@@ -4,6 +4,7 @@ import copy
 import itertools
 import os
 import warnings
+from functools import partial
 
 import numpy
 import torch
@@ -16,7 +17,6 @@ from common import Bench, at, note, pyplot, rmse, term
 from seas import holdouts, records
 
 warnings.filterwarnings("ignore", "fit stopped")
-MONTHS = {"tao": 180, "kaplan": 180, "colorado": 48}
 
 
 @torch.no_grad()
@@ -114,41 +114,42 @@ def on_sphere(smoothness):
     return kg.KroneckerKernel(SphereKernel(MaternKernel(1.5)), MaternKernel(smoothness))
 
 
-def table(bench):
-    """area-weighted RMSE in °C on the last MONTHS, as in Table 1 of the 2012 paper; 12 components"""
+def reconstruction(bench, name):
+    """As in Table 1 of the 2012 paper: area-weighted RMSE in °C, with 12 components and at most 40 steps."""
     count, sweeps = (3, 5) if bench.quick else (12, 40)
-    for name, months in MONTHS.items():
-        for kind, axes, train, test, weights in holdouts(bench, name, months):
-            noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
-            models = {
-                "VBPCA": kg.GPFA(axes, train, kg.KroneckerKernel(WhiteKernel(), WhiteKernel()), count, **options),
-                "GPFA": kg.GPFA(axes, train, on_sphere(0.5), count, updates="componentwise", **options),
-                "one term": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)), copy.deepcopy(noise)),
-                "two terms": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)) + ScaleKernel(on_sphere(0.5)), noise),
-                "combination": kg.GPFA(
-                    axes,
-                    train,
-                    on_sphere(0.5),
-                    count,
-                    updates="componentwise",
-                    short_scale=ScaleKernel(on_sphere(0.5)),
-                    **options,
-                ),
-            }
-            errors = {}
-            for label, model in models.items():
-                kg.fit(
-                    model, max_iter=sweeps // (1 if label in ("VBPCA", "GPFA") else 2), tolerance=2.0, progress=False
-                )
-                errors[label] = rmse(model.predict().mean, test, weights)
-            text = ", ".join(f"{label} {error:.3f}" for label, error in errors.items())
-            empty = rmse(0 * test, test, weights)
-            bench.check(max(errors["GPFA"], errors["combination"]) < empty, f"{name}, {kind}: {text}; zero {empty:.3f}")
-            scores = {label.capitalize() if label.islower() else label: f"{x:.3f}" for label, x in errors.items()}
-            bench.row(
-                "factor-reconstruction",
-                {"Data": f"{name}, {months} months", "Hold-out": kind, "Zero": f"{empty:.3f}"} | scores,
-            )
+    for kind, axes, train, test, weights in holdouts(bench, name):
+        noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
+        factors = partial(kg.GPFA, axes, train, updates="componentwise", **options)
+        models = {
+            "VBPCA": kg.GPFA(axes, train, kg.KroneckerKernel(WhiteKernel(), WhiteKernel()), count, **options),
+            "GPFA": factors(on_sphere(0.5), count),
+            "One term": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)), copy.deepcopy(noise)),
+            "Two terms": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)) + ScaleKernel(on_sphere(0.5)), noise),
+            "GPFA + one term": factors(on_sphere(0.5), count, short_scale=ScaleKernel(on_sphere(0.5))),
+        }
+        errors = {"Zero": rmse(0 * test, test, weights)}
+        for label, model in models.items():
+            kg.fit(model, max_iter=sweeps // (1 if label in ("VBPCA", "GPFA") else 2), tolerance=2.0, progress=False)
+            errors[label] = rmse(model.predict().mean, test, weights)
+        cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind}
+        cells |= {label: f"{error:.3f}" for label, error in errors.items()}
+        bench.check(max(errors["GPFA"], errors["GPFA + one term"]) < errors["Zero"], str(cells))
+        bench.row("factor-reconstruction", cells)
+
+
+def tao(bench):
+    """reconstruction of the buoys' monthly anomalies"""
+    reconstruction(bench, "tao")
+
+
+def kaplan(bench):
+    """the same for Kaplan's analysis"""
+    reconstruction(bench, "kaplan")
+
+
+def colorado(bench):
+    """the same for the Colorado stations"""
+    reconstruction(bench, "colorado")
 
 
 def el_nino(bench):
@@ -167,6 +168,8 @@ def el_nino(bench):
     bench.check(
         correlation > 0.9, f"correlation {correlation:.3f}; it explains {found.explained[0]:.0%} of the variance"
     )
+    cells = {"Correlation with Niño-3.4": f"{correlation:.2f}", "Variance explained": f"{found.explained[0]:.0%}"}
+    bench.row("el-nino", cells)
     bench.save(kg.plot.factors(model, 3), "el_nino.png")
 
 
@@ -231,4 +234,4 @@ def large(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [artificial, sparse, table, el_nino, large], [sparse_fits, large_fit])
+    Bench(__doc__, [artificial, sparse, tao, kaplan, colorado, el_nino, large], [sparse_fits, large_fit])

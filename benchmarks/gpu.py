@@ -10,14 +10,14 @@ from gpytorch.kernels import MaternKernel
 
 import kron_gp as kg
 
-from batches import colorado, median_time, series, small_models, wind
+from batches import colorado, series, small_models, wind
 from common import Bench, at, term, value_and_gradient
 from speed import grid_and_peer
 
 
 def timed(bench, work, repeats=3):
     values = []
-    seconds = median_time(bench, lambda: values.append(work()), repeats)
+    (seconds,) = bench.medians(repeats, lambda: values.append(work()))
     return {"seconds": seconds, "value": values[-1]}
 
 

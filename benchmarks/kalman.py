@@ -1,7 +1,6 @@
 """The state-space engine (Särkkä and Hartikainen 2012)."""
 
 import itertools
-import os
 import warnings
 
 import numpy
@@ -12,7 +11,6 @@ import kron_gp as kg
 from kron_gp.solvers import IgnoreGaps, StateSpace
 from kron_gp.training.pilot import cropped
 
-from colorado import accuracy, ours, peer, speed
 from common import (
     Bench,
     at,
@@ -21,6 +19,7 @@ from common import (
     note,
     pyplot,
     rmse,
+    shown,
     true_residual,
     unset_term,
     value_and_gradient,
@@ -45,51 +44,59 @@ def length(bench):
         ("memory", short["peak"] - short["before"], long["peak"] - long["before"]),
     ):
         bench.target(b <= 12 * a, f"{name}: {a:.2f} to {b:.2f}, {b / max(a, 1e-9):.1f} times (target 12)")
+        bench.row("kalman-length", {"Ten times the steps": name, "Growth": f"{b / max(a, 1e-9):.1f}"})
 
 
-def table(bench):
-    """the paper's Table 1: MSE of values standardised by their overall mean and deviation, with seasons left in"""
+KERNELS = {
+    "Independent months": lambda: ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), kg.kernels.WhiteKernel())),
+    "Smoothness 1/2": lambda: unset_term(0.5),
+    "Smoothness 3/2": lambda: unset_term(1.5),
+    "Two terms": lambda: unset_term() + unset_term(),
+}
+
+
+def cross_validated(bench, variable, published):
+    """MSE over ten folds of values standardised by their overall mean and deviation, with the seasons left in.
+
+    Hyperparameters come from 5% of the first fold's training cells, in windows of months.
+    """
     warnings.filterwarnings("ignore", "fit stopped")
-    data = (
-        kg.datasets.colorado().isel(time=slice(-48, None), station=slice(40)) if bench.quick else kg.datasets.colorado()
-    )
+    data = kg.datasets.colorado()
+    data = data.isel(time=slice(-48, None), station=slice(40)) if bench.quick else data
     sites = numpy.stack([data["lon"], data["lat"]], 1)
-    side = 4 if bench.quick else 16
-    lattice = numpy.stack(numpy.meshgrid(*numpy.linspace(sites.min(0), sites.max(0), side).T), -1).reshape(-1, 2)
-    kernels = {
-        "independent": lambda: ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), kg.kernels.WhiteKernel())),
-        "smoothness 1/2": lambda: unset_term(0.5),
-        "smoothness 3/2": lambda: unset_term(1.5),
-        "two terms": lambda: unset_term() + unset_term(),
-    }
-    folds = int(os.environ.get("KRON_GP_FOLDS", 1 if bench.quick else 10))
-    note(f"{folds} of ten folds; hyperparameters from 5% of the first fold's training cells, in windows of months")
-    for variable, paper in (
-        ("ppt", "0.30, 0.22, 0.25"),
-        ("tmax", "0.065, 0.029, 0.034"),
-        ("tmin", "0.050, 0.028, 0.032"),
-    ):
-        y = bench.tensor(((data[variable] - data[variable].mean()) / data[variable].std()).values)
-        fold, errors = bench.tensor(numpy.random.default_rng(0).integers(10, size=y.shape)), {}
-        for name, kernel in kernels.items():
-            model = kg.GridGP([sites, numpy.arange(y.shape[1])], y.masked_fill(fold == 0, torch.nan), kernel())
-            for label, points in (("", None), (f", {len(lattice)} inducing", lattice))[
-                : 1 if name == "two terms" else 2
-            ]:
-                model.solver = StateSpace(axis=1, inducing_points=points)
-                kg.fit(
-                    cropped(model, 0.05) or model, tolerance=2.0, max_iter=15 if points is None else 5, progress=False
-                )
-                scores = []
-                for number in range(folds):
-                    model.y = y.masked_fill(fold == number, torch.nan)
-                    scores.append(rmse(model.predict().mean, y, fold == number) ** 2)
-                errors[name + label], model.y = numpy.mean(scores), y.masked_fill(fold == 0, torch.nan)
-        text = ", ".join(f"{name} {error:.4f}" for name, error in errors.items())
-        bench.check(
-            errors["two terms"] < errors["independent"] * (1.5 if bench.quick else 1),
-            f"{variable}: {text} (paper: {paper})",
-        )
+    y = bench.tensor(((data[variable] - data[variable].mean()) / data[variable].std()).values)
+    fold, full = bench.tensor(numpy.random.default_rng(0).integers(10, size=y.shape)), {}
+    for (name, kernel), paper in zip(KERNELS.items(), (*published, ""), strict=True):
+        model = kg.GridGP([sites, numpy.arange(y.shape[1])], y, kernel())
+        cells = {"Data": variable, "Model": name, "Paper": paper}
+        for side in (0,) if not paper else (0, 4) if bench.quick else (0, 16, 12, 8, 4):
+            lattice = numpy.stack(numpy.meshgrid(*numpy.linspace(sites.min(0), sites.max(0), side).T), -1)
+            model.solver = StateSpace(axis=1, inducing_points=lattice.reshape(-1, 2) if side else None)
+            model.y, scores = y.masked_fill(fold == 0, torch.nan), []
+            kg.fit(cropped(model, 0.05) or model, tolerance=2.0, max_iter=5 if side else 15, progress=False)
+            for number in range(1 if bench.quick else 10):
+                model.y = y.masked_fill(fold == number, torch.nan)
+                scores.append(rmse(model.predict().mean, y, fold == number) ** 2)
+            full.setdefault(name, numpy.mean(scores))
+            cells[f"{side**2} inducing" if side else "Full"] = f"{numpy.mean(scores):#.3g}"
+        note(str(cells))
+        bench.row("cross-validation", cells)
+    bench.check(full["Two terms"] < full["Independent months"] * (1.5 if bench.quick else 1), "time helps")
+
+
+def ppt(bench):
+    """the paper's Table 1 and Figure 3, for precipitation"""
+    cross_validated(bench, "ppt", ("0.30", "0.22", "0.25"))
+
+
+def tmax(bench):
+    """the same for maximum temperature"""
+    cross_validated(bench, "tmax", ("0.065", "0.029", "0.034"))
+
+
+def tmin(bench):
+    """the same for minimum temperature"""
+    cross_validated(bench, "tmin", ("0.050", "0.028", "0.032"))
 
 
 @torch.no_grad()
@@ -123,6 +130,8 @@ def cressie_huang(bench):
             f"{dimensions}-D, {model.plan().approximations[0]}: "
             f"covariance off by {off:.1%}, mean by {error:.1%} of its spread",
         )
+        cells = {"Space": f"{dimensions}-D", "Order": str(order), "Largest covariance error": f"{off:.1%}"}
+        bench.row("cressie-huang", cells | {"RMS error of the mean, over its spread": f"{error:.1%}"})
         if (dimensions, order) == (1, 4):
             for row, name, pair in zip(
                 panels, ("covariance", "mean"), ((true, covariance), (exact, ours)), strict=True
@@ -146,11 +155,12 @@ def preconditioner(bench):
         try:
             seconds = bench.timed(lambda posterior=posterior: posterior.mean)[1]
         except kg.ConvergenceError:
-            note(f"{name}, {option}: over {model.solver.max_iter} steps")
-            continue
-        text = f"{name}, {option}: {seconds:.1f} s, {posterior.diagnostics.steps} steps"
-        bench.check(true_residual(model, posterior) <= 1e-6, text)
+            note(text := f"over {model.solver.max_iter} steps")
+        else:
+            text = f"{shown(seconds)}, {posterior.diagnostics.steps} steps"
+            bench.check(true_residual(model, posterior) <= 1e-6, f"{name}, {option}: {text}")
+        bench.row("smoother", {"Time kernel": name, "Preconditioner": option, "One solve": text})
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [accuracy, speed, length, table, cressie_huang, preconditioner], [ours, peer, repeated])
+    Bench(__doc__, [length, ppt, tmax, tmin, cressie_huang, preconditioner], [repeated])

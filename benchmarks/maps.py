@@ -12,7 +12,7 @@ from scipy.interpolate import griddata
 import kron_gp as kg
 from kron_gp.kernels import RotatedKernel, SphereKernel
 
-from common import Bench, at, data_file, gaussian, note, pyplot, rmse
+from common import Bench, at, data_file, gaussian, note, pyplot, rmse, shown
 
 # What `modis` fits, with lengthscales in pixels: scale, lengthscales, angle and noise.
 FITTED = 7.95, [13.8, 29.9], 0.488, 1e-4
@@ -42,6 +42,14 @@ def scores(mean, variance, test):
 
 def spelled(result):
     return f"RMSE {result['rmse']:.3f}, CRPS {result['crps']:.3f}, coverage {result['coverage']:.1%}"
+
+
+def row(bench, name, result):
+    forms = {"seconds": ("Time", shown), "steps": ("CG steps", str), "rmse": ("RMSE", "{:.3f}".format)}
+    forms |= {"crps": ("CRPS", "{:.3f}".format), "coverage": ("95% coverage", "{:.1%}".format)}
+    cells = {column: form(result[key]) for key, (column, form) in forms.items() if key in result}
+    note(f"{name}: {cells}")
+    bench.row("maps", {"Data and model": name} | cells)
 
 
 def linear_interpolation(train):
@@ -123,7 +131,9 @@ def modis(bench):
     _, train, test = image(bench)
     own, other = bench.apart(ours), bench.apart(peer)
     bench.check(own["converged"], own["text"])
-    note(f"GPBoost: {spelled(other)}; linear interpolation: RMSE {rmse(linear_interpolation(train), test):.3f}")
+    row(bench, "MODIS", own)
+    row(bench, "MODIS, GPBoost", other)
+    row(bench, "MODIS, linear interpolation", {"rmse": rmse(linear_interpolation(train), test)})
     note(f"peak memory {own['job_peak']:.2f} GB against {other['peak']:.2f} GB")
     ratio = other["seconds"] / own["seconds"]
     bench.target(ratio >= 5, f"{own['seconds']:.1f} s against {other['seconds']:.0f} s: {ratio:.1f} times (target 5)")
@@ -187,7 +197,8 @@ def alboran(bench):
     )
     bench.check(report["converged"], report["text"])
     bench.check(errors.max() < 0.05, f"deviations within {errors.max():.2%} of exact ones at 50 points")
-    note(f"linear interpolation: RMSE {rmse(linear_interpolation(mapped(train)), mapped(test)):.3f}")
+    row(bench, "Alboran", report | found)
+    row(bench, "Alboran, linear interpolation", {"rmse": rmse(linear_interpolation(mapped(train)), mapped(test))})
     bench.target(found["rmse"] <= 0.25, f"{spelled(found)} (target RMSE 0.25)")
     bench.target(report["seconds"] < 180, f"{report['seconds']:.0f} s with variances (target 180)")
     layers = (train, posterior.mean, posterior.stddev, test)
@@ -208,6 +219,8 @@ def globe(bench):
     baseline = rmse(four, test.masked_fill(four.isnan(), math.nan))
     bench.check(report["converged"], report["text"])
     bench.target(found["rmse"] < baseline, f"{spelled(found)}; the mean of four neighbours has {baseline:.3f}")
+    row(bench, "COADS", report | found)
+    row(bench, "COADS, the mean of four neighbours", {"rmse": baseline})
 
 
 def tiled(bench, rows, columns):
@@ -239,6 +252,8 @@ def scaling(bench):
         text = f"{result['seconds']:.1f} s, {result['steps']} steps, peak {result['peak']:.2f} GB"
         text += f" ({result['added']:.2f} added; the plan says {result['planned']:.2f})"
         bench.check(result["residual"] <= 1e-6 and result["misfit"] < 0.01, f"{shape[0]:,} x {shape[1]:,}: {text}")
+        cells = {"Pixels": f"{shape[0]:,} x {shape[1]:,}", "Time": shown(result["seconds"])}
+        bench.row("map-scaling", cells | {"CG steps": str(result["steps"]), "Peak": f"{result['peak']:.1f} GB"})
     first, last = results[0], results[-1]
     bench.target(last["seconds"] < 600 and last["peak"] < 16, "the largest is under 10 minutes and 16 GB")
     bench.target(last["steps"] <= 2 * first["steps"], "in at most twice the steps of the smallest")

@@ -3,6 +3,8 @@
 The TAO buoys and Kaplan's Pacific analysis stand in for that paper's MOHSST5, which is not available here.
 """
 
+import os
+
 import numpy
 import xarray
 
@@ -12,7 +14,7 @@ from common import data_file
 
 
 def records(name, months):
-    """Longitudes and latitudes, anomalies for the last `months`, and an early, sparse period's gaps."""
+    """Longitudes and latitudes, anomalies for the last `months` (0 for all), and an early, sparse period's gaps."""
     sparse = numpy.isnan(kg.datasets.colorado_anomalies().train[:, 240:])
     if name == "colorado":
         split = kg.datasets.colorado_anomalies()
@@ -34,9 +36,12 @@ def records(name, months):
     )
 
 
-def holdouts(bench, name, months):
-    """For each hold-out: its name, axes, training and test values, and area weights."""
-    sites, values, early = records(name, 24 if bench.quick else months)
+def holdouts(bench, name):
+    """For each hold-out: its name, axes, training and test values, and area weights.
+
+    The record is whole, unless KRON_GP_MONTHS asks for its end alone.
+    """
+    sites, values, early = records(name, 60 if bench.quick else int(os.environ.get("KRON_GP_MONTHS", 0)))
     if bench.quick:
         sites, values, early = sites[:40], values[:40], early[:40]
     window = values.shape[1] // 5

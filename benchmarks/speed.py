@@ -5,14 +5,14 @@ from functools import partial
 
 import gpytorch
 import torch
-from gpytorch.kernels import IndexKernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import ConstantKernel, IndexKernel, MaternKernel, PeriodicKernel, ScaleKernel
 from linear_operator.operators import KroneckerProductLinearOperator, MaskedLinearOperator
 
 import kron_gp as kg
 from kron_gp.linalg.kron import Kron
 from kron_gp.linalg.memory import Scratch
 
-from common import Bench, at, gaussian, randn, rmse, term, value_and_gradient
+from common import Bench, at, gaussian, note, prior_draw, randn, rmse, shown, term, value_and_gradient
 from gaps import fit_complete, membrane
 
 
@@ -39,11 +39,13 @@ def products(bench):
             partial(product, x, out, scratch),
             partial(torch.mm, square, square, out=squared),
             partial(other.copy_, long),
+            partial(KroneckerProductLinearOperator(*matrices).matmul, x.view(-1, 1)),
         ]
         # In turns, so that a busy spell of the machine slows all three alike.
-        seconds, gemm, copy = map(min, zip(*([bench.timed(job, 2)[1] for job in jobs] for _ in range(5)), strict=True))
+        rounds = ([bench.timed(job, 2)[1] for job in jobs] for _ in range(5))
+        seconds, gemm, copy, slower = map(min, zip(*rounds, strict=True))
         rate, bandwidth = 2 * len(square) ** 3 / gemm, 16 * len(long) / copy
-        theirs, slower = bench.timed(lambda m=matrices, x=x: KroneckerProductLinearOperator(*m) @ x.view(-1, 1), 3)
+        theirs = jobs[-1]()
         if not torch.allclose(out.flatten(), theirs[:, 0], atol=1e-6 * float(theirs.std())):
             bench.check(False, f"{shape} differs from linear_operator")
         limit = sum(max(2 * x.numel() * size / rate, 16 * x.numel() / bandwidth) for size in shape)
@@ -52,15 +54,18 @@ def products(bench):
             f"{shape}: {limit / seconds:.0%} of the limit (target 70%) at {rate / 1e9:.0f} GFLOP/s and "
             f"{bandwidth / 1e9:.0f} GB/s; {slower / seconds:.1f} times linear_operator",
         )
+        cells = {"Shape": " x ".join(f"{size:,}" for size in shape), "Share of the limit": f"{limit / seconds:.0%}"}
+        cells |= {"Limits": f"{rate / 1e9:.0f} GFLOP/s, {bandwidth / 1e9:.0f} GB/s"}
+        bench.row("products", cells | {"Times faster than `linear_operator`": f"{slower / seconds:.1f}"})
 
 
 def grid_and_peer(bench, shape, gaps):
     """Our model, and a function that gives its value and gradient by GPyTorch's operators."""
     axes = [torch.arange(size, dtype=torch.float64, device=bench.device) for size in shape]
-    y = randn(bench, *shape).masked_fill((randn(bench, *shape, seed=1) < 0) & gaps, math.nan)
-    model = kg.GridGP(
-        axes, y, term(1.0, *(at(MaternKernel(1.5), 3.0) for _ in shape)), gaussian(0.1), gpytorch.means.ZeroMean()
-    )
+    kernel = term(1.0, *(at(MaternKernel(1.5), 3.0) for _ in shape))
+    y = prior_draw(bench, axes, kernel) + 0.1**0.5 * randn(bench, *shape)
+    y = y.masked_fill((randn(bench, *shape, seed=1) < 0) & gaps, math.nan)
+    model = kg.GridGP(axes, y, kernel, gaussian(0.1), gpytorch.means.ZeroMean())
     seen = ~y.isnan().flatten()
 
     def plain():
@@ -75,6 +80,7 @@ def grid_and_peer(bench, shape, gaps):
             gpytorch.settings.cg_tolerance(0.01),
             gpytorch.settings.max_cg_iterations(10_000),
             gpytorch.settings.max_preconditioner_size(0),
+            gpytorch.settings.max_lanczos_quadrature_iterations(100),
         ):
             value = normal.log_prob(y.flatten()[seen])
         value.backward()
@@ -84,87 +90,102 @@ def grid_and_peer(bench, shape, gaps):
 
 
 def beside_gpytorch(bench, shape, gaps):
-    model, plain = grid_and_peer(bench, shape, gaps)
-    (value, seconds), (other, slower) = (
-        bench.timed(work, 1 if gaps else 5) for work in (lambda: value_and_gradient(model), plain)
+    (model, plain), values = grid_and_peer(bench, shape, gaps), {}
+    seconds, slower = bench.medians(
+        3 if gaps else 21, lambda: values.update(own=value_and_gradient(model)), lambda: values.update(other=plain())
     )
+    off, error = values["other"] - values["own"], model.diagnostics.standard_error
     bench.check(
-        abs(value - other) < (0.02 if gaps else 1e-6) * abs(value),
-        f"{value:,.0f} ± {model.diagnostics.standard_error:.0f} nats; GPyTorch's is {other - value:+,.0f} away",
+        abs(off) < (0.02 if gaps else 1e-6) * abs(values["own"]),
+        f"{values['own']:,.0f} ± {error:.0f} nats; GPyTorch's is {off:+,.0f} away",
     )
-    bench.target(
-        seconds <= slower,
-        f"{shape}, {'half gaps' if gaps else 'complete'}: {seconds:.3g} s "
-        f"against {slower:.3g} s, {slower / seconds:.1f} times",
-    )
+    cells = {"Grid": " x ".join(map(str, shape)) + ", half gaps" * gaps, "kron_gp": shown(seconds)}
+    cells |= {"GPyTorch": shown(slower), "Ratio": f"{slower / seconds:.2f}"}
+    bench.target(seconds <= slower, f"{cells} (target 1)")
+    bench.row("plain", cells)
 
 
 def plain(bench):
-    """value and gradient beside GPyTorch's Kronecker operators, whose CG stops at 1e-2 where ours stops at 1e-6"""
-    side = 20 if bench.quick else 100
-    for shape, gaps in (((3 * side,) * 2, False), ((side,) * 3, False), ((side,) * 3, True)):
-        beside_gpytorch(bench, shape, gaps)
+    """value and gradient on complete grids, beside GPyTorch's Kronecker operators"""
+    shapes = [(10, 10), (20, 20), (50, 50), (20,) * 3, (40,) * 3, (300, 300), (100,) * 3]
+    for shape in shapes[: 4 if bench.quick else None]:
+        beside_gpytorch(bench, shape, False)
 
 
-def ontario_model(bench, years, days, stations):
+def plain_gaps(bench):
+    """the same with half gaps, where its CG stops at 1e-2 and ours at 1e-6"""
+    beside_gpytorch(bench, (20 if bench.quick else 100,) * 3, True)
+
+
+def ontario_kernel(years, days, space, outputs):
+    """The paper's form: a climate that all years share beside one that fades, and a day of the year on a circle."""
+    days = days.double()
+    days.period_length = 365.25
+    days.raw_period_length.requires_grad_(False)
+    return ScaleKernel(kg.KroneckerKernel(years, days, space, outputs))
+
+
+def ontario_model(bench, known):
+    years, days, stations = (6, 20, 15) if bench.quick else (56, 366, 291)
     torch.manual_seed(0)  # IndexKernel starts at random
     axes = [torch.arange(years), torch.arange(days), randn(bench, stations, 2).erf(), torch.arange(2)]
-    outputs = IndexKernel(2).double()
+    outputs, fading, lasting = IndexKernel(2).double(), ScaleKernel(at(MaternKernel(0.5), 1.0)), ConstantKernel()
     outputs.covar_factor.data.fill_(0.8)
-    outputs.var = torch.full((2,), 0.36)
-    truth = term(1.0, at(MaternKernel(0.5), 0.5), at(MaternKernel(0.5), 2.0), at(MaternKernel(1.5), 0.8), outputs)
-    source = kg.GridGP(axes, randn(bench, 1).expand(years, days, stations, 2), truth)
-    with torch.no_grad():
-        field = source.as_problem().priors[0].terms[0].sample(1, torch.Generator(bench.device).manual_seed(0))[0]
+    outputs.var, fading.outputscale, lasting.constant = torch.full((2,), 0.36), 0.3, torch.tensor(0.7)
+    cycle = at(PeriodicKernel(), (2 * math.pi * 2 / 365.25) ** 2)  # two days
+    truth = ontario_kernel(fading + lasting, cycle, at(MaternKernel(1.5), 0.8), outputs)
+    truth.outputscale = 1.0
+    field, year = prior_draw(bench, axes, truth), bench.tensor(axes[0])[:, None]
     # Each station runs for one stretch of years, and 30% of its values are held out.
-    opened, year = (years * (0.5 + 0.72 * randn(bench, stations, seed=2).div(2**0.5).erf())), source.axes[0]
+    opened = years * (0.5 + 0.72 * randn(bench, stations, seed=2).div(2**0.5).erf())
     running = ((year - opened).abs() < 0.33 * years)[:, None, :, None]
     held = randn(bench, *field.shape, seed=3) < -0.5244
     y = (field + 0.3 * randn(bench, *field.shape, seed=4)).masked_fill(~running | held, math.nan)
-    model = kg.GridGP(
-        axes,
-        y,
-        ScaleKernel(kg.KroneckerKernel(MaternKernel(0.5), MaternKernel(0.5), MaternKernel(1.5), IndexKernel(2))),
-    )
-    return model, field, running & held
+    if known:
+        return kg.GridGP(axes, y, truth, gaussian(0.09)), field, running & held
+    unset = ontario_kernel(MaternKernel(0.5) + ConstantKernel(), PeriodicKernel(), MaternKernel(1.5), IndexKernel(2))
+    return kg.GridGP(axes, y, unset), field, running & held
 
 
-def ontario_fit(bench):
-    model, field, held = ontario_model(bench, *((6, 20, 15) if bench.quick else (56, 366, 291)))
-    result = kg.fit(model, progress=False)
+def ontario_job(bench, known):
+    model, field, held = ontario_model(bench, known)
+    result = None if known else kg.fit(model, progress=False)
     posterior = model.predict()
     mean, seconds = bench.timed(lambda: posterior.mean)
-    return {
-        "fit": result.seconds,
-        "predict": seconds,
-        "converged": result.converged,
-        "summary": str(result),
-        "observed": int(model.y.isfinite().sum()),
-        "error": rmse(mean, field, held),
-        "noise": model.likelihood.noise.item(),
-        "report": repr(posterior.diagnostics),
-    }
+    right = known or (result.converged and abs(model.likelihood.noise.item() - 0.09) < 0.03)
+    report = {"seconds": seconds + (0 if known else result.seconds), "right": right, "fit": str(result)}
+    report |= {"error": rmse(mean, field, held), "steps": posterior.diagnostics.steps}
+    return report | {"observed": int(model.y.isfinite().sum())}
+
+
+def ontario_row(bench, known):
+    result = bench.apart(ontario_job, known)
+    cells = {"Job": "The mean at the true parameters" if known else "A fit from defaults, and the mean"}
+    cells |= {"Observations": f"{result['observed']:,}", "Time": shown(result["seconds"])}
+    cells |= {"CG steps for the mean": str(result["steps"]), "Peak": f"{result['peak']:.1f} GB"}
+    cells |= {"Held-out RMSE": f"{result['error']:.3f}"}
+    bench.check(result["right"] and result["error"] < 0.3, str(cells))
+    bench.row("ontario", cells)
+    return result
+
+
+def ontario_mean(bench):
+    """56 years x 366 days x 291 stations x 2 outputs: the mean on every cell"""
+    ontario_row(bench, True)
 
 
 def ontario(bench):
-    """56 years x 366 days x 291 stations x 2 outputs: fit from defaults, and the mean on every cell"""
-    result = bench.apart(ontario_fit)
-    bench.check(result["converged"] and abs(result["noise"] - 0.09) < 0.03, result["summary"])
-    bench.check(
-        result["error"] < (0.7 if bench.quick else 0.4),
-        f"{result['observed']:,} observed, held-out RMSE {result['error']:.3f}; {result['report']}",
-    )
-    bench.target(
-        result["fit"] + result["predict"] < 1200,
-        f"fit {result['fit']:.0f} s and mean {result['predict']:.0f} s (target 1,200 in all), {result['peak']:.1f} GB",
-    )
+    """the same after a fit from defaults"""
+    result = ontario_row(bench, False)
+    note(result["fit"])
+    bench.target(result["seconds"] < 600, f"{result['seconds']:.0f} s (target 600)")
 
 
 def long_video(bench, share):
     shape = (192, 108, 12) if bench.quick else (3840, 2160, 121)
     axes, y, truth = membrane(bench, shape, torch.float32)
     coarse = (slice(None, None, shape[0] // 96), slice(None, None, shape[1] // 54), slice(None))
-    fitted = fit_complete([axis[part] for axis, part in zip(axes, coarse, strict=True)], y[coarse].double())
+    fitted, _ = fit_complete([axis[part] for axis, part in zip(axes, coarse, strict=True)], y[coarse].double())
     source = torch.Generator(bench.device).manual_seed(1)
     for slab in y.split(32):
         slab.masked_fill_(torch.rand(slab.shape, generator=source, device=bench.device) < share, math.nan)
@@ -198,7 +219,10 @@ def billion(bench):
             result["seconds"] < 3600 and result["peak"] < 20,
             f"{result['seconds']:.0f} s and {result['peak']:.1f} GB (target 3,600 and 20)",
         )
+        cells = {"Gaps": f"{share:.0%}", "Time": shown(result["seconds"]), "Peak": f"{result['peak']:.1f} GB"}
+        errors = {"Residual": f"{result['residual']:.0e}", "RMSE in the gaps": f"{result['error']:.1e}"}
+        bench.row("billion", cells | errors)
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [products, plain, ontario, billion], [ontario_fit, long_video])
+    Bench(__doc__, [products, plain, plain_gaps, ontario_mean, ontario, billion], [ontario_job, long_video])

@@ -5,29 +5,45 @@ import math
 from functools import partial, update_wrapper
 
 import gpytorch
+import numpy
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import MaternKernel
 
 import kron_gp as kg
 from kron_gp.gpfa import fit_factors
 
-from common import Bench, at, gaussian, note, randn, term, value_and_gradient
+from common import Bench, at, gaussian, note, prior_draw, randn, shown, term, value_and_gradient
+
+NOISE = 0.05
 
 
-def records(bench, factor, gaps=True):
-    """Sites x steps x years, with 31% gaps; the years grow."""
-    shape = (40, 25, 2 * factor) if bench.quick else (200, 200, 10 * factor)
-    y = randn(bench, *shape).masked_fill((randn(bench, *shape, seed=1) < -0.5) & gaps, math.nan)
-    return [randn(bench, shape[0], 2), *(bench.tensor(range(size)) for size in shape[1:])], y
+def weather():
+    """The first of the two terms that fit the Colorado records, with a memory of three steps and one year."""
+    return term(0.77, at(MaternKernel(1.5), 4.6), at(MaternKernel(1.5), 3.0), at(MaternKernel(1.5), 1.0))
 
 
-def local(steps=1.0):
-    return term(1.0, at(MaternKernel(1.5), 0.1), at(RBFKernel(), steps), at(RBFKernel(), 1.0))
+def local():
+    return term(0.12, at(MaternKernel(1.5), 0.1), at(MaternKernel(1.5), 15.0), at(MaternKernel(1.5), 1.0))
+
+
+def records(bench, factor, kernel=weather, gaps=True):
+    """Sites x steps x years, drawn from the model; the years grow.
+
+    The sites are Colorado's 200 fullest, and their gaps are those of its last 50 years, repeated.
+    """
+    sites, steps, years = (40, 25, 2 * factor) if bench.quick else (200, 200, 10 * factor)
+    split = kg.datasets.colorado_anomalies(since=1948)
+    absent = numpy.isnan(numpy.fmax(split.train, split.test))
+    chosen = absent.sum(1).argsort(kind="stable")[:sites]
+    axes = [bench.tensor(split.axes[0][chosen]), bench.tensor(range(steps)), bench.tensor(range(years))]
+    y = prior_draw(bench, axes, kernel()) + NOISE**0.5 * randn(bench, sites, steps, years)
+    absent = bench.tensor(absent[chosen][:, numpy.arange(years * steps) % absent.shape[1]]).bool()
+    return axes, y.masked_fill(absent.view(sites, years, steps).mT & gaps, math.nan)
 
 
 def as_series(bench, factor):
     (sites, *_), y = records(bench, factor)
-    return [sites, torch.arange(y[0].numel())], y.flatten(1)
+    return [sites, torch.arange(y[0].numel())], y.mT.flatten(1)
 
 
 def likelihood_of(model):
@@ -36,36 +52,39 @@ def likelihood_of(model):
 
 def complete(bench, factor):
     """value and gradient on a complete grid"""
-    return likelihood_of(kg.GridGP(*records(bench, factor, gaps=False), local(), gaussian(0.5)))
+    return likelihood_of(kg.GridGP(*records(bench, factor, gaps=False), weather(), gaussian(NOISE)))
 
 
 def gaps(bench, factor):
-    """value and gradient with 31% gaps"""
-    return likelihood_of(kg.GridGP(*records(bench, factor), local(), gaussian(0.5)))
+    """value and gradient with gaps"""
+    return likelihood_of(kg.GridGP(*records(bench, factor), weather(), gaussian(NOISE)))
 
 
 def two_terms(bench, factor):
     """the same for a sum of two terms"""
-    return likelihood_of(kg.GridGP(*records(bench, factor), local() + local(2.0), gaussian(0.5)))
+    return likelihood_of(
+        kg.GridGP(*records(bench, factor, lambda: weather() + local()), weather() + local(), gaussian(NOISE))
+    )
 
 
 def state_space(bench, factor):
     """value and gradient for 200 sites on one long time axis"""
-    kernel = term(1.0, at(MaternKernel(1.5), 0.3), at(MaternKernel(0.5), 2.0))
-    return likelihood_of(kg.GridGP(*as_series(bench, factor), kernel, gaussian(0.5), solver=kg.solvers.StateSpace()))
+    kernel = term(0.77, at(MaternKernel(1.5), 4.6), at(MaternKernel(0.5), 3.0))
+    return likelihood_of(kg.GridGP(*as_series(bench, factor), kernel, gaussian(NOISE), solver=kg.solvers.StateSpace()))
 
 
 def counts(bench, factor):
     """value and gradient for Poisson counts with gaps"""
     axes, y = records(bench, factor)
-    return likelihood_of(kg.GridGP(axes, y.abs().round(), local(), kg.likelihoods.Poisson()))
+    counted = torch.poisson(y.nan_to_num().exp(), torch.Generator(bench.device).manual_seed(0)) + 0 * y
+    return likelihood_of(kg.GridGP(axes, counted, weather(), kg.likelihoods.Poisson()))
 
 
 class Plain(gpytorch.models.ExactGP):
     def __init__(self, x, y):
-        super().__init__(x, y, gaussian(0.5))
-        dims = ([0, 1], [2], [3])
-        self.kernel = term(1.0, *(at(RBFKernel(active_dims=d), 0.1 if len(d) > 1 else 1.0) for d in dims))
+        super().__init__(x, y, gaussian(NOISE))
+        factors = (([0, 1], 4.6), ([2], 3.0), ([3], 1.0))
+        self.kernel = term(0.77, *(at(MaternKernel(1.5, active_dims=dims), length) for dims, length in factors))
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
@@ -83,7 +102,7 @@ def drop_in(bench, factor):
 
 def gibbs(bench, factor):
     """one sweep, hyperparameters included"""
-    model = kg.GridGP(*records(bench, factor), local(), gaussian(0.5))
+    model = kg.GridGP(*records(bench, factor), weather(), gaussian(NOISE))
     return lambda: kg.gibbs(model, 1, warmup=0, chains=1, method="whitened", progress=False), None
 
 
@@ -107,13 +126,16 @@ def sizes(bench, name):
         note(" to ".join(f"{measure(bench, name, factor)['seconds']:.2f} s" for factor in (1, 10)))
         return
     small, large = (bench.apart(measure, name, factor) for factor in (1, 10))
-    text = " to ".join(f"{run['seconds']:.2f} s and {run['used']:.2f} GB" for run in (small, large))
+    costs = [f"{shown(run['seconds'])}, {run['used']:.2f} GB" for run in (small, large)]
+    text, cells = " to ".join(costs), {"Part": f"`{name}`", "400,000 cells": costs[0], "4,000,000 cells": costs[1]}
     if large["planned"] is None:
         note(text)
     else:
         ratios = [run["planned"] / max(run["used"], 1e-3) for run in (small, large)]
         text += f"; plan / measured {ratios[0]:.2f} and {ratios[1]:.2f} (target within 1.5)"
         bench.target(all(1 / 1.5 < ratio < 1.5 for ratio in ratios), text)
+        cells["`plan().memory` over measured"] = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+    bench.row("tenfold", cells)
 
 
 if __name__ == "__main__":
