@@ -164,7 +164,7 @@ def note(text, verdict=""):
 def shown(seconds):
     if seconds < 0.1:
         return f"{1000 * seconds:.{int(seconds < 0.01)}f} ms"
-    return f"{seconds:,.{(seconds < 1) + (seconds < 10)}f} s"
+    return f"{seconds:,.{2 if seconds < 1 else 1 if seconds < 10 else 0}f} s"
 
 
 def data_file(name):

@@ -117,8 +117,8 @@ def reconstruction(bench, name, draws):
             r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
             effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
             error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
-            note(f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}; {seconds:.0f} s")
-            bench.check(error < empty, f"{effective:.0f} effective draws")
+            bench.check(error < empty, f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}")
+            note(f"{effective:.0f} effective draws in {seconds:.0f} s")
             bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
             cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
             cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
