@@ -16,7 +16,7 @@ from common import at, gaussian, rmse, term, unset_term
 
 # `colorado.py peer_solver` and `colorado.py peer_optimiser` rank these.
 SOLVER = {"rank": 0, "lanczos": 100}
-OPTIMISER = "Adam 0.3"
+OPTIMISER = "Adam 0.6"
 
 
 class Finished(Exception):
