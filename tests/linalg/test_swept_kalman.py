@@ -4,6 +4,8 @@ import math
 
 import pytest
 import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods import GaussianLikelihood
 
 import kron_gp as kg
 from kron_gp.linalg.engines.kalman.sites import SiteKalman
@@ -48,3 +50,12 @@ def test_noise_that_varies_keeps_the_general_filter():
     model = kg.GridGP(axes, y, one_term(), kg.likelihoods.ScaledNoise(weights), solver=StateSpace(memory=0))
     assert engine(model) is SiteKalman
     check_model(model, 1e-7)
+
+
+def test_no_noise_keeps_the_general_filter():
+    axes, y = stations()
+    likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None)).double()
+    model = kg.GridGP(axes, y, one_term(), likelihood, solver=StateSpace(memory=0))
+    assert likelihood.noise == 0
+    close(model.log_marginal_likelihood(), Dense(model).evidence())
+    assert engine(model) is SiteKalman

@@ -71,7 +71,7 @@ def _feature_count(system: System, axis: int) -> int | None:
 def _site_engine(system: System, axis: int, budget: float | None) -> SiteKalman:
     timeline = system.terms[0].factors[axis].timeline
     scalar = len(system.terms) == 1 and timeline is not None and timeline.process.size == 1
-    return (SweptKalman if scalar and system.uniform else SiteKalman)(system, axis, budget)
+    return (SweptKalman if scalar and system.uniform and system.noise > 0 else SiteKalman)(system, axis, budget)
 
 
 def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states: int) -> Method:

@@ -1,4 +1,4 @@
-"""A quicker filter for the commonest case: one state for each site, and one noise variance r."""
+"""A quicker filter for the commonest case: one state for each site, and one noise variance r > 0."""
 
 from functools import cached_property
 
