@@ -210,7 +210,7 @@ def gaussian(noise):
 @torch.no_grad()
 def prior_draw(bench, axes, kernel):
     model = kg.GridGP(axes, randn(bench, 1).expand(*map(len, axes)), kernel)
-    source = torch.Generator(bench.device).manual_seed(0)
+    source = torch.Generator().manual_seed(0)  # on the CPU, as in `randn`
     return sum(own.sample(1, source)[0] for own in model.as_problem().priors[0].terms)
 
 

@@ -41,7 +41,7 @@ def products(bench):
             partial(other.copy_, long),
             partial(KroneckerProductLinearOperator(*matrices).matmul, x.view(-1, 1)),
         ]
-        # In turns, so that a busy spell of the machine slows all three alike.
+        # In turns, so that a busy spell of the machine slows all alike.
         rounds = ([bench.timed(job, 2)[1] for job in jobs] for _ in range(5))
         seconds, gemm, copy, slower = map(min, zip(*rounds, strict=True))
         rate, bandwidth = 2 * len(square) ** 3 / gemm, 16 * len(long) / copy
