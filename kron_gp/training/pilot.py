@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import memory
+from ..linalg.neighbours import Tree
 from ..models.grid_gp import GridGP
 
 _SHARE = 0.12
@@ -22,16 +23,24 @@ def windows(times: Tensor, counts: Tensor, share: float) -> Tensor | None:
     return kept.sort().values if _SHORTEST_WINDOW <= len(kept) < len(times) else None
 
 
-def cropped(model: GridGP, share: float) -> GridGP | None:
-    """The model on windows of its longest line axis, sharing its parameters; None where that is not possible."""
-    lines = [axis for axis, points in enumerate(model.axes) if points.shape[1] == 1]
-    if not lines:
+def _places(points: Tensor) -> Tensor:
+    """Positions on a line. Sites are lined up by a k-d tree, so that a run of them is a cluster."""
+    if points.shape[1] == 1:
+        return points[:, 0]
+    everyone = torch.arange(len(points), device=points.device)
+    return Tree(points, everyone[None], 1).order[0, : len(points)].argsort()
+
+
+def cropped(model: GridGP, share: float, sites: bool = False) -> GridGP | None:
+    """The model on windows of its longest line axis, or of its `sites`, sharing its parameters; None if impossible."""
+    choices = [axis for axis, points in enumerate(model.axes) if (points.shape[1] > 1) == sites]
+    if not choices:
         return None
-    axis = max(lines, key=lambda number: len(model.axes[number]))
+    axis = max(choices, key=lambda number: len(model.axes[number]))
     along = axis - len(model.axes)
     counts = memory.count((~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1), 1).double()
     share = max(share, (_SHORTEST_WINDOW + 2) / len(counts))
-    if share > 0.5 or (kept := windows(model.axes[axis][:, 0], counts, share)) is None:
+    if share > 0.5 or (kept := windows(_places(model.axes[axis]), counts, share)) is None:
         return None
     axes = [points[kept] if number == axis else points for number, points in enumerate(model.axes)]
     y = model.y.index_select(along, kept).to(torch.float64)
@@ -59,4 +68,4 @@ def pilot_for(model: GridGP) -> GridGP | None:
         pilot = cropped(model, _SHARE)  # of no use if decomposing another axis takes the time
         return pilot if pilot is not None and 2 * pilot.plan().seconds < plan.seconds else None
     worthwhile = plan.logdet.startswith("estimated") and plan.seconds > _ESTIMATE_FROM and not cyclic
-    return cropped(model, _SHARE) if worthwhile else None
+    return (cropped(model, _SHARE) or cropped(model, _SHARE, sites=True)) if worthwhile else None

@@ -132,6 +132,19 @@ def test_a_pilot_shares_parameters_and_keeps_runs_of_steps():
     assert pilot.cropped(model, 0.2) is None
 
 
+def test_a_short_record_of_many_sites_starts_on_a_cluster_of_them(iterative, monkeypatch):
+    sites, times = rand(240, 2), torch.arange(4.0)
+    y = gappy(torch.sin(5 * sites[:, :1] + times / 2) * torch.cos(4 * sites[:, 1:]) + 0.3 * randn(240, 4), 0.3)
+    plain, piloted = (kg.GridGP([sites, times], y, unset()) for _ in range(2))
+    kg.fit(plain, progress=False)
+    monkeypatch.setattr(pilot, "_ESTIMATE_FROM", 0)
+    kept = pilot.pilot_for(piloted).axes[0]
+    assert 24 <= len(kept) < 40
+    assert torch.cdist(kept, kept).topk(2, largest=False).values.mean() < 0.03  # thinned at random, about 0.05
+    assert kg.fit(piloted, progress=False).converged and piloted.diagnostics.logdet == "lanczos"
+    assert abs(Dense(piloted).evidence() - Dense(plain).evidence()) < 0.5
+
+
 def test_redundant_scales_do_not_slow_an_estimated_fit(iterative):
     times = torch.arange(60.0)
     y = gappy(torch.sin(times / 4 + randn(8, 1))[..., None] * torch.tensor([1, 0.6]) + 0.3 * randn(8, 60, 2), 0.3)
