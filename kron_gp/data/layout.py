@@ -16,9 +16,20 @@ _CATEGORIES_UP_TO = 12
 _EARTH = 6371.0
 
 
-def _on_sphere(lon: NDArray[Any], lat: NDArray[Any]) -> NDArray[Any]:
+def check_latitudes(lat: NDArray[Any]) -> None:
     if (numpy.abs(lat) > 90).any():
         raise ValueError(f"A latitude is {lat[numpy.abs(lat) > 90][0]:g}. Are longitude and latitude swapped?")
+
+
+def west_end(lon: NDArray[Any]) -> tuple[float, NDArray[Any]]:
+    """The longitude just east of the widest gap, and all the gaps round the globe."""
+    around = numpy.unique(lon % 360)
+    gaps = numpy.diff(around, append=around[0] + 360)
+    return float(around[(gaps.argmax() + 1) % len(around)]), gaps
+
+
+def _on_sphere(lon: NDArray[Any], lat: NDArray[Any]) -> NDArray[Any]:
+    check_latitudes(lat)
     lon, lat = numpy.radians(lon), numpy.radians(lat)
     return numpy.stack([numpy.cos(lat) * numpy.cos(lon), numpy.cos(lat) * numpy.sin(lon), numpy.sin(lat)], 1)
 
@@ -34,11 +45,10 @@ def _local_frame(points: NDArray[Any]) -> NDArray[Any]:
 
 def _longitude_line(lon: NDArray[Any]) -> NDArray[Any]:
     """Degrees east of the widest gap; points on a circle if there is no gap to speak of."""
-    around = numpy.unique(lon % 360)
-    gaps = numpy.diff(around, append=around[0] + 360)
-    if len(around) > 2 and gaps.max() <= 1.5 * numpy.median(gaps):
+    west, gaps = west_end(lon)
+    if len(gaps) > 2 and gaps.max() <= 1.5 * numpy.median(gaps):
         return numpy.degrees(_on_sphere(lon, 0 * lon)[:, :2])
-    return ((lon % 360 - around[(gaps.argmax() + 1) % len(around)]) % 360)[:, None]
+    return ((lon % 360 - west) % 360)[:, None]
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Any
 import numpy
 from numpy.typing import NDArray
 
-from .layout import Layout, placing
+from .layout import Layout, check_latitudes, placing, west_end
 from .names import role
 
 _EVEN = 0.02  # of a step: how far a coordinate may lie from its mark
@@ -26,8 +26,7 @@ class Ruler:
     def of(values: NDArray[Any], longitude: bool, degrees: bool) -> "Ruler":
         west = None
         if longitude:
-            around = numpy.unique(values % 360)
-            west = float(around[(numpy.diff(around, append=around[0] + 360).argmax() + 1) % len(around)])
+            west = west_end(values)[0]
             values = (values - west + 1e-4) % 360 - 1e-4
         values = numpy.unique(values.round(9))
         steps = _steps(values)
@@ -121,8 +120,7 @@ def coordinate(layout: Layout, number: int) -> NDArray[Any]:
 
 
 def _needs_sphere(lat: NDArray[Any], lon: NDArray[Any]) -> bool:
-    if numpy.abs(lat).max() > 90:
-        raise ValueError(f"A latitude is {lat[numpy.abs(lat) > 90][0]:g}. Are longitude and latitude swapped?")
+    check_latitudes(lat)
     around = Ruler.of(lon, True, False).values
     wraps = around[-1] + 1.5 * numpy.median(numpy.diff(around)) >= 360
     distorted = numpy.ptp(lat) > _WIDE or numpy.abs(lat).max() > 80

@@ -11,12 +11,11 @@ from torch import Tensor
 from ..inference.problem import Prior, Problem
 from ..kernels.covariance import Covariance
 from ..likelihoods import LogConcave
+from ..likelihoods.base import least_curvature, possible
 from ..linalg.members import BatchMember
 from ..operators.exact import announce_dense
 from ..operators.kronecker_sum import KroneckerSumPlusDiagLinearOperator
 from ..operators.selection import SelectionMaskedLinearOperator
-
-_FLATTEST = 1e-12
 
 
 class _OnCells(LogConcave):
@@ -29,7 +28,7 @@ class _OnCells(LogConcave):
         self.likelihood, self.index, self.shape = likelihood, index, shape
         informative = likelihood.informative()
         self.seen = ~targets.isnan() if informative is None else ~targets.isnan() & informative
-        self.targets = torch.where(self.seen, targets, targets.nan_to_num(torch.inf).min()).double()
+        self.targets = possible(targets, self.seen)
         self.offset = mean.double()
 
     def on_rows(self, f: Tensor) -> Tensor:
@@ -126,5 +125,5 @@ class RowsProblem(Problem):
         cells = self.likelihood
         latent = cells.on_rows(f.view(self.y.shape))
         slope, curvature = cells.likelihood.derivatives(cells.targets, latent)
-        noise = torch.where(cells.seen, curvature, 0).clamp_min(_FLATTEST / (cells.unit or 1) ** 2).reciprocal()
+        noise = torch.where(cells.seen, curvature, 0).clamp_min(least_curvature(cells)).reciprocal()
         return latent - cells.offset + torch.where(cells.seen, slope, 0) * noise, noise

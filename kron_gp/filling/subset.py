@@ -10,7 +10,7 @@ from torch import Tensor
 from ..models.grid_gp import GridGP
 from ..training.fit import fit, fit_conditionals
 from ..training.initial import initialise
-from ..training.pilot import windows
+from ..training.pilot import central, windows
 from .schedule import Schedule
 
 _SHORTEST = 240  # steps that are kept before sites are dropped, since slow terms show only in long runs
@@ -33,13 +33,6 @@ def _part(model: GridGP, index: Sequence[Tensor]) -> GridGP:
     return GridGP(axes, _take(model.y, index), model.kernel, likelihood, model.mean)
 
 
-def _central(points: Tensor, counts: Tensor, number: int) -> Tensor:
-    """The points nearest to where the data are, those with few data counting as farther."""
-    offsets = (points - counts @ points / counts.sum()).norm(dim=1)
-    distances = (points - points[offsets.masked_fill(counts == 0, torch.inf).argmin()]).norm(dim=1)
-    return (distances / counts.clamp_min(1e-9) if points.shape[1] > 1 else distances).argsort()[:number].sort().values
-
-
 def _affordable(model: GridGP, seconds: float, timed: bool) -> GridGP:
     subset, index = model, [torch.arange(len(axis), device=axis.device) for axis in model.axes]
     counts, share = (~model.y.isnan()).double(), 1.0
@@ -53,7 +46,7 @@ def _affordable(model: GridGP, seconds: float, timed: bool) -> GridGP:
         elif size > _FEWEST_POINTS:
             within = counts[..., index[-1]] if timed else counts
             weights = within.movedim(axis, 0).reshape(counts.shape[axis], -1).sum(1)
-            index[axis] = _central(model.axes[axis], weights, int(size * max(0.5, min(0.8, seconds / cost) ** 0.33)))
+            index[axis] = central(model.axes[axis], weights, int(size * max(0.5, min(0.8, seconds / cost) ** 0.33)))
         else:
             break
         try:

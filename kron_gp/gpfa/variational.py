@@ -236,9 +236,8 @@ class _Fit:
         learn = (self._resumed or number >= _SETTLING) and number % every == 0
         if number >= _PRUNING_FROM:
             self._prune()
-        if not (
-            number or self._resumed
-        ):  # the SVD's factors are no distribution yet, so they are only a guide for the loadings
+        # The SVD's factors are no distribution yet, so they are only a guide for the loadings.
+        if not (number or self._resumed):
             self._update_side(self.time, False)
         self._update_side(self.space, learn)
         self._update_side(self.time, learn)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import refuse
+from ..likelihoods.base import least_curvature, possible
 from ..linalg import autodiff, memory
 from ..linalg.cg import Krylov, Stalled, worst_of
 from ..linalg.engines.iterative.whitened import Whitened
@@ -29,7 +30,6 @@ _LEAST_SHARE = 0.05  # of that bound, which a step's curvature keeps
 _LAST_STEP = 3e-5  # after a full Newton step this small, the mode is right to better than 1e-6
 _SAFE_STEP = 1e-2  # the quadratic model holds within this, and the objective's rounding may hide the gain
 _CONSISTENT = 1e-7
-_FLATTEST = 1e-12
 
 
 @dataclass
@@ -81,12 +81,11 @@ class Laplace:
             raise ValueError("StateSpace(inducing_points=...) needs a Gaussian likelihood.")
         self.mask, self.mean = problem.flat(problem.mask), problem.flat(problem.mean)
         self.gaps = None if self.mask.all() else ~self.mask
-        self.y = problem.y.double()
-        if self.gaps is not None:  # any possible observation keeps the gaps' unused terms finite
-            self.y = torch.where(problem.mask, self.y, torch.where(problem.mask, self.y, torch.inf).min())
+        self.y = problem.y.double() if self.gaps is None else possible(problem.y, problem.mask)
         self._runs: list[_Run] = []
         self.newton_steps = self.cg_steps = 0
         self.unit, self._bounded = problem.likelihood.unit or 1.0, False
+        self._flattest = least_curvature(problem.likelihood)
 
     def _masked(self, x: Tensor) -> Tensor:
         x = self.problem.flat(x)
@@ -104,7 +103,7 @@ class Laplace:
         if not curvature.min() >= 0:
             name = f"Minus the curvature of {type(self.likelihood).__name__}.log_prob at y"
             refuse(~(curvature >= -1e-9) & self.problem.mask, curvature, name, "the likelihood must be log-concave")
-        return self._masked(slope), self.problem.flat(curvature).clamp_min(_FLATTEST / self.unit**2).reciprocal_()
+        return self._masked(slope), self.problem.flat(curvature).clamp_min(self._flattest).reciprocal_()
 
     def _objective(self, position: Tensor, f: Tensor, whitened: bool = False) -> Tensor:
         """Ψ = log p(y | f) - αᵀ K α / 2 for each member; the penalty is |c|² / 2 in whitened coordinates."""
@@ -260,9 +259,12 @@ class Laplace:
             if around is None and largest < _LAST_STEP and rtol < 1e-2:
                 return point.position, point.f
             around, steps = None, steps + 1
-        message = f"Newton's method still moved the mode by {largest:.2g} after {steps} steps."
+        raise self._failure(f"Newton's method still moved the mode by {largest:.2g} after {steps} steps.", self._moves)
+
+    def _failure(self, message: str, errors: Tensor) -> ConvergenceError:
+        """It names the batch member with the largest of `errors`."""
         names = self.problem.whole.names
-        raise ConvergenceError(f"Batch member {names[worst_of(self._moves)]}: {message}" if names else message)
+        return ConvergenceError(f"Batch member {names[worst_of(errors)]}: {message}" if names else message)
 
     def _fields(self, systems: list[PlannedSystem], weights: Tensor) -> list[Field]:
         pairs = zip(self._runs, systems, strict=True)

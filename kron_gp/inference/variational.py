@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ..likelihoods import Binomial
 from ..likelihoods.averaged import averaged
-from ..linalg.cg import worst_of
-from ..linalg.errors import ConvergenceError
+from ..likelihoods.base import possible
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import VARIANCE_SAMPLES
 from .field import Field
@@ -96,9 +95,7 @@ class Variational(Laplace):
             )
             moved = old + _mixed(points, steps).clamp(-reach, reach)
             self._average_over(moved.maximum(torch.minimum(old, new) / 2) * self.unit**2)
-        message = f"The variational variances had not settled after {_MAX_ROUNDS} rounds."
-        names = self.problem.whole.names
-        raise ConvergenceError(f"Batch member {names[worst_of(misses)]}: {message}" if names else message)
+        raise self._failure(f"The variational variances had not settled after {_MAX_ROUNDS} rounds.", misses)
 
     def at_the_mode(self) -> tuple[Tensor, Tensor, Tensor, list[PlannedSystem]]:
         """The bound but for its determinant. It is stationary in the Gaussian, so gradients hold f, v and W still."""
@@ -115,7 +112,7 @@ def too_wide(problem: Problem, fields: list[Field], mean: Tensor, variance: Tens
 
     The push is the first Newton step of `Variational` for rates, on the observed cells.
     """
-    y = torch.where(problem.mask, problem.y, torch.where(problem.mask, problem.y, torch.inf).min()).double()
+    y = possible(problem.y, problem.mask)
     mean, variance = (torch.where(problem.mask, x, 0).double() for x in (mean, variance))
     slope = problem.flat(averaged(problem.likelihood, variance.clamp_max(_WIDEST), True).derivatives(y, mean)[0])
     moves, precisions = [], []

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
+
+from ..constrained import learn, learned
 
 
 class SpectralDensityKernel(Kernel):
@@ -21,32 +22,16 @@ class SpectralDensityKernel(Kernel):
         raise NotImplementedError
 
 
-def _positive(name: str) -> property:
-    def get(self: Kernel) -> Tensor:
-        return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
-
-    def put(self: Kernel, value: float | Tensor) -> None:
-        value = torch.as_tensor(value, dtype=torch.float64).to(getattr(self, f"raw_{name}"))
-        if not (value > 0).all():
-            raise ValueError(f"{name} must be positive, not {value}.")
-        self.initialize(**{f"raw_{name}": getattr(self, f"raw_{name}_constraint").inverse_transform(value)})
-
-    return property(get, put)
-
-
 class CressieHuangKernel(SpectralDensityKernel):
     """exp(-b² |x|² / (a² t² + 1)) / (a² t² + 1)^(d/2) on rows (x, t): fine detail in space decays soonest."""
 
-    a = _positive("a")
-    b = _positive("b")
+    a = learned("a")
+    b = learned("b")
 
     def __init__(self, a: float | None = None, b: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        for name, value in (("a", a), ("b", b)):
-            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(())))
-            self.register_constraint(f"raw_{name}", Positive())
-            if value is not None:
-                setattr(self, name, value)
+        learn(self, "a", a)
+        learn(self, "b", b)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         squares = (x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :]).square()

@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
+
+from ..constrained import learn
 
 
 class SphereKernel(Kernel):
@@ -41,8 +42,7 @@ class ZonalKernel(SphereKernel):
 
     def __init__(self, base_kernel: Kernel, radius: float = 6371.0, **kwargs: Any) -> None:
         super().__init__(base_kernel, radius, **kwargs)
-        self.register_parameter("raw_stretch", torch.nn.Parameter(torch.zeros(())))
-        self.register_constraint("raw_stretch", Positive())
+        learn(self, "stretch", None)
 
     def embed(self, lonlat: Tensor) -> Tensor:
         stretch = self.raw_stretch_constraint.transform(self.raw_stretch).to(lonlat.dtype)

@@ -6,11 +6,9 @@ from typing import Any, Self
 import gpytorch
 import numpy
 import torch
-from gpytorch.constraints import GreaterThan, Positive
-from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..checks import as_tensor, refuse
+from ..checks import as_tensor
 
 _HERMITE = numpy.polynomial.hermite_e.hermegauss(60)
 
@@ -119,26 +117,11 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         return self.with_known(**{self.size_name: size})
 
 
-def learned(name: str) -> Any:
-    """A property for the constrained value of the parameter `raw_<name>`."""
-
-    def read(module: Any) -> Tensor:
-        return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
-
-    def write(module: Any, value: float | Tensor) -> None:
-        raw, limit = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint")
-        value, least = torch.as_tensor(value, dtype=raw.dtype, device=raw.device), float(limit.lower_bound)
-        refuse(~(value > least), value, name, f"it must exceed {least:g}" if least else "it must be positive")
-        module.initialize(**{f"raw_{name}": limit.inverse_transform(value)})
-
-    return property(read, write)
+def possible(y: Tensor, seen: Tensor) -> Tensor:
+    """`y` with one of its observations on the gaps, which keeps their unused terms finite."""
+    return torch.where(seen, y, torch.where(seen, y, torch.inf).min()).double()
 
 
-def learn(module: gpytorch.Module, name: str, value: float | None, prior: Prior | None, least: float = 0) -> None:
-    """Register the scalar behind `learned(name)`."""
-    module.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(())))
-    module.register_constraint(f"raw_{name}", GreaterThan(least) if least else Positive())
-    if value is not None:
-        setattr(module, name, value)
-    if prior is not None:
-        module.register_prior(f"{name}_prior", prior, name)
+def least_curvature(likelihood: LogConcave) -> float:
+    """What a flat or unobserved cell is given, so that its noise 1 / W is finite."""
+    return 1e-12 / (likelihood.unit or 1) ** 2

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..checks import as_tensor, check_broadcasts, refuse
-from .base import LogConcave, learn, learned
+from ..constrained import learn, learned
+from .base import LogConcave
 
 _SURE = 30.0  # deviations, beyond which the normal distribution function is one
 

@@ -9,7 +9,8 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ..checks import as_tensor, check_broadcasts, refuse
-from .base import LogConcave, learn, learned
+from ..constrained import learn, learned
+from .base import LogConcave
 
 
 def _incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:

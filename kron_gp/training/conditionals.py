@@ -162,12 +162,10 @@ class Conditionals(Objective):
         if point.gradient is None:
             entries, errors = self._latest[0], self._latest[3]
             changes, priors = [], []
-            for number in range(self.parameters.size):
-                vector, size = self.nudged(point.vector, number)
+            for vector, size in self.nudges(point.vector):
                 moved = self._entries(vector)
                 changes.append(self._changes(moved) / size)
                 priors.append((moved.log_prior - entries.log_prior) / size)
-            self.parameters.set(point.vector)
             shifts, widenings = torch.stack(changes, 1)
             slopes = self._weights * (errors * shifts + (errors.square() - 1) * widenings)
             point.gradient = slopes.sum((1, 2)) + point.vector.new_tensor(priors)

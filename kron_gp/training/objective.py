@@ -70,12 +70,15 @@ class Objective:
                 raise ConvergenceError("The gradient of the log marginal likelihood is not finite.")
         return point.gradient
 
-    def nudged(self, vector: Tensor, number: int) -> tuple[Tensor, float]:
-        """`vector` with one entry moved for a finite difference, and by how much."""
-        moved = vector.clone()
-        size = _NUDGE * (1 if self.parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
-        moved[number] += size
-        return moved, size
+    def nudges(self, vector: Tensor) -> Iterator[tuple[Tensor, float]]:
+        """For finite differences: sets `vector` with each entry moved in turn, and yields that and the move's size."""
+        for number in range(self.parameters.size):
+            moved = vector.clone()
+            size = _NUDGE * (1 if self.parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
+            moved[number] += size
+            self.parameters.set(moved)
+            yield moved, size
+        self.parameters.set(vector)
 
     def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
@@ -96,33 +99,27 @@ class Objective:
     @torch.no_grad()
     def _sensitivities(self, point: Point) -> tuple[list[list[Tensor]], Tensor]:
         """For each field and parameter, dC α / √2 + d mean; and the information of a likelihood's own parameters."""
-        parameters, fields = self.parameters, point.fields
+        fields = point.fields
         products, mean, likelihoods = self._probe(fields)
         mean = mean.clone()  # it may be a view of a parameter
         columns: list[list[Tensor]] = [[] for _ in fields]
         likelihood_information = torch.zeros_like(point.vector)
-        for number in range(parameters.size):
-            moved, size = self.nudged(point.vector, number)
-            parameters.set(moved)
+        for number, (_, size) in enumerate(self.nudges(point.vector)):
             new_products, new_mean, new_likelihoods = self._probe(fields)
             for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
                 shift = field.system.restrict(new_mean[list(field.members)] - mean[list(field.members)])
                 column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
             if likelihoods is not None and new_likelihoods is not None:
                 likelihood_information[number] = ((new_likelihoods - likelihoods) / size).square().sum()
-        parameters.set(point.vector)
         return columns, likelihood_information
 
     def _moves(self, vector: Tensor) -> Iterator[tuple[System, Tensor, float]]:
         """After a nudge to each parameter in turn: the system, the change of the mean, and the nudge's size."""
         problem = self.model.as_problem()
         mean = problem.spans.values(problem.mean).clone()
-        for number in range(self.parameters.size):
-            moved, size = self.nudged(vector, number)
-            self.parameters.set(moved)
+        for _, size in self.nudges(vector):
             problem = self.model.as_problem()
             yield Gaussian(problem).system(), problem.spans.values(problem.mean) - mean, size
-        self.parameters.set(vector)
 
     def _prior_curvature(self, vector: Tensor) -> Tensor:
         def slope(at: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..linalg import memory
-from ..linalg.neighbours import Tree
 from ..models.grid_gp import GridGP
 
 _SHARE = 0.12
@@ -23,16 +22,15 @@ def windows(times: Tensor, counts: Tensor, share: float) -> Tensor | None:
     return kept.sort().values if _SHORTEST_WINDOW <= len(kept) < len(times) else None
 
 
-def _places(points: Tensor) -> Tensor:
-    """Positions on a line. Sites are lined up by a k-d tree, so that a run of them is a cluster."""
-    if points.shape[1] == 1:
-        return points[:, 0]
-    everyone = torch.arange(len(points), device=points.device)
-    return Tree(points, everyone[None], 1).order[0, : len(points)].argsort()
+def central(points: Tensor, counts: Tensor, number: int) -> Tensor:
+    """The points nearest to where the data are, those with few data counting as farther."""
+    offsets = (points - counts @ points / counts.sum()).norm(dim=1)
+    distances = (points - points[offsets.masked_fill(counts == 0, torch.inf).argmin()]).norm(dim=1)
+    return (distances / counts.clamp_min(1e-9) if points.shape[1] > 1 else distances).argsort()[:number].sort().values
 
 
 def cropped(model: GridGP, share: float, sites: bool = False) -> GridGP | None:
-    """The model on windows of its longest line axis, or of its `sites`, sharing its parameters; None if impossible."""
+    """The model on windows of its longest line, or on a cluster of its `sites`, sharing its parameters; if possible."""
     choices = [axis for axis, points in enumerate(model.axes) if (points.shape[1] > 1) == sites]
     if not choices:
         return None
@@ -40,7 +38,11 @@ def cropped(model: GridGP, share: float, sites: bool = False) -> GridGP | None:
     along = axis - len(model.axes)
     counts = memory.count((~model.y.isnan()).movedim(along, 0).reshape(len(model.axes[axis]), -1), 1).double()
     share = max(share, (_SHORTEST_WINDOW + 2) / len(counts))
-    if share > 0.5 or (kept := windows(_places(model.axes[axis]), counts, share)) is None:
+    if share > 0.5:
+        return None
+    line = model.axes[axis]
+    kept = central(line, counts, round(share * len(line))) if sites else windows(line[:, 0], counts, share)
+    if kept is None:
         return None
     axes = [points[kept] if number == axis else points for number, points in enumerate(model.axes)]
     y = model.y.index_select(along, kept).to(torch.float64)

@@ -18,6 +18,7 @@ from ..dropin.lazy import Source, kronecker_kernels, on_a_grid, plain_paths
 from ..dropin.objectives import flattened, log_density, observed_part
 from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
+from ..likelihoods.base import least_curvature
 from ..linalg.errors import ConvergenceError
 from ..linalg.planning.reports import Plan
 from ..operators.base import StructuredOperator
@@ -113,7 +114,8 @@ class RowsObjective(Objective):
         targets, latent = model.train_targets.nan_to_num(0), mean + residuals
         if len(point.fields) == 3:
             point.fields.append(latent - noise * _kept(covariance).solve(residuals[..., None])[..., 0])
-        return covariance, latent - prior.mean, model.likelihood.log_prob(targets, point.fields[3]) * (noise < 1e11)
+        seen = noise * least_curvature(model.likelihood) < 0.1
+        return covariance, latent - prior.mean, model.likelihood.log_prob(targets, point.fields[3]) * seen
 
     @torch.no_grad()
     def curvature(self, point: Point, guess: Tensor | None = None) -> Tensor:
@@ -122,15 +124,12 @@ class RowsObjective(Objective):
         solver = _kept(covariance) if isinstance(self.model, LaplaceGP) else point.fields[0]
         weights = solver.solve(residuals[..., None])
         product, columns, of_the_likelihood = covariance._matmul(weights), [], torch.zeros_like(point.vector)
-        for number in range(self.parameters.size):
-            moved, size = self.nudged(point.vector, number)
-            self.parameters.set(moved)
+        for number, (_, size) in enumerate(self.nudges(point.vector)):
             new_covariance, new_residuals, new_likelihoods = self._state(point)
             change = (new_covariance._matmul(weights) - product) / math.sqrt(2)
             columns.append((change + (residuals - new_residuals)[..., None]) / size)
             if likelihoods is not None and new_likelihoods is not None:
                 of_the_likelihood[number] = ((new_likelihoods - likelihoods) / size).square().sum()
-        self.parameters.set(point.vector)
         rhs = torch.cat(columns, -1)
         flat, solved = rhs.flatten(0, -2), solver.solve(rhs).flatten(0, -2)
         with torch.enable_grad():

@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,9 +57,14 @@ class Iterative(Engine):
         limits = self.limits
         return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single, self.system.total)
 
-    def _record(self, krylov: Krylov) -> None:
-        self.steps += krylov.steps
-        self._single = krylov.single
+    @contextmanager
+    def _counting(self, krylov: Krylov) -> Iterator[None]:
+        """Keep its steps, and whether float32 served, even if it stalls."""
+        try:
+            yield
+        finally:
+            self.steps += krylov.steps
+            self._single = krylov.single
 
     def _norms(self, x: Tensor) -> Tensor:
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""

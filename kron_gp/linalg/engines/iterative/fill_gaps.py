@@ -81,10 +81,8 @@ class FillGaps(OnGaps, Iterative):
         # What CG leaves on the gaps comes back multiplied by K, so it must be that much smaller.
         size = torch.linalg.vector_norm(residual.flatten(1), dim=1)
         krylov = self._problem(self._preconditioner)
-        try:
+        with self._counting(krylov):
             filled = krylov.solve(self._on_gaps(x), gain * size / for_rows(self._amplification, len(x)))
-        finally:
-            self._record(krylov)
         return self.system.restrict(x.sub_(self._spread(filled)))
 
     @cached_property
@@ -102,10 +100,8 @@ class FillGaps(OnGaps, Iterative):
         if full.dropped:
             self.system.each(draws).addcmul_(self.system.each(white), full.noise.rsqrt())
         krylov = self._problem(None)
-        try:
+        with self._counting(krylov):
             run = krylov.probe(self._on_gaps(draws))
-        finally:
-            self._record(krylov)
         return Probes(for_rows(self.system.cells - self.system.sizes, count) * run.mean_log(), self._spread(run.x))
 
     def logdet(self) -> LogDet:

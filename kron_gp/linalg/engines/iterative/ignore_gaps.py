@@ -53,10 +53,8 @@ class IgnoreGaps(Iterative):
 
     def _solve_on(self, krylov: Krylov, residual: Tensor, gain: Tensor) -> Tensor:
         b = residual.flatten(1)
-        try:
+        with self._counting(krylov):
             return self.system.restrict(krylov.solve(b, gain * krylov.norm(b)).view(residual.shape))
-        finally:
-            self._record(krylov)
 
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
         return self._solve_on(self._problem(), residual, gain)
@@ -65,10 +63,8 @@ class IgnoreGaps(Iterative):
         """log|C| = log|P| + tr log(P⁻¹ C), the trace by quadrature from draws z ~ N(0, C)."""
         system, krylov = self.system, self._problem()
         prior = system.sample_prior(count, source)
-        try:
+        with self._counting(krylov):
             run = krylov.probe(system.restrict(system.sample_noise(count, source).add_(prior)).flatten(1))
-        finally:
-            self._record(krylov)
         solved = run.x.view(prior.shape)
         deviations = prior.sub_(system.prior(solved)) if self._positive else None
         return Probes(

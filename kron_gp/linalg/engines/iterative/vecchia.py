@@ -101,11 +101,10 @@ class Vecchia(IgnoreGaps):
             signs = self._white(chunk.stop - chunk.start, source).sign_()
             krylov = self._krylov(lambda z, out: out.copy_(self._whitened(z)), None)
             try:
-                run = krylov.probe(signs)
+                with self._counting(krylov):
+                    run = krylov.probe(signs)
             except Stalled as error:
                 raise self._failure(error) from None
-            finally:
-                self._record(krylov)
             nodes, weights = run.quadrature()
             logs, excess = nodes.log(), nodes - 1
             moments.append((weights * torch.stack([logs, excess, logs * excess, excess.square()])).sum(2))

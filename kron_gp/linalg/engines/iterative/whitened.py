@@ -128,9 +128,9 @@ class Whitened(Iterative):
         """Roughly (I + Φᵀ W Φ)⁻¹ b, in coefficients."""
         krylov = self._problem()
         try:
-            return krylov.reduce(b, gain)
+            with self._counting(krylov):
+                return krylov.reduce(b, gain)
         finally:
-            self._record(krylov)
             vars(self).pop("_precision", None)
 
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
@@ -141,10 +141,8 @@ class Whitened(Iterative):
         b = self.modes.project(weighted)
         size = self.system.total(weighted.mul_(residual).flatten(1).sum(1)).sqrt()
         del weighted
-        try:
+        with self._counting(krylov):
             c = krylov.solve(b, gain * size)
-        finally:
-            self._record(krylov)
         del krylov, b
         field = self.modes.expand(c)
         each(torch.sub(residual, field, out=field)).mul_(precision)
@@ -158,10 +156,8 @@ class Whitened(Iterative):
         system.each(scaled_noise).mul_(precision.sqrt())
         b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
         krylov = self._problem()
-        try:
+        with self._counting(krylov):
             run = krylov.probe(b)
-        finally:
-            self._record(krylov)
         del krylov, b
         deviations = self.modes.expand(run.x)
         logdets = (

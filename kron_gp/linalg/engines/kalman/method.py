@@ -29,11 +29,8 @@ _CELL_BYTES = 100
 _SWEEP_CALLS, _MEAN_CALLS, _BACKWARD_CALLS = 16, 8, 25  # for each step of a block
 _LEVEL_CALLS, _PARALLEL_SETUP_CALLS = 25, 150  # for each level of a scan; once
 _SWEEP_PASSES, _MEAN = 4, 2  # over the covariance in a step; over the gains in a solve
-_SLOW, _SMALL, _LAPACK = (
-    2,
-    40,
-    4e4,
-)  # small matrices: how far below the rate; entries that any costs; each factorisation
+# Small matrices: how far below the rate; entries that any costs; each factorisation.
+_SLOW, _SMALL, _LAPACK = 2, 40, 4e4
 _JOIN, _JOIN_SMALL = 20, 30  # joining two blocks, in S³ and in small products
 _LIVE, _SPILL = 2, 1.3  # covariances of a block that a step works on; the cost where all blocks' exceed the cache
 _PARTING = 2
