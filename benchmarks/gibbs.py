@@ -1,5 +1,6 @@
 """Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
 
+import itertools
 from functools import partial
 
 import gpytorch
@@ -101,42 +102,38 @@ def mixing(bench):
     bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
 
 
-def reconstruction(bench, name, draws):
+def reconstruction(bench, name, kind, draws=400):
     import arviz
 
-    for kind, axes, train, test, weights in holdouts(bench, name):
-        for count in (1, 2):
-            terms = [
-                ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)
-            ]
-            # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
-            noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
-            model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
-            options = {"warmup": 20, "method": "whitened", "progress": False}
-            result, seconds = bench.timed(partial(kg.gibbs, model, 8 if bench.quick else draws, **options))
-            r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
-            effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
-            error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
-            bench.check(error < empty, f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}")
-            note(f"{effective:.0f} effective draws in {seconds:.0f} s")
-            bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
-            cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
-            cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
-            bench.row(
-                "gibbs-reconstruction",
-                cells | {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": f"{seconds:.0f} s"},
-            )
+    axes, train, test, weights = next(rest for own, *rest in holdouts(bench, name) if own == kind)
+    for count in (1, 2):
+        terms = [ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)]
+        # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
+        noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
+        model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
+        options = {"warmup": 20, "method": "whitened", "progress": False}
+        result, seconds = bench.timed(partial(kg.gibbs, model, 8 if bench.quick else draws, **options))
+        r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
+        effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+        error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
+        bench.check(error < empty, f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}")
+        note(f"{effective:.0f} effective draws in {seconds:.0f} s")
+        bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
+        cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
+        cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
+        bench.row(
+            "gibbs-reconstruction",
+            cells | {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": f"{seconds:.0f} s"},
+        )
 
 
-def tao(bench):
-    """area-weighted RMSE in °C with compact kernels, from two chains; the buoys stand in for the paper's MOHSST5"""
-    reconstruction(bench, "tao", 400)
-
-
-def kaplan(bench):
-    """the same on Kaplan's analysis"""
-    reconstruction(bench, "kaplan", 400)
+def table_part(name, kind):
+    """A part for each data set and hold-out, since each can take hours."""
+    part = partial(reconstruction, name=name, kind=kind)
+    part.__name__, part.__doc__ = f"{name}_{kind}", "area-weighted RMSE in °C with compact kernels, from two chains"
+    return part
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [draws, mixing, tao, kaplan], [one_draw, chain])
+    tables = itertools.starmap(table_part, itertools.product(("tao", "kaplan"), ("uniform", "pattern")))
+    Bench(__doc__, [draws, mixing, *tables], [one_draw, chain])
