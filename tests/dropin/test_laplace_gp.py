@@ -3,12 +3,13 @@
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import ProductKernel
+from gpytorch.kernels import MaternKernel, ProductKernel, ScaleKernel
 
 import kron_gp as kg
 from kron_gp.likelihoods import Binomial, NegativeBinomial, Poisson, StudentT
+from kron_gp.training.plain_models import RowsObjective
 
-from dense import close, finite_differences, gradient, one_term, rand, rows_of, seeded, stations
+from dense import close, finite_differences, gradient, one_term, rand, randn, rows_of, seeded, stations
 from plain import build, station_rows
 
 
@@ -139,3 +140,18 @@ def test_our_likelihoods_in_the_variational_bound(likelihood):
     expected = (densities * (-(nodes**2) / 2).softmax(0)).sum() - model.variational_strategy.kl_divergence()
     close(value * len(y), expected)
     assert gradient(value, model).abs().sum() > 0
+
+
+@pytest.mark.parametrize("unit", [0.01, 1.0])
+def test_rows_without_a_target_add_nothing_to_the_curvature(unit):
+    x = torch.cartesian_prod(torch.arange(6.0), torch.arange(8.0)).double()
+    y = unit * (x.sum(1).sin() + 0.3 * randn(48))
+    seen = torch.arange(48) % 5 > 0
+
+    def curvature(rows, targets):
+        kernel = ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())).double()
+        kernel.outputscale = unit**2
+        objective = RowsObjective(Counts(rows, targets, kernel, StudentT(0.1 * unit**2, 5.0)))
+        return objective.curvature(objective.evaluate(objective.parameters.get())).diagonal()
+
+    torch.testing.assert_close(curvature(x, y.where(seen, torch.nan)), curvature(x[seen], y[seen]), rtol=1e-3, atol=0)
