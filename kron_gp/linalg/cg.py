@@ -24,15 +24,14 @@ class Stalled(ConvergenceError):
 
 @dataclass
 class Run:
-    """The solution ``(columns, n)``, and each step's coefficients ``(columns,)``, which give the Lanczos matrix."""
+    """The solution ``(columns, n)``; for probes, also each step's α and β, which give the Lanczos matrix."""
 
     x: Tensor
-    alphas: list[Tensor] = field(default_factory=list)
-    betas: list[Tensor] = field(default_factory=list)
+    coefficients: memory.Ledger = field(default_factory=memory.Ledger)
 
     def quadrature(self) -> tuple[Tensor, Tensor]:
         """Gauss nodes and weights ``(columns, steps)``: bᵀ f(P⁻¹A) b / bᵀb ≈ Σ weights f(nodes), in P's metric."""
-        alpha, beta = torch.stack(self.alphas, 1).double(), torch.stack(self.betas, 1).double()
+        alpha, beta = self.coefficients.read().double()
         alive = alpha > 0
         inverse = torch.where(alive, alpha, 1).reciprocal()
         diagonal = inverse.clone()
@@ -100,7 +99,7 @@ class Krylov:
         floor = rz * (0.01 * torch.finfo(dtype).eps) ** 2
         target = (gain * (rz.sqrt() if probing else self.norm(r, q))).clamp_min(1e-300)
         eager = self.impatient or dtype != torch.float64
-        left = target
+        left, step = target, 0
         history, check = [(0, math.log(1 / float(gain.min())))], 2
         for step in range(1, limit + 1):
             self.apply(p, q)
@@ -111,8 +110,8 @@ class Krylov:
             direction, new = preconditioned()
             beta, rz = torch.where(alive, new / rz, 0), new
             torch.addcmul(direction, p, beta[:, None], out=p)
-            run.alphas.append(alpha)
-            run.betas.append(beta)
+            if probing:
+                run.coefficients.add(alpha, beta)
             self.steps += 1
             if step < min(check, limit):
                 continue
@@ -130,7 +129,7 @@ class Krylov:
                 break
             check = step + int(min(max(0.7 * remaining, 2), 10))
         short = math.exp(history[-1][1])
-        raise Stalled(f"CG stopped after {len(run.alphas)} steps with a residual {short:.2g} times its tolerance").at(
+        raise Stalled(f"CG stopped after {step} steps with a residual {short:.2g} times its tolerance").at(
             worst_of(left)
         )
 

@@ -20,19 +20,20 @@ def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, rtol: float, max_
     """
     size = b.norm(dim=1, keepdim=True)
     previous, vector = torch.zeros_like(b), b / size.clamp_min(torch.finfo(b.dtype).tiny)
-    basis, alphas, betas = [], [], [torch.zeros_like(size)]
+    basis, coefficients, before = [], memory.Ledger(), torch.zeros_like(size)
     pivot, residual, check = torch.ones_like(size), torch.ones_like(size), 2
     for step in range(1, max_iter + 1):
         if step <= 2 or step * b.numel() <= _KEPT:
             basis.append(vector)
-        following = apply(vector).addcmul_(previous, betas[-1], value=-1)
+        following = apply(vector).addcmul_(previous, before, value=-1)
         alpha = (following * vector).sum(1, keepdim=True)
         beta = following.addcmul_(vector, alpha, value=-1).norm(dim=1, keepdim=True)
         beta = torch.where(beta > 10 * torch.finfo(b.dtype).eps * alpha.abs(), beta, 0)  # the space is exhausted
-        alphas.append(torch.where(alpha == 0, 1, alpha))
-        pivot = alphas[-1] - betas[-1].square() / pivot
+        alpha = torch.where(alpha == 0, 1, alpha)
+        pivot = alpha - before.square() / pivot
         residual = torch.where(pivot > 0, residual * beta / pivot, torch.nan)
-        betas.append(beta)
+        coefficients.add(alpha, before)
+        before = beta
         previous, vector = vector, following.mul_(torch.where(beta > 0, 1 / beta, 0))
         if step >= min(check, max_iter):
             worst, check = float(residual.max()), step + 1 + step // 4
@@ -41,7 +42,8 @@ def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, rtol: float, max_
     if not worst <= rtol:
         raise ConvergenceError(f"A square root stopped after {step} Lanczos steps at a relative error of {worst:.2g}.")
 
-    diagonal, below = torch.cat(alphas, 1).double(), torch.cat(betas, 1)[:, 1:-1].double()
+    alphas, betas = coefficients.read()  # each β is the one that leads into its step
+    diagonal, below = alphas[:, 0].double(), betas[:, 0, 1:].double()
     nodes, vectors = torch.linalg.eigh(torch.diag_embed(diagonal) + torch.diag_embed(below, -1))
     weights = (vectors @ (vectors[:, 0] * nodes.rsqrt())[..., None]).to(b.dtype) * size[..., None]
     result = memory.empty(b.shape, b).zero_()
@@ -49,8 +51,9 @@ def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, rtol: float, max_
         if number < len(basis):
             previous, vector = vector, basis[number]
         else:
-            following = apply(vector).addcmul_(previous, betas[number - 1], value=-1)
-            following.addcmul_(vector, alphas[number - 1], value=-1)
-            previous, vector = vector, following.mul_(torch.where(betas[number] > 0, 1 / betas[number], 0))
+            following = apply(vector).addcmul_(previous, betas[..., number - 1], value=-1)
+            following.addcmul_(vector, alphas[..., number - 1], value=-1)
+            beta = betas[..., number]
+            previous, vector = vector, following.mul_(torch.where(beta > 0, 1 / beta, 0))
         result.addcmul_(vector, weights[:, number])
     return result, step

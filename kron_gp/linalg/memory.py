@@ -13,6 +13,7 @@ from . import host_memory
 CHUNK = 2**24  # elements that are worked on together, unless the caller knows better
 _ALWAYS_FITS = 2**27
 _HUGE = 2**21  # elements
+_PAGE = 256  # steps
 _NUMPY_TYPES = {torch.float64: numpy.float64, torch.float32: numpy.float32}
 
 
@@ -95,6 +96,28 @@ class Scratch:
             del held
             held = self._buffers[name] = empty((size,), like)
         return held[:size].view(tuple(shape))
+
+
+class Ledger:
+    """A few numbers from each step of an iteration, in pages.
+
+    A small tensor kept from every step would stop glibc from reusing the vectors, up to 32 MB each, that the step
+    has freed. The process would then grow with each step.
+    """
+
+    def __init__(self) -> None:
+        self._pages: list[Tensor] = []
+        self._steps = 0
+
+    def add(self, *values: Tensor) -> None:
+        if not (row := self._steps % _PAGE):
+            self._pages.append(values[0].new_empty(_PAGE, len(values), *values[0].shape))
+        torch.stack(values, out=self._pages[-1][row])
+        self._steps += 1
+
+    def read(self) -> Tensor:
+        """``(values, *shape, steps)``."""
+        return torch.cat(self._pages)[: self._steps].movedim(0, -1).contiguous()
 
 
 class Precisions:
