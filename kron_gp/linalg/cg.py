@@ -16,6 +16,7 @@ Map = Callable[[Tensor, Tensor], object]  # (x, out) on (columns, n), in float32
 _SINGLE_FROM = 2**17  # elements; below this a step costs the same in either precision
 _SINGLE_GAIN = 1e-4  # the reduction that one float32 pass is trusted for
 _SINGLE_STEPS = 120
+_SINGLE_PROBE_STEPS = 600  # a probe cannot be resumed in float64, so giving up costs it more than it costs a solve
 
 
 class Stalled(ConvergenceError):
@@ -183,7 +184,7 @@ class Krylov:
         gain = b.new_full((len(b),), _SINGLE_GAIN)
         if self._tries_single(b):
             try:
-                run = self._iterate(b, torch.float32, gain, min(_SINGLE_STEPS, self.max_iter), probing=True)
+                run = self._iterate(b, torch.float32, gain, min(_SINGLE_PROBE_STEPS, self.max_iter), probing=True)
                 # The exact residual is orthogonal to x, so this measures what float32 has cost.
                 drift = self.total(self._residual(b, run.x).mul_(run.x).sum(1)) / self.total((b * run.x).sum(1))
                 if drift.abs().max() < 1e-5:

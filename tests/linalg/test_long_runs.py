@@ -1,4 +1,4 @@
-"""Iterations of hundreds of steps keep no tensor for each step, since those make the heap grow."""
+"""CG and Lanczos over hundreds of steps."""
 
 import gc
 
@@ -27,6 +27,7 @@ class Watched:
 
 @pytest.mark.parametrize("job", ["solve", "probe", "inverse root"])
 def test_tensors_do_not_pile_up(job, monkeypatch):
+    """However small they are, they make the heap grow."""
     monkeypatch.setattr(lanczos, "_KEPT", 0)
     matrix, b = Watched(), torch.randn(2, len(VALUES), dtype=torch.float64)
     if job == "solve":
@@ -38,3 +39,18 @@ def test_tensors_do_not_pile_up(job, monkeypatch):
         found, expected = lanczos.inverse_root(matrix, b, 1e-8, 5000)[0], b / VALUES.sqrt()
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
     assert matrix.live[1] - matrix.live[0] < 5
+
+
+@pytest.mark.parametrize(("rounding", "dtype"), [(0, torch.float32), (1e-3, torch.float64)])
+def test_a_long_probe_stays_in_float32_unless_that_spoils_it(rounding, dtype):
+    """`rounding` stands for a product that loses digits in float32."""
+    used = []
+
+    def apply(x, out):
+        used.append(x.dtype)
+        torch.mul(x, VALUES.to(x) * (1 + rounding * (x.dtype == torch.float32)), out=out)
+
+    b = torch.randn(48, len(VALUES), dtype=torch.float64) * VALUES.sqrt()
+    run, weights = Krylov(apply, None, 5000).probe(b), b.square() / VALUES
+    assert used[-2] == dtype and used.count(dtype) > 200
+    torch.testing.assert_close(run.mean_log(), weights @ VALUES.log() / weights.sum(1), rtol=0, atol=1e-4)
