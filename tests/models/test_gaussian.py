@@ -325,3 +325,14 @@ def test_predictive_adds_the_noise():
     close(posterior.predictive().interval(0.9)[1], normal.icdf(torch.tensor(0.95)))
     with pytest.raises(ValueError, match="Pass noise="):
         model.predict([rand(9, 2, seed=4), None]).predictive()
+
+
+def test_the_plan_counts_each_terms_coefficients_for_every_probe():
+    """CG holds five vectors of coefficients for each of 16 probes, at no less than 4 bytes an entry."""
+    axes, y = [torch.arange(60.0)] * 3, gappy(randn(60, 60, 60), 0.3)
+    terms = [term(1.0, *(matern(1.5, length) for _ in axes)) for length in (2.0, 4.0, 8.0)]
+    solver = IgnoreGaps(preconditioner="whitened", rank=0)
+    one, three = (
+        kg.GridGP(axes, y, k, gaussian(0.1), solver=solver).plan() for k in (terms[0], sum(terms[1:], terms[0]))
+    )
+    assert "16 probes" in three.logdet and three.memory - one.memory > 2 * 5 * 16 * 4 * y.numel()

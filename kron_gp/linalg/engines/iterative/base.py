@@ -190,16 +190,20 @@ def cg_method(
     setup: float = 0,
     shared: float = 0,
     memory: float = 0,
+    extra_vectors: int = 0,
     probes: int = 0,
 ) -> Method:
-    """`step` is one column's cost a step, and `shared` what a step costs however many columns it has."""
+    """`step` is one column's cost a step, and `shared` what a step costs however many columns it has.
+
+    `extra_vectors` counts the grid-sized tensors that each column needs beyond plain CG's.
+    """
     cells, probes = traits.cells, probes or probe_count(traits.cells)
     steps = min(2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
     column = steps * (traits.rates.single * step + _STEP_PASSES * traits.rates.sweep * cells) + _REFINEMENT_STEPS * step
     fixed = steps * (shared + _STEP_CALLS * traits.rates.call)
     together = max(1, min(probes, CHUNK // (cells * traits.members)))
     stored = probes if cells < CHUNK else probes / 2  # in float32
-    vectors = _VECTORS + _VECTORS_PER_COLUMN * together + stored
+    vectors = _VECTORS + (_VECTORS_PER_COLUMN + extra_vectors) * together + stored
     return Method(
         name=name,
         preconditioner=preconditioner,

@@ -181,7 +181,6 @@ def _method(traits: Traits, request: Request) -> Method:
         rank = 0 if speckled else min(_LARGEST_RANK, int((_BLOCK_STEPS * request.columns * step) ** (1 / 3)))
     overlap = 1 + sum(traits.strengths[1:]) ** _OVERLAP_POWER
     uneven = 1 if traits.system.uniform else min(_UNEVEN_NOISE, 1 + traits.strengths[0])
-    vectors = _VECTORS_PER_TERM * (traits.terms - 1)
     return cg_method(
         traits,
         "IgnoreGaps",
@@ -194,7 +193,8 @@ def _method(traits: Traits, request: Request) -> Method:
         + 4 * cost.factorisation(rank)
         + step
         + _SETUP_CALLS * traits.rates.call,
-        memory=2 * traits.dense_bytes + cost.MATRIX * rank**2 + vectors * cost.DOUBLE * traits.cells,
+        memory=2 * traits.dense_bytes + cost.MATRIX * rank**2,
+        extra_vectors=_VECTORS_PER_TERM * (traits.terms - 1),
     )
 
 
