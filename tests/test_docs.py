@@ -12,7 +12,7 @@ import kron_gp as kg
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = [pytest.param(path, marks=pytest.mark.long) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
+LONG = [ROOT / "docs" / "models.md", ROOT / "docs" / "station-records.md", *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
 def code(path):
@@ -22,7 +22,12 @@ def code(path):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
-@pytest.mark.parametrize("path", [*filter(code, PAGES), *NOTEBOOKS], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [path for path in PAGES if code(path) and path not in LONG]
+    + [pytest.param(path, marks=pytest.mark.long) for path in LONG],
+    ids=lambda path: path.name,
+)
 def test_code_runs(path, tmp_path, monkeypatch, request):
     if "from botorch" in path.read_text():
         request.getfixturevalue("botorch")

@@ -25,6 +25,7 @@ def folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_netcdf_and_csv_agree(capsys):
     assert (
         main(["fill", "in.nc", "--var", "temp", "-o", "out.nc", "--save", "model.kgp", "--plot", "site.png", *QUICK])
@@ -38,6 +39,7 @@ def test_netcdf_and_csv_agree(capsys):
     xr.testing.assert_allclose(kg.load("model.kgp").fill(), result)
 
 
+@pytest.mark.long
 def test_holdout_forecast_and_sites(capsys):
     pd.DataFrame({"id": ["=a"], "lon": [179.5], "lat": [41.0]}).to_csv("sites.csv", index=False)
     assert (
@@ -139,6 +141,7 @@ def test_the_bundled_split_is_the_reference_one():
 
 
 @pytest.mark.filterwarnings("ignore:fit stopped")
+@pytest.mark.long
 def test_plots_show_the_models_numbers():
     axes, y = stations()
     model, factors = kg.GridGP(axes, y, two_terms()), kg.GPFA(axes, y, components=2)

@@ -129,6 +129,7 @@ def test_refusals_come_before_the_fit(arguments, message, monkeypatch, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_joint_fill_prints_no_warning():
     command = [sys.executable, "-m", "kron_gp", "fill", FILES / "slash_in_name.csv", "--quiet", "--effort", "0.02"]
     done = subprocess.run([*command, "--var", "wind (m/s)", "--var", "temp (C)", "-o", "out.nc"], capture_output=True)
@@ -137,6 +138,7 @@ def test_a_joint_fill_prints_no_warning():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("cue", ["numpy", "table"], ids=["importing", "working"])
+@pytest.mark.long
 def test_ctrl_c_leaves_no_traceback(cue):
     command = [sys.executable, "-u", "-X", "importtime", "-m", "kron_gp", "fill", FILES / "jitter.csv", "-o", "out.nc"]
     with subprocess.Popen(

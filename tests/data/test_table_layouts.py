@@ -219,6 +219,7 @@ def test_every_adds_the_absent_times(times, every, expected):
     assert stamps(data.where(data["v"].isnull(), drop=True)) == expected
 
 
+@pytest.mark.long
 def test_fill_keeps_an_arrays_coordinates_unless_asked(read):
     data, quick = read("absent_dates.csv")["v"], {"effort": 0.02, "progress": False}
     assert kg.fill(data, **quick).sizes["time"] == 17

@@ -113,6 +113,7 @@ def test_a_long_file_may_change_after_its_start(path, late, delimiter, mark):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on memory")
+@pytest.mark.long
 def test_rows_that_share_nothing_are_refused_under_a_cap_on_memory_and_time(path):
     path.write_text("station,time,v\n" + "".join(f"s{row},{row},1.5\n" for row in range(200_000)))
     program = """if True:

@@ -65,6 +65,7 @@ def test_two_outputs_and_batched_fantasies(botorch):
     agree(program, 1e-5)
 
 
+@pytest.mark.long
 def test_training_and_optimising_stay_structured(botorch):
     x, y = curves(40, 30)
     model, other = (single_task(botorch, kg.KroneckerKernel, x, y) for _ in range(2))

@@ -122,6 +122,7 @@ def test_gradients_in_the_test_inputs():
     close(*slopes, 1e-5)
 
 
+@pytest.mark.long
 def test_six_outputs_train_with_adam_in_float32():
     x = torch.cat(rows_of([torch.linspace(0, 1, 200), torch.arange(6)]), 1).float()
     x = x[rand(1200) < 0.8]
@@ -142,6 +143,7 @@ def test_six_outputs_train_with_adam_in_float32():
     assert model.eval()(x[:7] + torch.tensor([0.001, 0])).variance.dtype == torch.float32
 
 
+@pytest.mark.long
 def test_a_large_grid_stays_structured():
     x = torch.cat(rows_of([torch.arange(300.0), torch.arange(300.0)]), 1)
     seen = rand(len(x)) < 0.7

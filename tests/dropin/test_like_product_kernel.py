@@ -53,6 +53,7 @@ SETTINGS = {
     points=st.integers(1, 4),
     steps=st.lists(st.sampled_from(["loss", "step", "predict", "slopes", "draw"]), min_size=2, max_size=4),
 )
+@pytest.mark.long
 def test_small_programs(shape, members, batched, dtype, nesting, kept, setting, points, steps):
     batch = torch.Size([] if members is None or shape[0] > 10 else [members])
 

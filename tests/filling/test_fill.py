@@ -106,6 +106,7 @@ def test_longitudes_wrap():
 
 
 @pytest.mark.parametrize("kind", ["no coordinates", "series", "image", "odd sites", "constant"])
+@pytest.mark.long
 def test_plain_and_odd_arrays(kind):
     data, truth = records()
     if kind == "no coordinates":
@@ -125,6 +126,7 @@ def test_plain_and_odd_arrays(kind):
     assert kind != "no coordinates" or "cycle of 12 steps" in result.attrs["kron_gp_model"]
 
 
+@pytest.mark.long
 def test_variables_are_filled_jointly():
     first, truth = records()
     first[:, 30:34] = np.nan
@@ -139,6 +141,7 @@ def test_variables_are_filled_jointly():
     [{"transform": "log"}, {"transform": "sqrt"}, {"counts": True}, {"kernel": "rbf*matern12", "season": 12}],
     ids=str,
 )
+@pytest.mark.long
 def test_overrides(options):
     data, truth = records()
     rate = np.exp((truth - 270) / 6)
@@ -168,6 +171,7 @@ def test_bad_input():
             kg.fill(wrong, **options, **QUICK)
 
 
+@pytest.mark.long
 def test_holdout_beats_the_baselines():
     scores = kg.holdout(records(20, 96)[0], 0.15, block=3, **QUICK)["temp"]
     own = scores.pop("kron_gp")

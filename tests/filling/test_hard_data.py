@@ -41,6 +41,7 @@ def test_a_steady_rise_carries_on():
     assert "slope" not in repr(kg.Filler(data[:, :120], linear_trend=False, **QUICK))
 
 
+@pytest.mark.long
 def test_no_cycle_is_made_up_for_hours_never_seen():
     data = series(0.4 * noise(6, 240) + np.arange(6)[:, None], freq="h")
     day = (data["time"].dt.hour > 5) & (data["time"].dt.hour < 20)
@@ -58,6 +59,7 @@ def test_weekends():
 
 
 @pytest.mark.parametrize("size", [8.0, -4.0])
+@pytest.mark.long
 def test_spikes_are_flagged_and_resisted(size):
     data, truth = records(12, 100)
     cells = tuple(np.argwhere(data.notnull().values)[40::180].T)
@@ -70,6 +72,7 @@ def test_spikes_are_flagged_and_resisted(size):
 
 
 @pytest.mark.parametrize("transform", ["auto", None])
+@pytest.mark.long
 def test_rain_is_never_negative(transform):
     rain = series(4 * np.maximum(0.9 * noise(1, 150) + 0.4 * noise(8, 150, seed=1) - 0.2, 0) ** 1.5, freq="D")
     hidden = rain.copy(data=noise(8, 150, seed=2) > 0.8)
@@ -81,12 +84,14 @@ def test_rain_is_never_negative(transform):
     assert transform or "no transform" in repr(filler)
 
 
+@pytest.mark.long
 def test_the_data_choose_a_logarithm():
     data, truth = (np.exp(x - 280) for x in records(8, 96))
     assert "log transform" in kg.fill(data, **QUICK).attrs["kron_gp_model"]
 
 
 @pytest.mark.parametrize("dims", [("lat", "lon"), ("row", "column")])
+@pytest.mark.long
 def test_streaks_at_an_angle(dims):
     truth = xr.DataArray(streaks(24), {dim: 0.1 * np.arange(24) for dim in dims}, dims)
     data = (truth + 0.02 * noise(24, 24)).where(noise(24, 24, seed=1) < 0.4)
@@ -95,6 +100,7 @@ def test_streaks_at_an_angle(dims):
     assert "a map of 24 x 24" in result.attrs["kron_gp_model"]
 
 
+@pytest.mark.long
 def test_a_globe_has_no_seam_and_one_value_at_each_pole():
     lat, lon = xr.DataArray(np.arange(-90, 91, 10.0), dims="lat"), xr.DataArray(np.arange(20, 381, 10.0), dims="lon")
     truth = (np.cos(np.radians(lat)) * np.sin(np.radians(lon - 25)) + lat / 90).assign_coords(lat=lat, lon=lon)
@@ -108,6 +114,7 @@ def test_a_globe_has_no_seam_and_one_value_at_each_pole():
     assert error(filler.at_sites(lat=[5.0, 45.0])["mean"], truth.interp(lat=[5.0, 45.0])) < 0.02
 
 
+@pytest.mark.long
 def test_a_curvilinear_map_with_depth_and_land():
     j, i, depth = (xr.DataArray(np.arange(n), dims=dim) for n, dim in ((14, "j"), (18, "i"), (3, "depth")))
     places = {"lat": 40 + 0.1 * j + 0.03 * i, "lon": 5 + 0.1 * i - 0.03 * j, "depth": 50.0 * depth}

@@ -58,6 +58,7 @@ def test_a_covariate_with_gaps_on_a_map_survives_saving(tmp_path):
         assert repr(again) == repr(own)
 
 
+@pytest.mark.long
 def test_samples_and_quantiles_agree_with_the_moments(filler):
     result, draws = filler.fill(quantiles=[0.1, 0.5]), filler.sample(300)["samples"]
     gaps = filler.data["temp"].isnull()
@@ -71,6 +72,7 @@ def test_samples_and_quantiles_agree_with_the_moments(filler):
         filler.fill(quantiles=[95])
 
 
+@pytest.mark.long
 def test_an_average_has_the_error_of_its_joint_draws(filler):
     result, north = filler.fill(), filler.data["lat"] > 41
     found = filler.average("station", weights=north, samples=200, seed=1)
@@ -109,6 +111,7 @@ def test_no_time_leaves_out_all_optional_work(capsys):
         ("--average station time --weights product2 --max-time 100", {"mean", "std"}),
     ],
 )
+@pytest.mark.long
 def test_the_command(inputs, tmp_path, flags, columns):
     data, _, product = (x[:4, :30] for x in inputs)
     source = tmp_path / ("in.nc" if "average" in flags else "in.csv")

@@ -124,6 +124,7 @@ def test_the_bound_is_its_monte_carlo_definition():
 
 
 @pytest.mark.parametrize("updates", ["joint", "componentwise"])
+@pytest.mark.long
 def test_spare_components_prune_themselves_and_the_rest_rotate(updates):
     axes, y, _ = two_signals()
     model = kg.GPFA(axes, y.float(), smooth(), 5, updates=updates)

@@ -124,6 +124,7 @@ def waves(side):
 
 @both
 @pytest.mark.parametrize(("unit", "size"), [(1e-4, 2.0), (1e3, 50.0)])
+@pytest.mark.long
 def test_five_gross_outliers_cost_little(inference, unit, size):
     truth = waves(30)
     y = truth + 0.2 * randn(30, 30)
@@ -134,6 +135,7 @@ def test_five_gross_outliers_cost_little(inference, unit, size):
 
 
 @both
+@pytest.mark.long
 def test_censoring_and_skew_are_seen_through(inference, tmp_path):
     truth, limit = waves(16), torch.linspace(-0.2, 0.2, 16).double()
     y = (truth + 0.1 * randn(16, 16)).maximum(limit)

@@ -62,6 +62,7 @@ def test_ranks_that_differ_in_a_group_of_their_own():
     assert [result[2] for result in results] == [0, 0, 0], [result[1][-2000:] for result in results]
 
 
+@pytest.mark.long
 def test_a_dead_rank_ends_the_job():
     (_, errors, code), _ = launch(2, "0", "die")
     assert code != 0

@@ -130,6 +130,7 @@ def by_elliptical_slices(model, chains=200, steps=500):
 @pytest.mark.parametrize("inference", ["laplace", "variational"])
 @pytest.mark.parametrize("likelihood", [Poisson, lambda: NegativeBinomial(dispersion=8.0)])
 @pytest.mark.parametrize("counts", [[[4, 6, 1], [3, 2, 2]], [[1, 0, 0], [0, 0, 1]]])
+@pytest.mark.long
 def test_sparse_counts_against_elliptical_slices(inference, likelihood, counts):
     y = torch.zeros(2, 12).double()
     y[:, :3] = torch.tensor(counts)
@@ -150,6 +151,7 @@ def unset():
 
 
 @pytest.mark.parametrize("inference", ["laplace", "variational"])
+@pytest.mark.long
 def test_a_long_stretch_of_zeros(inference, tmp_path):
     y = torch.poisson(torch.full((4, 80), 30.0), generator=seeded()).double()
     y[:, 20:59] = 0
@@ -163,6 +165,7 @@ def test_a_long_stretch_of_zeros(inference, tmp_path):
 
 
 @pytest.mark.parametrize("inference", ["laplace", "variational"])
+@pytest.mark.long
 def test_events_in_one_corner(inference):
     events = 1 + 0.4 * randn(3000, 2).clamp(-2.4, 2.4).numpy()
     grid = kg.bin_events(events, cell=0.5, window=[(0, 0), (8, 0), (8, 8), (0, 8)])
@@ -203,6 +206,7 @@ def test_the_tilted_bound_and_its_derivatives():
     close(torch.stack([slope, w - bound.excess(y, f)]), torch.stack(LogConcave.derivatives(bound, y, f)))
 
 
+@pytest.mark.long
 def test_fill_expects_next_to_nothing_among_zeros():
     y = torch.poisson(torch.full((4, 80), 30.0), generator=seeded()).double()
     y[:, 20:59], y[:, 38:42] = 0, torch.nan

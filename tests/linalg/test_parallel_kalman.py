@@ -115,6 +115,7 @@ def colorado():
     return kg.GridGP(split.axes, torch.as_tensor(split.train).double(), kernel, gaussian(0.10158))
 
 
+@pytest.mark.long
 def test_colorado_at_its_maximum_on_the_path_for_a_gpu(monkeypatch):
     model = colorado()
     model.y, model.axes[0] = model.y[:100], model.axes[0][:100]  # a quarter of the sites takes about as many calls

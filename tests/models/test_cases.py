@@ -87,6 +87,7 @@ def test_known_noise_for_every_cell():
     check_model(model)
 
 
+@pytest.mark.long
 def test_spectral_mixtures_predict_on_a_larger_grid():
     line = torch.linspace(0, 7, 70)
     model = kg.GridGP(
@@ -139,6 +140,7 @@ def test_odd_grids(solver, oddity):
 
 @pytest.mark.parametrize("size", [axis.BLOCKED_FROM, axis.BLOCKED_FROM + 1])
 @pytest.mark.parametrize("kind", ["Markov", "banded", "sparse", "sphere"])
+@pytest.mark.long
 def test_either_side_of_the_blocked_threshold(size, kind):
     points, factor = {
         "Markov": (500 * rand(size), matern(1.5, 9.0) + scaled(matern(0.5, 40.0), 0.3)),
@@ -164,6 +166,7 @@ def test_either_side_of_the_blocked_threshold(size, kind):
 
 
 @pytest.mark.parametrize("size", [axis.TOEPLITZ_FROM, axis.TOEPLITZ_FROM + 1])
+@pytest.mark.long
 def test_either_side_of_the_toeplitz_threshold(size):
     times = torch.randperm(size + 50, generator=seeded())[:size]
     model = kg.GridGP(

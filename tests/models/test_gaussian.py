@@ -96,6 +96,7 @@ def test_lanczos_is_within_its_standard_error(solver, monkeypatch):
     assert model.log_marginal_likelihood() == value
 
 
+@pytest.mark.long
 def test_two_terms_on_a_complete_cube():
     axes, y = [torch.arange(18.0)] * 3, randn(18, 18, 18)
     kernel = term(1.0, rbf(3.0), rbf(2.0), rbf(4.0)) + term(0.5, rbf(1.0), rbf(0.8), rbf(9.0))

@@ -152,6 +152,7 @@ def test_counts():
     close(gradient(estimate, model), slopes, 0.02)
 
 
+@pytest.mark.long
 def test_gibbs_draws_the_exact_field():
     model = image(solver=IgnoreGaps(preconditioner="vecchia")).requires_grad_(False)
     result, (mean, joint) = kg.gibbs(model, 150, warmup=0, chains=1, progress=False), Dense(model).posterior([POINTS])

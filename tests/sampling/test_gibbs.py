@@ -100,6 +100,7 @@ def test_joint_distribution(method):
         within(draws, expected)
 
 
+@pytest.mark.long
 def test_hamiltonian_moves_alone_against_quadrature():
     """On a scale that the data know well, so that no slice step is taken."""
     axes, y = stations(6, 10, 0.2)
@@ -165,6 +166,7 @@ def test_the_lapped_preconditioner(short):
         kg.GridGP(*stations(), one_term(), solver=solver).predict().mean.sum()
 
 
+@pytest.mark.long
 def test_each_terms_field_has_its_dense_moments():
     axes, y = stations(3, 600, 0.5)
     kernel = term(1.0, rbf(1.0), CompactKernel(9.0)) + term(0.4, rbf(0.3), matern(1.5, 50.0))
