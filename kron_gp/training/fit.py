@@ -81,10 +81,17 @@ def climb(
         parameters.set(best)
         result.parameters = {name: value.detach().clone() for name, value in parameters.values().items()}
         if curvature is not None:
-            scale = curvature.diagonal().clamp_min(1e-300).rsqrt()
-            values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None])
-            errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * parameters.slopes()
+            errors = _standard_errors(curvature, parameters.slopes())
             result.standard_errors = dict(zip(result.parameters, parameters.split(errors), strict=True))
+
+
+def _standard_errors(curvature: Tensor, slopes: Tensor) -> Tensor:
+    """Infinite for a parameter that has no effect on the objective."""
+    informed = curvature.diagonal() > 1e-200
+    scale = torch.where(informed, curvature.diagonal(), torch.inf).rsqrt()
+    values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None] + torch.diag((~informed).to(curvature)))
+    errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * slopes
+    return torch.where(informed, errors, torch.inf)
 
 
 def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:

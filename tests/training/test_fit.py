@@ -50,6 +50,17 @@ def test_reaches_the_dense_maximum(logdet):
     )
 
 
+def test_a_parameter_without_effect_has_an_infinite_error():
+    axes, y = stations(12, 25)
+    time = gpytorch.kernels.RBFKernel()
+    time.lengthscale = 1e-4  # so that no two times are correlated
+    kernel = gpytorch.kernels.ScaleKernel(kg.KroneckerKernel(gpytorch.kernels.MaternKernel(1.5), time))
+    result = kg.fit(kg.GridGP(axes, y, kernel), progress=False)
+    unknown = [name for name, error in result.standard_errors.items() if not error.isfinite().all()]
+    assert len(unknown) == 1 and unknown[0].endswith("1.lengthscale")
+    assert str(result).count("± inf") == 1
+
+
 @pytest.mark.parametrize(("units", "level", "stretch"), [(1e4, 3e5, 1e6), (1e-4, 0, 1e-3)])
 def test_units_do_not_matter(units, level, stretch):
     axes, y = stations(12, 25)
