@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -68,6 +69,7 @@ class Krylov:
     single: bool = True  # try float32 steps
     total: Callable[[Tensor], Tensor] = lambda local: local  # sums over the ranks of a sharded vector
     steps: int = 0
+    brief: bool = True  # no float32 pass of a solve has stalled; probes run for longer, and do not heed this
 
     def norm(self, r: Tensor, work: Tensor | None = None) -> Tensor:
         """sqrt(Σ weights r²) for each row of ``(columns, n)``."""
@@ -77,11 +79,13 @@ class Krylov:
         return self.total(work.sum(1)).sqrt()
 
     @memory.full_precision()
-    def _iterate(self, b: Tensor, dtype: torch.dtype, gain: Tensor, limit: int, probing: bool) -> Run:
+    def _iterate(
+        self, b: Tensor, dtype: torch.dtype, gain: Tensor, limit: int, *, natural: bool = False, recorded: bool = False
+    ) -> Run:
         """Preconditioned CG from zero on ``(columns, n)``, until each residual has shrunk by its `gain`.
 
         With z = P⁻¹ r: α = rᵀz / pᵀAp, x += α p, r -= α A p, β = r'ᵀz' / rᵀz, p = z' + β p.
-        When `probing`, the residual is measured in the preconditioner's norm.
+        When `natural`, the residual is measured in the preconditioner's norm. When `recorded`, α and β are kept.
         """
         size = self.total(torch.linalg.vector_norm(b, dim=1).square()).sqrt().clamp_min(1e-300)[:, None]
         r = torch.div(b, size, out=memory.empty(b.shape, b, dtype))
@@ -98,7 +102,7 @@ class Krylov:
         direction, rz = preconditioned()
         p.copy_(direction)
         floor = rz * (0.01 * torch.finfo(dtype).eps) ** 2
-        target = (gain * (rz.sqrt() if probing else self.norm(r, q))).clamp_min(1e-300)
+        target = (gain * (rz.sqrt() if natural else self.norm(r, q))).clamp_min(1e-300)
         eager = self.impatient or dtype != torch.float64
         left, step = target, 0
         history, check = [(0, math.log(1 / float(gain.min())))], 2
@@ -111,12 +115,12 @@ class Krylov:
             direction, new = preconditioned()
             beta, rz = torch.where(alive, new / rz, 0), new
             torch.addcmul(direction, p, beta[:, None], out=p)
-            if probing:
+            if recorded:
                 run.coefficients.add(alpha, beta)
             self.steps += 1
             if step < min(check, limit):
                 continue
-            left = torch.where(rz <= floor, 0, rz.sqrt() if probing else self.norm(r, q)) / target
+            left = torch.where(rz <= floor, 0, rz.sqrt() if natural else self.norm(r, q)) / target
             left = torch.where(alpha < 0, math.nan, left)
             excess = float(left.max())
             if excess <= 1:
@@ -150,17 +154,17 @@ class Krylov:
         while True:
             gain = (tolerance / size).clamp_max(0.5)
             limit = self.max_iter - (self.steps - spent)
-            if self._tries_single(b):
+            if self.brief and self._tries_single(b):
                 try:
                     gain, limit = gain.clamp_min(_SINGLE_GAIN), min(limit, _SINGLE_STEPS)
-                    update = self._iterate(r, torch.float32, gain, limit, probing=False).x
+                    update = self._iterate(r, torch.float32, gain, limit).x
                 except Stalled:
                     if self.steps - spent >= self.max_iter:
                         raise
-                    self.single = False
+                    self.brief = False
                     continue
             else:
-                update = self._iterate(r, b.dtype, gain, limit, probing=False).x
+                update = self._iterate(r, b.dtype, gain, limit).x
                 return update if x is None else x.add_(update)
             x = update if x is None else x.add_(update)
             del update, r
@@ -173,18 +177,18 @@ class Krylov:
     def reduce(self, b: Tensor, gain: float) -> Tensor:
         """Shrink the error by about `gain` in the matrix's own norm, for callers that refine by themselves."""
         gains = b.new_full((len(b),), gain)
-        if self._tries_single(b):
+        if self.brief and self._tries_single(b):
             with contextlib.suppress(Stalled):
-                return self._iterate(b, torch.float32, gains, min(_SINGLE_STEPS, self.max_iter), probing=True).x
-            self.single = False
-        return self._iterate(b, b.dtype, gains, self.max_iter, probing=True).x
+                return self._iterate(b, torch.float32, gains, min(_SINGLE_STEPS, self.max_iter), natural=True).x
+            self.brief = False
+        return self._iterate(b, b.dtype, gains, self.max_iter, natural=True).x
 
     def probe(self, b: Tensor) -> Run:
         """One unbroken run, as quadrature needs, to an accuracy far inside the probes' own noise."""
-        gain = b.new_full((len(b),), _SINGLE_GAIN)
+        gain, iterate = b.new_full((len(b),), _SINGLE_GAIN), partial(self._iterate, b, natural=True, recorded=True)
         if self._tries_single(b):
             try:
-                run = self._iterate(b, torch.float32, gain, min(_SINGLE_PROBE_STEPS, self.max_iter), probing=True)
+                run = iterate(torch.float32, gain, min(_SINGLE_PROBE_STEPS, self.max_iter))
                 # The exact residual is orthogonal to x, so this measures what float32 has cost.
                 drift = self.total(self._residual(b, run.x).mul_(run.x).sum(1)) / self.total((b * run.x).sum(1))
                 if drift.abs().max() < 1e-5:
@@ -192,7 +196,7 @@ class Krylov:
             except Stalled:
                 pass
             self.single = False
-        return self._iterate(b, b.dtype, gain / 10, self.max_iter, probing=True)
+        return iterate(b.dtype, gain / 10, self.max_iter)
 
 
 def worst_of(errors: Tensor) -> int:

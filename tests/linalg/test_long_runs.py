@@ -54,3 +54,20 @@ def test_a_long_probe_stays_in_float32_unless_that_spoils_it(rounding, dtype):
     run, weights = Krylov(apply, None, 5000).probe(b), b.square() / VALUES
     assert used[-2] == dtype and used.count(dtype) > 200
     torch.testing.assert_close(run.mean_log(), weights @ VALUES.log() / weights.sum(1), rtol=0, atol=1e-4)
+
+
+def test_a_long_solve_leaves_the_probes_in_float32():
+    used = []
+
+    def apply(x, out):
+        used.append(x.dtype)
+        torch.mul(x, VALUES.to(x), out=out)
+
+    b = torch.randn(48, len(VALUES), dtype=torch.float64) * VALUES.sqrt()
+    krylov, weights = Krylov(apply, None, 5000), b.square() / VALUES
+    torch.testing.assert_close(krylov.solve(b, b.new_full((48,), 1e-6)), b / VALUES, rtol=0, atol=1e-6)
+    assert used[0] == torch.float32 and used[-1] == torch.float64
+    used.clear()
+    found = krylov.probe(b).mean_log()
+    assert used.count(torch.float64) == 1  # the check of the residual
+    torch.testing.assert_close(found, weights @ VALUES.log() / weights.sum(1), rtol=0, atol=1e-4)

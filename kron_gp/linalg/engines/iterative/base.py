@@ -44,7 +44,7 @@ class Iterative(Engine):
     def __init__(self, system: System, limits: Limits) -> None:
         super().__init__(system)
         self.limits = limits
-        self._single = True
+        self._single = self._brief = True
 
     @abstractmethod
     def _correct(self, residual: Tensor, gain: Tensor) -> Tensor:
@@ -55,7 +55,9 @@ class Iterative(Engine):
 
     def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
         limits = self.limits
-        return Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, self._single, self.system.total)
+        krylov = Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, total=self.system.total)
+        krylov.single, krylov.brief = self._single, self._brief
+        return krylov
 
     @contextmanager
     def _counting(self, krylov: Krylov) -> Iterator[None]:
@@ -64,7 +66,7 @@ class Iterative(Engine):
             yield
         finally:
             self.steps += krylov.steps
-            self._single = krylov.single
+            self._single, self._brief = krylov.single, krylov.brief
 
     def _norms(self, x: Tensor) -> Tensor:
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""

@@ -121,7 +121,7 @@ class Whitened(Iterative):
         """The engine for other noise, in the same modes; if that is `close`, with the same preconditioner too."""
         other = Whitened(system, self.limits, self.rank, self._columns, self._speckled)
         shared = ("modes", "_diagonal", "_block") if close else ("modes",)
-        vars(other).update({name: getattr(self, name) for name in shared}, _single=self._single, steps=self.steps)
+        vars(other).update({name: getattr(self, name) for name in (*shared, "_single", "_brief", "steps")})
         return other
 
     def reduce(self, b: Tensor, gain: float) -> Tensor:
