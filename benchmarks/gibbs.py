@@ -1,6 +1,8 @@
 """Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
 
 import itertools
+import json
+import warnings
 from functools import partial
 
 import gpytorch
@@ -14,10 +16,13 @@ from gpytorch.kernels import ScaleKernel
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel
 
-from common import Bench, gaussian, note, rmse, term
-from seas import holdouts
+import results
+from common import OUTPUT, Bench, gaussian, note, rmse, shown, term
+from seas import KINDS, holdout
 
 NOISE = "likelihood.noise_covar.noise"
+# Draws and warm-up for each chain. Kaplan has 30 times the cells; a mean of 50 draws adds about 1% to the RMSE.
+CHAINS = {"tao": (400, 20), "kaplan": (25, 10)}
 
 
 @torch.no_grad()
@@ -61,9 +66,9 @@ def one_draw(bench, side):
 def draws(bench):
     """time for one posterior draw, set-up included, beside one solve by sparse (banded) Cholesky"""
     sides = (32, 100) if bench.quick else (32, 100, 316, 1000, 3162, 10_000)
-    results = []
+    runs = []
     for side in sides:
-        results.append(result := bench.apart(one_draw, side) if side > 2000 else one_draw(bench, side))
+        runs.append(result := bench.apart(one_draw, side) if side > 2000 else one_draw(bench, side))
         other = f", Cholesky {result['cholesky']:.3g} s" if "cholesky" in result else ""
         right = abs(result["misfit"] - 0.3) < 0.03 and result.get("difference", 0) < 1e-4
         bench.check(right, f"{side**2:.0e} cells: {result['solver']} {result['seconds']:.3g} s{other}")
@@ -71,11 +76,11 @@ def draws(bench):
         cells |= {"Banded Cholesky": f"{result['cholesky']:.3g} s"} if other else {}
         bench.row("draws", cells | ({"Peak": f"{result['peak']:.1f} GB"} if "peak" in result else {}))
     first = 0 if bench.quick else 2  # below 10^5 cells, fixed overhead would flatter the exponent
-    slope = numpy.polyfit(2 * numpy.log(sides[first:]), numpy.log([r["seconds"] for r in results[first:]]), 1)[0]
+    slope = numpy.polyfit(2 * numpy.log(sides[first:]), numpy.log([r["seconds"] for r in runs[first:]]), 1)[0]
     bench.target(slope <= 1.1, f"time grows with exponent {slope:.2f} (target 1.1)")
     if not bench.quick:
-        bench.target(results[3]["seconds"] < 3, f"10^6 cells take {results[3]['seconds']:.2f} s (target 3)")
-        bench.target(results[5]["peak"] < 16, f"10^8 cells take {results[5]['peak']:.1f} GB (target 16)")
+        bench.target(runs[3]["seconds"] < 3, f"10^6 cells take {runs[3]['seconds']:.2f} s (target 3)")
+        bench.target(runs[5]["peak"] < 16, f"10^8 cells take {runs[5]['peak']:.1f} GB (target 16)")
 
 
 def chain(bench, side, method, count):
@@ -102,38 +107,55 @@ def mixing(bench):
     bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
 
 
-def reconstruction(bench, name, kind, draws=400):
+def resumed(bench, name, model, draws, warmup):
+    """The result and the time of a run in stages. One that was stopped goes on from its last stage."""
+    OUTPUT.mkdir(exist_ok=True)
+    stem = f"gibbs-{name}-{model.y.shape[1]}-{results.commit()}"
+    checkpoint, log = OUTPUT / f"{stem}.kgp", OUTPUT / f"{stem}.json"
+    done, seconds = json.loads(log.read_text()) if log.exists() else (0, 0.0)
+    options = {"warmup": warmup, "method": "whitened", "checkpoint": checkpoint, "checkpoint_seconds": 1e9}
+    for count in [*range(done + draws // 5, draws, draws // 5), draws]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The chains may not have mixed")  # R-hat is in the table
+            result, spent = bench.timed(partial(kg.gibbs, model, count, progress=False, **options))
+        log.write_text(json.dumps([count, seconds := seconds + spent]))
+        print(f"       {count} of {draws} draws after {seconds:.0f} s", flush=True)
+    checkpoint.unlink()
+    log.unlink()
+    return result, seconds
+
+
+def reconstruction(bench, name, kind, count):
     import arviz
 
-    axes, train, test, weights = next(rest for own, *rest in holdouts(bench, name) if own == kind)
-    for count in (1, 2):
-        terms = [ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)]
-        # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
-        noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
-        model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
-        options = {"warmup": 20, "method": "whitened", "progress": False}
-        result, seconds = bench.timed(partial(kg.gibbs, model, 8 if bench.quick else draws, **options))
-        r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
-        effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
-        error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
-        bench.check(error < empty, f"{kind}, {count} terms: RMSE {error:.3f}, climatology {empty:.3f}")
-        note(f"{effective:.0f} effective draws in {seconds:.0f} s")
-        bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
-        cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
-        cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
-        bench.row(
-            "gibbs-reconstruction",
-            cells | {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": f"{seconds:.0f} s"},
-        )
+    axes, train, test, weights = holdout(bench, name, kind)
+    terms = [ScaleKernel(kg.KroneckerKernel(SphereKernel(CompactKernel()), CompactKernel())) for _ in range(count)]
+    # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
+    noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
+    model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
+    draws, warmup = (8, 20) if bench.quick else CHAINS[name]
+    result, seconds = resumed(bench, f"{name}-{kind}-{count}", model, draws, warmup)
+    r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
+    effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+    error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
+    bench.check(error < empty, f"RMSE {error:.3f}, climatology {empty:.3f}")
+    note(f"{effective:.0f} effective draws in {seconds:.0f} s")
+    note(", ".join(f"{values.mean():.3g} ± {values.std():.2g}" for values in result.samples.values()))
+    bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
+    cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
+    cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
+    cells |= {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": shown(seconds)}
+    bench.row("gibbs-reconstruction", cells)
 
 
-def table_part(name, kind):
-    """A part for each data set and hold-out, since each can take hours."""
-    part = partial(reconstruction, name=name, kind=kind)
-    part.__name__, part.__doc__ = f"{name}_{kind}", "area-weighted RMSE in °C with compact kernels, from two chains"
+def table_part(name, kind, count):
+    """A part for each row, since one can take hours."""
+    part = partial(reconstruction, name=name, kind=kind, count=count)
+    part.__name__ = f"{name}_{kind}_{count}"
+    part.__doc__ = "area-weighted RMSE in °C with that many terms of compact kernels, from two chains"
     return part
 
 
 if __name__ == "__main__":
-    tables = itertools.starmap(table_part, itertools.product(("tao", "kaplan"), ("uniform", "pattern")))
+    tables = itertools.starmap(table_part, itertools.product(CHAINS, KINDS, (1, 2)))
     Bench(__doc__, [draws, mixing, *tables], [one_draw, chain])

@@ -14,7 +14,7 @@ import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 
 from common import Bench, at, note, pyplot, rmse, term
-from seas import holdouts, records
+from seas import KINDS, holdout, records
 
 warnings.filterwarnings("ignore", "fit stopped")
 
@@ -114,42 +114,36 @@ def on_sphere(smoothness):
     return kg.KroneckerKernel(SphereKernel(MaternKernel(1.5)), MaternKernel(smoothness))
 
 
-def reconstruction(bench, name):
-    """As in Table 1 of the 2012 paper: area-weighted RMSE in °C, with 12 components and at most 40 steps."""
+def reconstruction(bench, name, kind):
     count, sweeps = (3, 5) if bench.quick else (12, 40)
-    for kind, axes, train, test, weights in holdouts(bench, name):
-        noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
-        factors = partial(kg.GPFA, axes, train, updates="componentwise", **options)
-        models = {
-            "VBPCA": kg.GPFA(axes, train, kg.KroneckerKernel(WhiteKernel(), WhiteKernel()), count, **options),
-            "GPFA": factors(on_sphere(0.5), count),
-            "One term": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)), copy.deepcopy(noise)),
-            "Two terms": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)) + ScaleKernel(on_sphere(0.5)), noise),
-            "GPFA + one term": factors(on_sphere(0.5), count, short_scale=ScaleKernel(on_sphere(0.5))),
-        }
-        errors = {"Zero": rmse(0 * test, test, weights)}
-        for label, model in models.items():
-            kg.fit(model, max_iter=sweeps // (1 if label in ("VBPCA", "GPFA") else 2), tolerance=2.0, progress=False)
-            errors[label] = rmse(model.predict().mean, test, weights)
-        cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind}
-        cells |= {label: f"{error:.3f}" for label, error in errors.items()}
-        bench.check(max(errors["GPFA"], errors["GPFA + one term"]) < errors["Zero"], str(cells))
-        bench.row("factor-reconstruction", cells)
+    axes, train, test, weights = holdout(bench, name, kind)
+    noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
+    factors = partial(kg.GPFA, axes, train, updates="componentwise", **options)
+    models = {
+        "VBPCA": kg.GPFA(axes, train, kg.KroneckerKernel(WhiteKernel(), WhiteKernel()), count, **options),
+        "GPFA": factors(on_sphere(0.5), count),
+        "One term": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)), copy.deepcopy(noise)),
+        "Two terms": kg.GridGP(axes, train, ScaleKernel(on_sphere(0.5)) + ScaleKernel(on_sphere(0.5)), noise),
+        "GPFA + one term": factors(on_sphere(0.5), count, short_scale=ScaleKernel(on_sphere(0.5))),
+    }
+    errors = {"Zero": rmse(0 * test, test, weights)}
+    for label, model in models.items():
+        steps = sweeps // (1 if label in ("VBPCA", "GPFA") else 2)
+        result = kg.fit(model, max_iter=steps, tolerance=2.0, progress=False)
+        errors[label] = rmse(model.predict().mean, test, weights)
+        note(f"{label}: RMSE {errors[label]:.3f}; {str(result).splitlines()[0]}")
+    cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind}
+    cells |= {label: f"{error:.3f}" for label, error in errors.items()}
+    bench.check(max(errors["GPFA"], errors["GPFA + one term"]) < errors["Zero"], str(cells))
+    bench.row("factor-reconstruction", cells)
 
 
-def tao(bench):
-    """reconstruction of the buoys' monthly anomalies"""
-    reconstruction(bench, "tao")
-
-
-def kaplan(bench):
-    """the same for Kaplan's analysis"""
-    reconstruction(bench, "kaplan")
-
-
-def colorado(bench):
-    """the same for the Colorado stations"""
-    reconstruction(bench, "colorado")
+def table_part(name, kind):
+    """A part for each row, since one can take an hour."""
+    part = partial(reconstruction, name=name, kind=kind)
+    part.__name__ = f"{name}_{kind}"
+    part.__doc__ = "as in Table 1 of the 2012 paper: area-weighted RMSE in °C, with 12 components"
+    return part
 
 
 def el_nino(bench):
@@ -234,4 +228,5 @@ def large(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [artificial, sparse, tao, kaplan, colorado, el_nino, large], [sparse_fits, large_fit])
+    tables = itertools.starmap(table_part, itertools.product(("tao", "kaplan", "colorado"), KINDS))
+    Bench(__doc__, [artificial, sparse, *tables, el_nino, large], [sparse_fits, large_fit])

@@ -12,6 +12,8 @@ import kron_gp as kg
 
 from common import data_file
 
+KINDS = ("uniform", "pattern")
+
 
 def records(name, months):
     """Longitudes and latitudes, anomalies for the last `months` (0 for all), and an early, sparse period's gaps."""
@@ -36,18 +38,17 @@ def records(name, months):
     )
 
 
-def holdouts(bench, name):
-    """For each hold-out: its name, axes, training and test values, and area weights.
+def holdout(bench, name, kind):
+    """Axes, training and test values, and area weights.
 
     The record is whole, unless KRON_GP_MONTHS asks for its end alone.
     """
     sites, values, early = records(name, 60 if bench.quick else int(os.environ.get("KRON_GP_MONTHS", 0)))
     if bench.quick:
         sites, values, early = sites[:40], values[:40], early[:40]
-    window = values.shape[1] // 5
-    pattern = numpy.zeros(values.shape, bool)
-    pattern[:, -window:] = early[:, :window][:, ::-1]  # the early gaps, reversed in time, laid over the end
-    weights = bench.tensor(numpy.cos(numpy.radians(sites[:, 1:])))
-    for kind, held in (("uniform", numpy.random.default_rng(0).random(values.shape) < 0.2), ("pattern", pattern)):
-        train, test = (bench.tensor(numpy.where(hidden, numpy.nan, values)) for hidden in (held, ~held))
-        yield kind, [sites, numpy.arange(values.shape[1])], train, test, weights
+    held = numpy.random.default_rng(0).random(values.shape) < 0.2
+    if kind == "pattern":  # the early gaps, reversed in time, laid over the end
+        window, held = values.shape[1] // 5, numpy.zeros(values.shape, bool)
+        held[:, -window:] = early[:, :window][:, ::-1]
+    train, test = (bench.tensor(numpy.where(hidden, numpy.nan, values)) for hidden in (held, ~held))
+    return [sites, numpy.arange(values.shape[1])], train, test, bench.tensor(numpy.cos(numpy.radians(sites[:, 1:])))
