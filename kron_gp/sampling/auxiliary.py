@@ -17,7 +17,7 @@ from ..linalg.errors import ConvergenceError
 from ..linalg.interface import Engine
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import Choice
-from ..training.fit import FitResult, climb
+from ..training.fit import FitResult, climb, pilot_steps
 from ..training.objective import Objective, Point
 from .prior import HyperPrior
 from .sampler import Sampler
@@ -52,15 +52,19 @@ class _Posterior(Objective):
         return super().curvature(point, guess) + torch.diag(self._prior.added_curvature)
 
 
-def survey(prior: HyperPrior, move: bool) -> tuple[Tensor, Tensor]:
+def survey(prior: HyperPrior, move: bool, pilots: bool = False) -> tuple[Tensor, Tensor]:
     """The posterior's mode, or without `move` the present point; and a root of its covariance there, roughly.
 
-    The determinant may be an estimate, since these only tune the sampler.
+    The determinant may be an estimate, since these only tune the sampler. With `pilots`, a dear model moves on
+    cheap stand-ins first, as in `fit`.
     """
     model, objective, logdet = prior.model, _Posterior(prior), prior.model.logdet
     model.logdet = "auto" if logdet == "auto" else "lanczos"
     try:
         with torch.enable_grad():
+            if move and pilots:
+                with contextlib.suppress(ValueError, ConvergenceError):  # a pilot that fails leaves its best point
+                    list(pilot_steps(model, FitResult()))
             with contextlib.closing(climb(objective, _NEAR, FitResult(), None)) as steps:
                 *_, last = itertools.islice(steps, _CLIMBS if move else 1)
             information = last.information

@@ -25,7 +25,7 @@ from ..linalg.decompose import generator, randn
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
 from ..models.means import mean_values
-from ..training.initial import initialise
+from ..training.fit import start_from_data
 from .auxiliary import glide, survey
 from .mixing import complaint
 from .result import GibbsResult, Moments
@@ -82,7 +82,7 @@ def _resume(path: Path, fingerprint: str, device: torch.device, sweeps: int) -> 
     return chains, Moments(**content["moments"])
 
 
-def _started(sampler: Sampler, count: int, warmup: int, source: torch.Generator) -> list[_Chain]:
+def _started(sampler: Sampler, count: int, warmup: int, source: torch.Generator, fresh: bool) -> list[_Chain]:
     start, device, root = sampler.parameters.get(), source.device, None
     directions = torch.diag(start.new_zeros(0) if sampler.prior is None else sampler.prior.widths / 10)
     seeds = torch.randint(2**62, (count,), generator=source, device=device).tolist()
@@ -90,7 +90,7 @@ def _started(sampler: Sampler, count: int, warmup: int, source: torch.Generator)
     if sampler.prior is not None and not sampler.collapsed:
         if not sampler.is_possible(start):
             raise ValueError(sampler.NO_DENSITY)
-        start, root = survey(sampler.prior, move=warmup > 0)
+        start, root = survey(sampler.prior, move=warmup > 0, pilots=fresh)
         loose = torch.cholesky_inverse(root).diagonal().rsqrt() > _LOOSE * sampler.prior.widths / 3
         directions, offsets = directions[loose], randn((count, len(start)), start, source) @ root.mT
         # Chains start apart, or their agreeing would say little.
@@ -143,7 +143,7 @@ def gibbs(
     model = copy.deepcopy(model, {id(model.y): model.y})
     for parameter in model.parameters():
         parameter.data = parameter.data.double()
-    initialise(model)
+    fresh = start_from_data(model)
     sampler, device = Sampler(model, method), model.y.device
     path = None if checkpoint is None else Path(checkpoint)
     fingerprint = _fingerprint(model, warmup, chains, seed, sampler.collapsed) if path else ""
@@ -151,7 +151,7 @@ def gibbs(
     if path and path.exists():
         states, moments = _resume(path, fingerprint, device, warmup + draws)
     else:
-        states, moments = _started(sampler, chains, warmup, source), Moments()
+        states, moments = _started(sampler, chains, warmup, source, fresh), Moments()
 
     saved, done = time.monotonic(), sum(len(chain.trace) for chain in states)
     with tqdm(desc="gibbs", total=chains * (warmup + draws), initial=done, disable=not progress, leave=False) as bar:

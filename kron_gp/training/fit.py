@@ -94,12 +94,12 @@ def _standard_errors(curvature: Tensor, slopes: Tensor) -> Tensor:
     return torch.where(informed, errors, torch.inf)
 
 
-def _pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
+def pilot_steps(model: GridGP, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
     """Fit cheap stand-ins, so that few steps are left for the model itself. Returns a guide for those."""
     objective: Objective | None = Conditionals.of(model)
     guide, growth = None, 1.0
     if objective is None and (pilot := pilot_for(model)) is not None:
-        guide = yield from _pilot_steps(pilot, result)
+        guide = yield from pilot_steps(pilot, result)
         objective, growth = (
             Objective(pilot),
             float(memory.count(model.observed_mask()) / memory.count(pilot.observed_mask())),
@@ -129,14 +129,18 @@ def fitting_steps(model: object, tolerance: float, result: FitResult) -> Steps:
     raise TypeError(f"fit takes a GridGP, a GPFA, a LaplaceGP or an ExactGP, not {type(model).__name__}.")
 
 
-@fitting_steps.register
-def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
+def start_from_data(model: GridGP) -> bool:
+    """Start what is at its default, and say if anything was. Pilots would only undo the work of an earlier fit."""
     before = [parameter.detach().clone() for parameter in model.parameters()]
     with model.together():
         initialise(model)
     model.synchronise()
-    fresh = any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
-    guide = (yield from _pilot_steps(model, result)) if fresh else None
+    return any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
+
+
+@fitting_steps.register
+def _fit_grid(model: GridGP, tolerance: float, result: FitResult) -> Steps:
+    guide = (yield from pilot_steps(model, result)) if start_from_data(model) else None
     with contextlib.closing(climb(Objective(model), tolerance, result, guide)) as steps:
         for step in steps:
             yield step.value, step.converged

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 from gpytorch.priors import LogNormalPrior
 
@@ -13,6 +14,7 @@ from kron_gp.kernels import CompactKernel
 from kron_gp.sampling import auxiliary
 from kron_gp.sampling.mixing import diagnose
 from kron_gp.sampling.sampler import Sampler
+from kron_gp.training import pilot
 
 from dense import (
     Dense,
@@ -217,3 +219,24 @@ def test_bad_requests():
         kg.gibbs(kg.GridGP(axes, y, one_term(), logdet="nystrom"), method="collapsed")
     with pytest.raises(ValueError, match="draws"):
         kg.gibbs(small(), 0)
+
+
+@pytest.mark.filterwarnings("ignore:The chains may not have mixed")
+def test_a_dear_model_nears_the_mode_on_pilots(iterative, monkeypatch):
+    times = torch.arange(240.0)
+    y = torch.sin(times / 5 + randn(3, 1)) + 0.3 * randn(3, 240)
+    y[:, ::7] = y[0, 100:130] = torch.nan
+    model = kg.GridGP(
+        [torch.arange(3), times], y, ScaleKernel(kg.KroneckerKernel(MaternKernel(1.5), MaternKernel(1.5)))
+    )
+    visits, evaluate = [], auxiliary._Posterior.evaluate
+    monkeypatch.setattr(auxiliary._Posterior, "evaluate", lambda *given: visits.append(evaluate(*given)) or visits[-1])
+    ends = []
+    for threshold in (math.inf, 0):
+        visits.clear()
+        monkeypatch.setattr(pilot, "_ESTIMATE_FROM", threshold)
+        kg.gibbs(model, 1, warmup=1, chains=1, method="whitened", progress=False)
+        ends.append((visits[0].value, max(point.value for point in visits)))
+    (plain_start, plain_end), (piloted_start, piloted_end) = ends
+    assert piloted_start > plain_start + 10
+    assert abs(piloted_end - plain_end) < 1
