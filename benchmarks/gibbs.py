@@ -1,7 +1,9 @@
 """Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
 
+import copy
 import itertools
 import json
+import os
 import warnings
 from functools import partial
 
@@ -17,12 +19,12 @@ import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel
 
 import results
-from common import OUTPUT, Bench, gaussian, note, rmse, shown, term
+from common import OUTPUT, Bench, gaussian, rmse, shown, term
 from seas import KINDS, holdout
 
 NOISE = "likelihood.noise_covar.noise"
-# Draws and warm-up for each chain. Kaplan has 30 times the cells; a mean of 50 draws adds about 1% to the RMSE.
-CHAINS = {"tao": (400, 20), "kaplan": (25, 10)}
+STAGE = 40  # draws between checkpoints
+DRAWS = {"tao": 400, "kaplan": 0}  # a chain, unless KRON_GP_DRAWS is set; 400 on Kaplan take a day or more
 
 
 @torch.no_grad()
@@ -107,14 +109,14 @@ def mixing(bench):
     bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
 
 
-def resumed(bench, name, model, draws, warmup):
+def resumed(bench, name, model, draws):
     """The result and the time of a run in stages. One that was stopped goes on from its last stage."""
     OUTPUT.mkdir(exist_ok=True)
     stem = f"gibbs-{name}-{model.y.shape[1]}-{results.commit()}"
     checkpoint, log = OUTPUT / f"{stem}.kgp", OUTPUT / f"{stem}.json"
     done, seconds = json.loads(log.read_text()) if log.exists() else (0, 0.0)
-    options = {"warmup": warmup, "method": "whitened", "checkpoint": checkpoint, "checkpoint_seconds": 1e9}
-    for count in [*range(done + draws // 5, draws, draws // 5), draws]:
+    options = {"warmup": 20, "method": "whitened", "checkpoint": checkpoint, "checkpoint_seconds": 1e9}
+    for count in [*range(done + STAGE, draws, STAGE), draws]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The chains may not have mixed")  # R-hat is in the table
             result, spent = bench.timed(partial(kg.gibbs, model, count, progress=False, **options))
@@ -133,18 +135,21 @@ def reconstruction(bench, name, kind, count):
     # Kaplan's analysis has no noise of its own; a floor of 0.1 °C keeps CG well conditioned.
     noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
     model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
-    draws, warmup = (8, 20) if bench.quick else CHAINS[name]
-    result, seconds = resumed(bench, f"{name}-{kind}-{count}", model, draws, warmup)
-    r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
-    effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
-    error, empty = rmse(result.mean, test, weights), rmse(0 * test, test, weights)
-    bench.check(error < empty, f"RMSE {error:.3f}, climatology {empty:.3f}")
-    note(f"{effective:.0f} effective draws in {seconds:.0f} s")
-    note(", ".join(f"{values.mean():.3g} ± {values.std():.2g}" for values in result.samples.values()))
-    bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
+    fitted = copy.deepcopy(model)
+    fit = kg.fit(fitted, tolerance=2.0, progress=False)
+    error, empty = rmse(fitted.predict().mean, test, weights), rmse(0 * test, test, weights)
+    bench.check(error < empty, f"RMSE {error:.3f} at the maximum, climatology {empty:.3f}; {fit}")
     cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}
-    cells |= {"RMSE": f"{error:.3f}", "Zero": f"{empty:.3f}", "R-hat": f"{r_hat:.3f}"}
-    cells |= {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time": shown(seconds)}
+    cells |= {"Zero": f"{empty:.3f}", "At the maximum": f"{error:.3f}" + f" ({fit.status})" * (not fit.converged)}
+    if draws := 10 if bench.quick else int(os.environ.get("KRON_GP_DRAWS", DRAWS[name])):
+        result, seconds = resumed(bench, f"{name}-{kind}-{count}", model, draws)
+        r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
+        effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+        error = rmse(result.mean, test, weights)
+        bench.check(error < empty, f"RMSE {error:.3f} from {effective:.0f} effective draws in {seconds:.0f} s")
+        bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")
+        cells |= {"Sampled": f"{error:.3f}", "R-hat": f"{r_hat:.3f}"}
+        cells |= {"Effective draws": f"{effective:.0f} of {2 * draws}", "Time to sample": shown(seconds)}
     bench.row("gibbs-reconstruction", cells)
 
 
@@ -152,10 +157,10 @@ def table_part(name, kind, count):
     """A part for each row, since one can take hours."""
     part = partial(reconstruction, name=name, kind=kind, count=count)
     part.__name__ = f"{name}_{kind}_{count}"
-    part.__doc__ = "area-weighted RMSE in °C with that many terms of compact kernels, from two chains"
+    part.__doc__ = "area-weighted RMSE in °C with that many terms of compact kernels"
     return part
 
 
 if __name__ == "__main__":
-    tables = itertools.starmap(table_part, itertools.product(CHAINS, KINDS, (1, 2)))
+    tables = itertools.starmap(table_part, itertools.product(DRAWS, KINDS, (1, 2)))
     Bench(__doc__, [draws, mixing, *tables], [one_draw, chain])
