@@ -9,6 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
 
+# A worker for each core leaves none for the threads of BLAS, or of the programs that tests start.
+test test-all: export OMP_NUM_THREADS := 1
+
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
