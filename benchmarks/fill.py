@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 
 import numpy
 import xarray
@@ -174,6 +175,7 @@ def kaplan(bench):
 
 def baselines(bench):
     """the same six and the same cells, by tuned simple methods"""
+    warnings.filterwarnings("ignore", "A simple baseline fills")
     for name in ("tmax", "tmin", "ppt", "tao", "ozone", "kaplan"):
         # They do not depend on the model beside them, which is therefore made cheap.
         (scores,) = kg.holdout(

@@ -136,7 +136,7 @@ def reconstruction(bench, name, kind, count):
     noise = kg.likelihoods.ScaledNoise(1 / weights, noise_constraint=GreaterThan(0.01))
     model = kg.GridGP(axes, train, sum(terms[1:], terms[0]), noise)
     fitted = copy.deepcopy(model)
-    fit = kg.fit(fitted, tolerance=2.0, progress=False)
+    fit = kg.fit(fitted, progress=False)
     error, empty = rmse(fitted.predict().mean, test, weights), rmse(0 * test, test, weights)
     bench.check(error < empty, f"RMSE {error:.3f} at the maximum, climatology {empty:.3f}; {fit}")
     cells = {"Data": f"{name}, {train.shape[1]:,} months", "Hold-out": kind, "Terms": str(count)}

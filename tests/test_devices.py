@@ -88,7 +88,11 @@ def exercise(model, steps=1):
     return results
 
 
-@pytest.mark.parametrize("name", MODELS)
+def long_if(slow, names):
+    return [pytest.param(name, marks=[pytest.mark.long] * (name in slow)) for name in names]
+
+
+@pytest.mark.parametrize("name", long_if({"long axes", "non-separable"}, MODELS))
 def test_fit_and_predict_follow_the_data(name):
     model = MODELS[name]("cpu")
     with torch.device("meta"), Watch():
@@ -183,7 +187,9 @@ def test_fill_on_a_device(device):
     assert kg.fill(records(5, 30)[0], device=device, effort=0.02, progress=False)["mean"].notnull().all()
 
 
-@pytest.mark.parametrize("name", ["dense", "kalman", "fill", "whitened", "slices", "stand-in", "laplace"])
+@pytest.mark.parametrize(
+    "name", long_if({"slices", "stand-in"}, ["dense", "kalman", "fill", "whitened", "slices", "stand-in", "laplace"])
+)
 @pytest.mark.parametrize("device", ["cpu", ON_CUDA])
 def test_batches_follow_the_data(name, device):
     model = MODELS[name](device)
