@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import itertools
 import json
 import os
 import resource
@@ -142,6 +143,19 @@ class Bench:
         OUTPUT.mkdir(exist_ok=True)
         figure.savefig(OUTPUT / name, dpi=90, bbox_inches="tight")
         print(f"       figure: {OUTPUT / name}")
+
+
+def row_parts(job, *choices):
+    """A part for each combination of `job`'s arguments, named after them, since one row can take hours."""
+
+    def row_part(arguments):
+        def part(bench):
+            job(bench, *arguments)
+
+        part.__name__, part.__doc__ = "_".join(map(str, arguments)), job.__doc__
+        return part
+
+    return [row_part(arguments) for arguments in itertools.product(*choices)]
 
 
 def first_release():

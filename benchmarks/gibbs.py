@@ -1,7 +1,6 @@
 """Compact kernels and Gibbs sampling (Luttinen and Ilin 2012)."""
 
 import copy
-import itertools
 import json
 import os
 import warnings
@@ -19,7 +18,7 @@ import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel
 
 import results
-from common import OUTPUT, Bench, gaussian, rmse, shown, term
+from common import OUTPUT, Bench, gaussian, rmse, row_parts, shown, term
 from seas import KINDS, holdout
 
 NOISE = "likelihood.noise_covar.noise"
@@ -128,6 +127,7 @@ def resumed(bench, name, model, draws):
 
 
 def reconstruction(bench, name, kind, count):
+    """area-weighted RMSE in °C with that many terms of compact kernels"""
     import arviz
 
     axes, train, test, weights = holdout(bench, name, kind)
@@ -153,14 +153,6 @@ def reconstruction(bench, name, kind, count):
     bench.row("gibbs-reconstruction", cells)
 
 
-def table_part(name, kind, count):
-    """A part for each row, since one can take hours."""
-    part = partial(reconstruction, name=name, kind=kind, count=count)
-    part.__name__ = f"{name}_{kind}_{count}"
-    part.__doc__ = "area-weighted RMSE in °C with that many terms of compact kernels"
-    return part
-
-
 if __name__ == "__main__":
-    tables = itertools.starmap(table_part, itertools.product(DRAWS, KINDS, (1, 2)))
+    tables = row_parts(reconstruction, DRAWS, KINDS, (1, 2))
     Bench(__doc__, [draws, mixing, *tables], [one_draw, chain])

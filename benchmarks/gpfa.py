@@ -13,7 +13,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKerne
 import kron_gp as kg
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 
-from common import Bench, at, note, pyplot, rmse, term
+from common import Bench, at, note, pyplot, rmse, row_parts, term
 from seas import KINDS, holdout, records
 
 warnings.filterwarnings("ignore", "fit stopped")
@@ -115,6 +115,7 @@ def on_sphere(smoothness):
 
 
 def reconstruction(bench, name, kind):
+    """as in Table 1 of the 2012 paper: area-weighted RMSE in °C, with 12 components"""
     count, sweeps = (3, 5) if bench.quick else (12, 40)
     axes, train, test, weights = holdout(bench, name, kind)
     noise, options = kg.likelihoods.ScaledNoise(1 / weights), {"weights": weights}
@@ -136,14 +137,6 @@ def reconstruction(bench, name, kind):
     cells |= {label: f"{error:.3f}" for label, error in errors.items()}
     bench.check(max(errors["GPFA"], errors["GPFA + one term"]) < errors["Zero"], str(cells))
     bench.row("factor-reconstruction", cells)
-
-
-def table_part(name, kind):
-    """A part for each row, since one can take an hour."""
-    part = partial(reconstruction, name=name, kind=kind)
-    part.__name__ = f"{name}_{kind}"
-    part.__doc__ = "as in Table 1 of the 2012 paper: area-weighted RMSE in °C, with 12 components"
-    return part
 
 
 def el_nino(bench):
@@ -228,5 +221,5 @@ def large(bench):
 
 
 if __name__ == "__main__":
-    tables = itertools.starmap(table_part, itertools.product(("tao", "kaplan", "colorado"), KINDS))
+    tables = row_parts(reconstruction, ("tao", "kaplan", "colorado"), KINDS)
     Bench(__doc__, [artificial, sparse, *tables, el_nino, large], [sparse_fits, large_fit])
