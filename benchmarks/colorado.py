@@ -149,9 +149,9 @@ def peer_optimiser(bench):
 
 
 def botorch(bench):
-    """the time to our test error, from our start; cut off after 100 times our time, or KRON_GP_PEER_SECONDS"""
+    """the time to our test error, from our start; cut off after 200 times our time, or KRON_GP_PEER_SECONDS"""
     own = fitted(bench, split_of(bench), unset_term())[2]
-    allowed = float(os.environ.get("KRON_GP_PEER_SECONDS", 3 if bench.quick else 100 * own["seconds"]))
+    allowed = float(os.environ.get("KRON_GP_PEER_SECONDS", 3 if bench.quick else 200 * own["seconds"]))
     other = bench.apart(fit_trial, True, OPTIMISER, EQUAL * own["rmse"], allowed)
     ratio = f"{'' if other['reached'] else 'over '}{other['seconds'] / own['seconds']:.1f}"
     ending = "at equal error" if other["reached"] else "cut off"
