@@ -118,6 +118,10 @@ def events(bench):
     bench.target(ours[0] > simple[0] and ours[1] < simple[1], "it beats the baseline on both scores")
 
 
+def ending(result):
+    return f"{result.status} after {len(result.history) - 1} steps and {result.seconds:.0f} s"
+
+
 def forecast(bench):
     """the paper's spectral mixture"""
     split = Split(bench, "chicago-paper")
@@ -134,10 +138,7 @@ def forecast(bench):
         model = kg.GridGP(axes, y, kernel(bench), kg.likelihoods.NegativeBinomial(exposure), logdet=logdet)
         result = kg.fit(model, progress=False, max_time=seconds)
         predictive = model.predict([None, None, future]).predictive()
-        name = (
-            f"negative binomial, logdet={logdet}, {result.status} after "
-            f"{len(result.history) - 1} steps and {result.seconds:.0f} s"
-        )
+        name = f"negative binomial, logdet={logdet}, {ending(result)}"
         density = score(name, predictive.mean, predictive.log_prob(test))
         if logdet == "auto":
             ours, seconds, mixture = density, result.seconds, model.kernel.factors[2]
@@ -150,11 +151,12 @@ def forecast(bench):
             )
             bench.target(result.converged and seconds < 600, f"the fit takes {seconds:.0f} s (target 600)")
     model = kg.GridGP(axes, y, kernel(bench))
-    kg.fit(model, progress=False, max_time=seconds / 2)
+    result = kg.fit(model, progress=False, max_time=seconds)
     predictive = model.predict([None, None, future]).predictive()
     normal, counts = torch.distributions.Normal(predictive.mean, predictive.stddev), test.nan_to_num()
     mass = normal.cdf(counts + 0.5) - normal.cdf(counts - 0.5) * (counts > 0)
-    rounded = score("Gaussian, rounded to counts", predictive.mean, mass.clamp_min(1e-12).log() + 0 * test)
+    name = f"Gaussian, rounded to counts, {ending(result)}"
+    rounded = score(name, predictive.mean, mass.clamp_min(1e-12).log() + 0 * test)
     predictive, steps = svgp(bench, axes, y, exposure, future, seconds)
     score(f"GPyTorch SVGP, {steps} steps in the same time", predictive.mean, predictive.log_prob(test))
     bench.target(
