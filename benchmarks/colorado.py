@@ -1,6 +1,5 @@
 """The Colorado station records: accuracy, and speed beside BoTorch's LatentKroneckerGP and GPBoost."""
 
-import itertools
 import os
 
 import numpy
@@ -119,15 +118,15 @@ def two_terms(bench):
 
 
 def solver_trial(bench, rank, lanczos):
-    peer = LatentKronecker(bench, validation(bench), POINTS["A"], rank, lanczos)
-    value, seconds = bench.timed(peer.value_and_gradient, 2)
+    LatentKronecker(bench, validation(bench), POINTS["A"], rank, lanczos).value_and_gradient()
+    value, seconds = bench.timed(LatentKronecker(bench, split_of(bench), POINTS["A"], rank, lanczos).value_and_gradient)
     return {"value": value, "seconds": seconds}
 
 
 def peer_solver(bench):
-    """BoTorch's preconditioner and Lanczos steps on the last five years: the quickest with a value within 1%"""
-    exact, times = value_and_gradient(colorado_at(bench, "A", validation(bench))), {}
-    for rank, lanczos in [tuple(SOLVER.values())] if bench.quick else itertools.product((0, 15, 100), (20, 100)):
+    """BoTorch's preconditioner and Lanczos steps at A, one run after a warm-up: the quickest within 1%"""
+    exact, times = value_and_gradient(colorado_at(bench, "A", split_of(bench))), {}
+    for rank, lanczos in [tuple(SOLVER.values())] if bench.quick else ((0, 20), (0, 100), (15, 100), (100, 100)):
         run = bench.apart(solver_trial, rank, lanczos)
         note(f"rank {rank}, {lanczos} steps: {run['seconds']:.1f} s, {run['value'] - exact:+.0f} nats in {exact:,.0f}")
         times[rank, lanczos] = run["seconds"] if abs(run["value"] / exact - 1) < 0.01 else numpy.inf
