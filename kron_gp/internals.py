@@ -65,3 +65,8 @@ def refuse_transforms(*tensors: Any) -> None:
 def standard_gamma(shape: torch.Tensor, source: torch.Generator) -> torch.Tensor:
     """Gamma draws of unit scale. The public distribution takes no generator."""
     return torch._standard_gamma(shape, source)
+
+
+def version_of(tensor: torch.Tensor) -> int | None:
+    """How often it has been written to in place. None where torch keeps no count, or no storage of its own."""
+    return None if tensor.is_inference() or torch._C._are_functorch_transforms_active() else tensor._version

@@ -42,6 +42,26 @@ def iterative(monkeypatch):
 
 
 @pytest.fixture
+def gpu_path(monkeypatch):
+    """Take the methods, plans and sizes of chunks that an H100 would, on the CPU."""
+    from kron_gp.linalg import memory
+    from kron_gp.linalg.engines import cost
+
+    monkeypatch.setattr(memory, "on_cpu", lambda device: False)
+    monkeypatch.setattr(cost, "rates_of", lambda device: cost.gpu((9, 0), 132))
+
+
+@pytest.fixture(params=["simulated", "cuda"])
+def gpu(request):
+    """A device that takes the GPU's path: the CPU under `gpu_path`, and a real one where there is one."""
+    if request.param == "simulated":
+        request.getfixturevalue("gpu_path")
+    elif not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return "cpu" if request.param == "simulated" else "cuda"
+
+
+@pytest.fixture
 def small_lattices(monkeypatch):
     """Treat lattices of a few hundred points as long ones: by FFT, and with no dense fallback."""
     from kron_gp.inference import points

@@ -13,9 +13,11 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 import kron_gp as kg
 from kron_gp.linalg import memory
 from kron_gp.linalg.engines.iterative import base
+from kron_gp.linalg.sharding import Sharding
 
 from dense import Dense, close, gaussian, matern, one_term, randn, stations, term
 
+PLAIN_CG = kg.solvers.IgnoreGaps(1e-9, preconditioner="none")
 dist.init_process_group("gloo")
 rank, group = dist.get_rank(), dist.new_group([0, 1])
 axes, y = stations(7, 12)
@@ -45,6 +47,34 @@ def errors_reach_every_rank():
         model.log_marginal_likelihood()
     assert model.log_marginal_likelihood().isfinite()
     assert model.to("meta").sharding.points.is_meta
+
+
+def a_failure_in_any_exchange_of_a_solve_reaches_every_rank():
+    """Between two flags too, where the rank that fails has to play out the others' exchanges."""
+    model, lines = sharded(), Sharding.lines
+    for failing_call in range(5, 40):
+        calls = iter(range(10**6))
+
+        def failing(*arguments, calls=calls, failing_call=failing_call):
+            if rank and next(calls) == failing_call:
+                raise MemoryError("none left")
+            return lines(*arguments)
+
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError, match="none left"):
+            patch.setattr(Sharding, "lines", failing)
+            model.log_marginal_likelihood()
+    assert model.log_marginal_likelihood().isfinite()
+
+
+def steps_share_their_flags():
+    model = kg.GridGP(
+        [axes[0][own], axes[1]], y[own], one_term(), gaussian(1e-3), solver=PLAIN_CG, shard=0, group=group
+    )
+    posterior, flags, check = model.predict(), [], Sharding.check
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Sharding, "check", lambda *arguments: flags.append(1) or check(*arguments))
+        close(posterior.mean, kg.GridGP(axes, y, one_term(), gaussian(1e-3)).predict().mean[own], 1e-5)
+    assert len(flags) < 1.5 * posterior.diagnostics.steps  # and a step has four exchanges
 
 
 def a_noise_for_each_site():
@@ -83,6 +113,8 @@ def eigenvalues_that_repeat():
 
 if rank < 2:
     errors_reach_every_rank()
+    a_failure_in_any_exchange_of_a_solve_reaches_every_rank()
+    steps_share_their_flags()
     a_noise_for_each_site()
     eigenvalues_that_repeat()
 dist.barrier()

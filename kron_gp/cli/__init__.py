@@ -6,11 +6,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
 from .. import interrupts
 from ..linalg.errors import ConvergenceError
+from ..version import VERSION
 from . import demo, events, fill
 
 __all__ = ["main"]
@@ -50,7 +50,7 @@ def _unwinding() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="kron-gp", description="Gaussian processes on grids with gaps.", epilog=_EXAMPLES)
-    parser.add_argument("--version", action="version", version=f"kron-gp {version('kron_gp')}")
+    parser.add_argument("--version", action="version", version=f"kron-gp {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     for module in (demo, fill, events):
         module.add_to(commands).set_defaults(run=module.run)

@@ -52,10 +52,10 @@ class Regression:
         design = torch.cat([features - centres, torch.stack([~beside, beside], 1)], 1)
         ridge = torch.cat([torch.full_like(centres, _RIDGE + _RIDGE_SHARE * len(errors)), centres.new_full((2,), 1e-6)])
         weights, errors = torch.zeros_like(ridge), errors.abs() + 1e-6
-        normal = design.mT @ design + torch.diag(ridge)
+        inverse = torch.linalg.inv(design.mT @ design + torch.diag(ridge))
         for _ in range(25):
             pull = (errors * torch.exp(-design @ weights)).clamp_max(8) - 1
-            weights += torch.linalg.solve(normal, design.mT @ pull - ridge * weights)
+            weights += inverse @ (design.mT @ pull - ridge * weights)
         left, offsets = errors * torch.exp(-design[:, :-2] @ weights[:-2]), []
         overall = _shrunk(left, len(left), 0.0)
         for members, alike, prior in ((~beside, _ALIKE, max(overall, 0.0)), (beside, 1, overall)):

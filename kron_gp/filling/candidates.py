@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from ..kernels import CompactKernel, RotatedKernel, WhiteKernel
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.sphere import ZonalKernel
+from ..linalg import lapack
 from .grid import Grid
 from .neighbours import persistence
 
@@ -86,7 +86,7 @@ def _index_kernel(series: Tensor) -> IndexKernel:
     """Started at the rows' own correlations, since its default is random and signs are hard to change later."""
     rows = series.nan_to_num(0)
     rows = rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    values, vectors = torch.linalg.eigh(rows @ rows.mT)
+    values, vectors = lapack.eigh(rows @ rows.mT)
     rank = min(len(rows) - 1, 2)
     kernel = IndexKernel(len(rows), rank=rank).to(rows)
     kernel.covar_factor.data = 0.95 * vectors[:, -rank:] * values[-rank:].clamp_min(1e-4).sqrt()

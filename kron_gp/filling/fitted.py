@@ -87,7 +87,7 @@ class Fitted:
     ) -> Iterator[Tensor]:
         """Joint draws on the training grid, in the data's units, some at a time."""
         posterior, likelihood = self.leader.refined(self.leader.posterior()), self.leader.model.likelihood
-        for chunk in memory.chunks(count, moments.mean.numel(), 2**23):
+        for chunk in memory.chunks(count, moments.mean.numel(), memory.working_set(moments.mean.device, 2**23)):
             z = moments.mean + factor.sqrt() * self.leader.deviations(posterior, chunk.stop - chunk.start, source)
             if self.leader.model.has_gaussian_noise:
                 yield self._values(z + moments.noise.sqrt() * randn(tuple(z.shape), z, source) if noise else z)

@@ -15,7 +15,7 @@ from ..inference.gaussian import Gaussian
 from ..inference.targets import OnGrid
 from ..kernels.covariance import leaves
 from ..kernels.learned import LearnedSiteKernel
-from ..linalg import autodiff
+from ..linalg import autodiff, lapack
 from ..linalg.decompose import cholesky
 from ..models.grid_gp import GridGP
 from .solving import rough_tolerance, seconds_spent, with_fallback
@@ -28,7 +28,7 @@ _JITTER = 1e-9
 
 
 def _function(matrix: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
+    values, vectors = lapack.eigh((matrix + matrix.mT) / 2)
     return vectors * values.clamp_min(1e-12) ** power @ vectors.mT
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.rows import extended
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.cg import Krylov
 from ..linalg.decompose import generator, randn, strict_cholesky
 from .regression import Line, Regression
@@ -65,7 +65,7 @@ class Coupling:
         return torch.cat([regression.gathered(slopes[side][:, block]) for side, block, regression in self._blocks]).mT
 
     def _chunks(self, count: int) -> list[slice]:
-        return memory.chunks(count, self._precision.numel(), 2**22)
+        return memory.chunks(count, self._precision.numel(), memory.working_set(self._precision.device, 2**22))
 
     def _apply(self, weights: Tensor) -> Tensor:
         errors = self._errors(weights)
@@ -80,7 +80,7 @@ class Coupling:
     def _root(self) -> Tensor:
         """Rows whose outer products add up to A⁻¹."""
         identity = torch.diag(self._precision.new_ones(self.size))
-        return torch.linalg.solve_triangular(strict_cholesky(self._apply(identity)), identity, upper=False)
+        return lapack.solve_triangular(strict_cholesky(self._apply(identity)), identity, upper=False)
 
     def draws(self, count: int, source: torch.Generator | None) -> Errors:
         white = randn((count, self.size), self._precision, source)

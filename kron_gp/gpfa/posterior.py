@@ -1,5 +1,6 @@
 """Reconstructions and principal components of a fitted factor analysis."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.rows import grid_rows
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..models.locations import Locations
 from ..models.posterior import Posterior
 from .coupling import Coupling, field_errors
@@ -40,7 +41,7 @@ def principal_components(model: Any, loadings: Moments, factors: Moments, rotate
     spread = kept.mT @ torch.tensordot(weights, loadings.second(), 1) @ kept
     root = torch.linalg.cholesky(power) if rotate else torch.diag(power.diagonal().sqrt())
     whitened = root.mT @ spread @ root
-    variances, directions = torch.linalg.eigh(whitened if rotate else torch.diag(whitened.diagonal()))
+    variances, directions = lapack.eigh(whitened if rotate else torch.diag(whitened.diagonal()))
     rotation = root @ directions.flip(1)
     # Signs are fixed so that each pattern's largest loading is positive.
     patterns = loadings.mean @ kept @ rotation
@@ -82,7 +83,7 @@ class FactorPosterior(Posterior):
     def _product_variance(self, moments: Sequence[Moments]) -> Tensor:
         if not self._where.scattered:
             return product_variance(*moments)
-        chunks = memory.chunks(self.shape[0], 1, 256)
+        chunks = memory.chunks(self.shape[0], 1, math.isqrt(memory.working_set(self._y.device, 2**16)))
         pieces = ([Moments(m.mean[chunk], m.covariance[chunk]) for m in moments] for chunk in chunks)
         return torch.cat([product_variance(*piece).diagonal() for piece in pieces])
 
@@ -113,7 +114,9 @@ class FactorPosterior(Posterior):
         means, count = [moments.mean for moments in self._moments], len(coupling.directions[0])
         linear = means[0].new_zeros(self.shape.numel())
         for chunk in memory.chunks(
-            count, self.shape.numel() * (means[0].shape[1] if self._where.scattered else 1), 2**22
+            count,
+            self.shape.numel() * (means[0].shape[1] if self._where.scattered else 1),
+            memory.working_set(self._y.device, 2**22),
         ):
             errors = [moved[chunk][:, place] for (moved, _), (_, place) in zip(carried, distinct, strict=True)]
             linear += field_errors(errors, means, self._where.scattered).square_().sum(0).flatten()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..kernels import WhiteKernel, evaluation
 from ..kernels.axis import ExactAxis
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.decompose import cholesky, randn, strict_cholesky
 from ..linalg.factors.banded import BandedFactor
 from ..linalg.factors.base import Factor
@@ -63,7 +63,7 @@ class Line:
             return self.scale.sqrt() * cholesky(self.factor.dense, 1e4 * self.factor.diagonal().mean())
         _, root, cross = self.inducing_matrices
         del self.inducing_matrices  # as large as the features, which are kept for many sweeps
-        return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False).contiguous()
+        return lapack.solve_triangular(root.mT, cross, upper=True, left=False).contiguous()
 
     @cached_property
     def inducing_matrices(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -164,7 +164,7 @@ class _White(Regression):
         spread = torch.stack([line.variance for line in self.lines], 1).sqrt()
         inner = self.precision * spread[:, :, None] * spread[:, None, :]
         root = strict_cholesky(inner + torch.diag_embed(torch.ones_like(spread)))
-        return spread, root, torch.linalg.solve_triangular(root, (spread * self.linear)[..., None], upper=False)
+        return spread, root, lapack.solve_triangular(root, (spread * self.linear)[..., None], upper=False)
 
     @cached_property
     def evidence(self) -> Tensor:
@@ -173,7 +173,7 @@ class _White(Regression):
 
     def _posterior_root(self) -> Tensor:
         spread, root, _ = self._factored
-        return torch.linalg.solve_triangular(root, torch.diag_embed(spread), upper=False).mT
+        return lapack.solve_triangular(root, torch.diag_embed(spread), upper=False).mT
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         root = self._posterior_root()
@@ -189,7 +189,7 @@ class _White(Regression):
         return (self._factored[0][..., None] * values).flatten(0, 1)
 
     def damped(self, weights: Tensor) -> Tensor:
-        return torch.cholesky_solve(weights.unflatten(0, self.linear.shape), self._factored[1]).flatten(0, 1)
+        return lapack.cholesky_solve(weights.unflatten(0, self.linear.shape), self._factored[1]).flatten(0, 1)
 
 
 class _Features(Regression):
@@ -227,7 +227,7 @@ class _Features(Regression):
         return torch.cat([phi.mT @ part for phi, part in zip(self._features, parts, strict=True)], 1).flatten(0, 1)
 
     def damped(self, weights: Tensor) -> Tensor:
-        return torch.cholesky_solve(weights.unflatten(0, (self._count, -1)), self._factored[0]).flatten(0, 1)
+        return lapack.cholesky_solve(weights.unflatten(0, (self._count, -1)), self._factored[0]).flatten(0, 1)
 
     def _gram(self) -> Tensor:
         """Φᵀ precision Φ, or at least the lower triangle that its factorisation reads."""
@@ -249,7 +249,7 @@ class _Features(Regression):
         """R Rᵀ = I + Φᵀ precision Φ, ``(trials, weights, weights)``, and R⁻¹ Φᵀ linear."""
         root = strict_cholesky(self._gram() + torch.diag(self.linear.new_ones(sum(self._sizes))))
         projected = self.gathered(self.linear[..., None]).unflatten(0, (self._count, -1))
-        return root, torch.linalg.solve_triangular(root, projected, upper=False)
+        return root, lapack.solve_triangular(root, projected, upper=False)
 
     @property
     def _remainders(self) -> Tensor:
@@ -270,7 +270,7 @@ class _Features(Regression):
             later = root[:, start:, start:].mT
             rest = later.shape[1] - phi.shape[2]
             wide = torch.nn.functional.pad(phi, (0, rest)) if rest else phi
-            parts.append(torch.linalg.solve_triangular(later, wide, upper=True, left=False))
+            parts.append(lapack.solve_triangular(later, wide, upper=True, left=False))
         mean = torch.cat([part @ half[:, start:] for part, start in zip(parts, starts, strict=True)], 2)
         covariance = mean.new_empty(*mean.shape, count)
         for a, b in itertools.combinations_with_replacement(range(count), 2):
@@ -281,7 +281,7 @@ class _Features(Regression):
 
     def deviations(self, count: int, source: torch.Generator | None) -> Tensor:
         root = self._factored[0]
-        weights = torch.linalg.solve_triangular(root.mT, randn((*root.shape[:2], count), root, source), upper=True)
+        weights = lapack.solve_triangular(root.mT, randn((*root.shape[:2], count), root, source), upper=True)
         draws = self.spread(weights.flatten(0, 1)).permute(2, 0, 1)
         for number, line in enumerate(self.lines):
             if line.inducing is not None:
@@ -303,12 +303,12 @@ class _Learning(_Features):
         (gram, prior_root, cross), phi, precision = self._matrices, self._features[0][0], self.precision[:, 0]
         with torch.no_grad():
             value, (root, half) = super().evidence, (part[0] for part in self._factored)
-            weights = torch.linalg.solve_triangular(root.mT, half, upper=True)
+            weights = lapack.solve_triangular(root.mT, half, upper=True)
             identity = torch.diag(weights.new_ones(len(weights)))
-            learned = identity - torch.cholesky_inverse(root)
+            learned = identity - lapack.cholesky_inverse(root)
 
             def unwhitened(x: Tensor) -> Tensor:
-                return torch.linalg.solve_triangular(prior_root, x, upper=False, left=False)
+                return lapack.solve_triangular(prior_root, x, upper=False, left=False)
 
             # For M = I + Φᵀ precision Φ, the slope in Φ is residuals weightsᵀ + precision Φ (I - M⁻¹).
             residuals = self.linear - precision * (phi @ weights)
@@ -336,7 +336,7 @@ class _Single(Regression):
         factor, scale = self.line.factor, self.line.scale
         if isinstance(factor, BandedFactor | MarkovFactor):
             return factor.deviance(noise / scale, targets / scale.sqrt()) + len(noise) * scale.log()
-        half = torch.linalg.solve_triangular(self._root, targets, upper=False)
+        half = lapack.solve_triangular(self._root, targets, upper=False)
         return half.square().sum() + 2 * self._root.diagonal().log().sum()
 
     @cached_property
@@ -353,7 +353,7 @@ class _Single(Regression):
             weights, diagonal, deviance = factor.solved(self.noise / scale, targets / scale.sqrt())
             return weights / scale.sqrt(), diagonal / scale, deviance + len(targets) * scale.log()
         if not isinstance(factor, MarkovFactor):
-            inverse = torch.cholesky_inverse(self._root)
+            inverse = lapack.cholesky_inverse(self._root)
             return inverse @ targets, inverse.diagonal(), self._deviance(self.noise, targets)
         noise, targets = self.noise.detach().requires_grad_(), targets.detach().requires_grad_()
         with torch.enable_grad():
@@ -367,7 +367,7 @@ class _Single(Regression):
     def _weights(self, targets: Tensor) -> Tensor:
         if isinstance(self.line.factor, BandedFactor | MarkovFactor):
             return self._solve(targets)[0]
-        return torch.cholesky_solve(targets, self._root)
+        return lapack.cholesky_solve(targets, self._root)
 
     def spread(self, weights: Tensor) -> Tensor:
         return self.line.scale.sqrt() * self.line.factor.root.multiply(weights)[:, None]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import evaluation
+from ..linalg import lapack
 from ..linalg.decompose import generator, randn
 from ..linalg.errors import ConvergenceError
 from ..models.grid_gp import GridGP
@@ -71,10 +72,10 @@ def by_smoothness(model: GPFA, loadings: Tensor, factors: Tensor) -> Patterns:
     """
     order = model.axes[-1][:, 0].argsort()
     times, steps = model.axes[-1][order], factors[order].diff(dim=0)
-    power, frame = torch.linalg.eigh(factors.mT @ factors / len(factors))
+    power, frame = lapack.eigh(factors.mT @ factors / len(factors))
     size = power.clamp_min(1e-12).sqrt()
     steps = steps @ frame / size
-    turn = torch.linalg.eigh(steps.mT @ steps).eigenvectors
+    turn = lapack.eigh(steps.mT @ steps)[1]
     memory = [
         evaluation.pairs(kernel, times[1:], times[:-1]).sum() / evaluation.pairs(kernel, times, times).sum()
         for kernel in (term.base_kernel.factors[-1] for term in model.kernel)

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..linalg import autodiff, memory
+from ..linalg import autodiff
 from ..linalg.decompose import cholesky, randn
 from ..linalg.engines.cost import Method
 from ..linalg.errors import ConvergenceError
 from ..linalg.members import as_columns, times
 from ..linalg.planning.fallback import takes
 from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.planner import EXACT_PREMIUM
+from ..linalg.planning.planner import EXACT_PREMIUM, column_chunks
 from ..linalg.planning.reports import Diagnostics
 from .problem import Prior
 from .targets import OnGrid, Target
@@ -61,7 +61,7 @@ class Field:
         size, sharding = max(target.footprint, self.system.cells), self.system.sharding
         if sharding is not None:
             size = int(sharding.largest(self.system.noise.new_tensor(size)))
-        return memory.chunks(count, size * self.system.members, 4 * memory.working_set(self.system.device))
+        return column_chunks(self.system, count, size)
 
     def diagnostics(self) -> Diagnostics:
         return self.planned.diagnostics(with_logdet=False)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.blocks import blocks, cross_blocks
 from ..linalg.decompose import not_definite
 from ..linalg.geometry import Geometry
@@ -73,8 +73,8 @@ class LocalKriging:
                 absent, cells = cells < 0, cells.clamp_min(0)
                 upper, failed = padded_cholesky(blocks(system, cells), absent)
                 cross = cross_blocks(target.cross, target.places(tiles.clamp_min(0)), unravel(cells, system.shape))
-                half = torch.linalg.solve_triangular(upper.mT, cross.mul_(~absent[:, None]).mT, upper=False)
-                weights = torch.linalg.solve_triangular(upper, half, upper=True)
+                half = lapack.solve_triangular(upper.mT, cross.mul_(~absent[:, None]).mT, upper=False)
+                weights = lapack.solve_triangular(upper, half, upper=True)
                 explained[tiles] = half.square().sum(1)
                 means[:, tiles] = (values[:, cells].transpose(0, 1) @ weights).transpose(0, 1)
                 failures.append(failed.any())

@@ -35,7 +35,8 @@ class AtPoints(Target):
     def _chunks(self, columns: int) -> list[slice]:
         shape = [len(axis) for axis in self.prior.axes]
         lines = 8 * sum(shape) * math.prod(self._batch)
-        return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + lines, 2**23)
+        budget = memory.working_set(self.work[0].device, 2**23)
+        return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + lines, budget)
 
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
         result = weights.new_zeros(len(weights), self.size)

@@ -38,7 +38,7 @@ class StreamedField(Field):
         self._eigenvalues = term.scale * outer([values for values, _ in spectra])
         size = 8 * len(roots[0]) * len(self._eigenvalues) / roots[0].shape[1]
         memory.require(6 * size, y.device, "Streaming this grid", "Its kernel is too rough to be stored in few modes.")
-        self._slabs = memory.chunks(len(y), y[0].numel(), _SLAB)
+        self._slabs = memory.chunks(len(y), y[0].numel(), memory.working_set(y.device, _SLAB))
         self._report = Diagnostics("IgnoreGaps", STREAMED, 0, 0.0)
 
     def _round_trip(

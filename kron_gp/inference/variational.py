@@ -11,6 +11,8 @@ from torch import Tensor
 from ..likelihoods import Binomial
 from ..likelihoods.averaged import averaged
 from ..likelihoods.base import possible
+from ..linalg import lapack
+from ..linalg.decompose import factorise
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import VARIANCE_SAMPLES
 from .field import Field
@@ -53,7 +55,9 @@ def _mixed(points: list[Tensor], steps: list[Tensor]) -> Tensor:
     gram = changes.mT @ changes
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(1e-8 * diagonal + 1e-300)
-    shares = torch.linalg.solve_ex(gram, changes.mT @ steps[-1][..., None]).result.nan_to_num(0, 0, 0)
+    root, failed = factorise(gram)
+    shares = lapack.cholesky_solve(changes.mT @ steps[-1][..., None], root).nan_to_num(0, 0, 0)
+    shares.masked_fill_(failed[:, None, None], 0)
     return steps[-1] - ((moves + changes) @ shares)[..., 0]
 
 

@@ -9,6 +9,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..linalg import memory
 from ..linalg.factors.banded import BandedFactor
 from ..linalg.factors.base import DenseFactor, Factor
 from ..linalg.factors.block_of import BlockOfFactor
@@ -27,6 +28,7 @@ from .sphere import SphereKernel
 # Axis lengths above which the structured forms beat a dense product.
 BLOCKED_FROM = 512
 TOEPLITZ_FROM = 2048
+_MARKOV_ON_A_GPU_FROM = 2048  # a dense product is one launch, and a Markov one about a hundred
 # Entries of a cross-covariance above which a lattice is looked for, and above which it is not stored.
 _TABULATED_CROSS_FROM, _ON_DEMAND_FROM = 2**22, 2**26
 
@@ -111,16 +113,17 @@ class ExactAxis(AxisKernel):
         if len(x) <= BLOCKED_FROM:
             return None
         if timeline is not None:
-            return MarkovFactor(timeline)
+            short = len(x) <= _MARKOV_ON_A_GPU_FROM and not self._batched and not memory.on_cpu(x.device)
+            return None if short else MarkovFactor(timeline)
         if self._batched:
             return None
         if (compact := self._compact(x)) is not None:
             return compact
         if len(x) <= TOEPLITZ_FROM or self.square_roots or not evaluation.is_stationary(self.kernel):
             return None
-        if (regular := evaluation.lattice(x)) is None:
+        if (line := evaluation.regular(x)) is None:
             return None
-        return ToeplitzFactor(self.member.pick(evaluation.lattice_column(self.kernel, *regular), 1), regular[1])
+        return ToeplitzFactor(self.member.pick(line.column(self.kernel), 1), line.places)
 
     def _tabulated(self, x: Tensor) -> TabulatedFactor | None:
         if self.member.batch or (found := lattices.find(self.kernel, x)) is None:

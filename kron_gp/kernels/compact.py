@@ -55,7 +55,7 @@ def neighbours(x: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor] | None
     if width > size / 4:
         return None
     rows, cols = [], []
-    for chunk in memory.chunks(size, width * x.shape[1], 2**22):
+    for chunk in memory.chunks(size, width * x.shape[1], memory.working_set(x.device, 2**22)):
         candidates = position[chunk, None] - position[:width]
         close = ((scaled[chunk, None] - scaled[candidates]).square_().sum(-1) < 1) & (candidates >= 0)
         row, offset = close.nonzero().unbind(1)

@@ -1,5 +1,7 @@
 """Evaluating one GPyTorch kernel on one axis, accurately and in float64."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import gpytorch
@@ -11,6 +13,7 @@ from linear_operator.utils.interpolation import left_interp
 from torch import Tensor
 
 from ..linalg import memory
+from ..linalg.recall import constant, recalled
 from .compact import CompactKernel
 from .rotated import RotatedKernel
 from .sphere import SPHERICAL, SphereKernel
@@ -49,10 +52,15 @@ def is_analytic(kernel: kernels.Kernel) -> bool:
     return not any(isinstance(module, rough) for module in kernel.modules())
 
 
+@recalled
+def _listed(columns: Tensor) -> tuple[int, ...]:
+    return tuple(sorted(set(columns.reshape(-1).tolist())))
+
+
 def columns_read(kernel: kernels.Kernel) -> list[int] | None:
     """The input columns that the kernel names, itself or through all its parts."""
     if kernel.active_dims is not None:
-        return sorted(set(kernel.active_dims.reshape(-1).tolist()))
+        return list(_listed(kernel.active_dims))
     read = [columns_read(child) for child in children(kernel)]
     return sorted({column for columns in read for column in columns or []}) if read and all(read) else None
 
@@ -75,7 +83,9 @@ def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     if len(columns) != x.shape[-1]:
         name = type(kernel).__name__
         raise ValueError(f"{name} reads columns {columns} through active_dims, but its axis has {x.shape[-1]}.")
-    return x.new_zeros(*x.shape[:-1], columns[-1] + 1).index_copy(-1, torch.tensor(columns, device=x.device), x)
+    return x.new_zeros(*x.shape[:-1], columns[-1] + 1).index_copy(
+        -1, constant(tuple(columns), x.new_empty(0, dtype=torch.long)), x
+    )
 
 
 def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
@@ -89,8 +99,31 @@ def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Te
     return to_dense(result).double()
 
 
+def _in_closed_form(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor | None:
+    """`pairs` for the commonest kernels, in half of GPyTorch's launches and without its comparison of the inputs."""
+    base = kernel.base_kernel if type(kernel) is RotatedKernel else kernel
+    if type(base) not in (kernels.MaternKernel, kernels.RBFKernel) or x1.requires_grad or x2.requires_grad:
+        return None
+    lags = widened(kernel, x1.double() - x2)
+    lags = lags if kernel.active_dims is None else lags.index_select(-1, kernel.active_dims.reshape(-1))
+    if base.ard_num_dims not in (None, lags.shape[-1]):
+        return None  # the kernel itself says what is wrong
+    if base is not kernel:
+        lags = lags @ kernel.rotation
+    lengthscale = base.lengthscale
+    r = (lags / lengthscale).norm(dim=-1) if lengthscale.shape[-1] > 1 else lags.norm(dim=-1) / lengthscale[..., 0]
+    if type(base) is kernels.RBFKernel:
+        return (r.square() * -0.5).exp()
+    r = r * -math.sqrt(2 * base.nu)
+    if base.nu == 0.5:
+        return r.exp()
+    return r.exp() * (1 - r if base.nu == 1.5 else torch.addcmul(1 - r, r, r, value=1 / 3))
+
+
 def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """k(x1[i], x2[i]); for x1 other than x2, only with kernels that work by differences."""
+    if not options and (values := _in_closed_form(kernel, x1, x2)) is not None:
+        return values
     # With fewer dimensions than the batch needs, GPyTorch takes n members' diagonals for one n x n matrix.
     batch = torch.broadcast_shapes(kernel.batch_shape, x1.shape[:-2], x2.shape[:-2]) if kernel.batch_shape else ()
     if len(batch) > x1.dim() - 2:
@@ -98,23 +131,32 @@ def pairs(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Ten
     return direct(kernel, x1, x2, diag=True, **options)
 
 
-def lattice(x: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The step and each point's position, if the axis is a line whose points fill much of a regular lattice."""
+@dataclass(frozen=True)
+class Regular:
+    """A line whose points fill much of a lattice: every lag on that, ``(lags, 1)``, and each point's place."""
+
+    lags: Tensor
+    places: Tensor
+
+    def column(self, kernel: kernels.Kernel) -> Tensor:
+        """A stationary `kernel` at each lag."""
+        return pairs(kernel, self.lags, torch.zeros_like(self.lags))
+
+
+@recalled
+def regular(x: Tensor) -> Regular | None:
+    """The lattice of the axis `x`, if that is a line and has one."""
     if x.shape[-1] != 1 or x.dim() != 2 or x.requires_grad or len(x) < 2:
         return None
     offsets = x[:, 0] - x.min()
     gaps, span = offsets.sort().values.diff(), offsets.max()
-    count = (span / torch.where(gaps > 0, gaps, span).min()).round()
+    count = float((span / torch.where(gaps > 0, gaps, span).min()).round())
     if not count < 4 * len(x):
         return None
-    place = (offsets / span * count).round()
-    regular = (place * (span / count) - offsets).abs().max() <= 1e-14 * span
-    return (span / count, place.long()) if regular else None
-
-
-def lattice_column(kernel: kernels.Kernel, step: Tensor, place: Tensor) -> Tensor:
-    lags = step * torch.arange(int(place.max()) + 1, dtype=step.dtype, device=step.device)[:, None]
-    return pairs(kernel, lags, torch.zeros_like(lags))
+    places, step = (offsets / span * count).round(), span / count
+    if not (places * step - offsets).abs().max() <= 1e-14 * span:
+        return None
+    return Regular(step * torch.arange(int(count) + 1, dtype=x.dtype, device=x.device)[:, None], places.long())
 
 
 def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
@@ -124,9 +166,8 @@ def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Te
     memory.require(48 * rows * cols, x1.device, what, "Matérn and compact kernels need no dense matrix on long axes.")
     if options:
         return direct(kernel, x1, x2, **options)
-    if x1 is x2 and is_stationary(kernel) and (regular := lattice(x1)):
-        step, place = regular
-        return lattice_column(kernel, step, place)[..., (place[:, None] - place).abs()]
+    if x1 is x2 and is_stationary(kernel) and (line := regular(x1)):
+        return line.column(kernel)[..., (line.places[:, None] - line.places).abs_()]
     if x1.dim() == x2.dim() == 2 and 1 < rows * cols <= _PAIRWISE_LIMIT / x1.shape[-1] and by_differences(kernel):
         # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
         values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))

@@ -13,6 +13,7 @@ from ..linalg.errors import ApproximationWarning
 from ..linalg.factors.lattice import FFT_FLOPS, Lattice
 from ..linalg.factors.rings import Rings
 from ..linalg.factors.tabulated import DENSE_UP_TO, Layout, embedding_period
+from ..linalg.recall import recalled
 from . import evaluation
 from .compact import CompactKernel
 from .rotated import RotatedKernel
@@ -112,6 +113,7 @@ def _longitudes(kernel: kernels.Kernel) -> set[int | None]:
     return set() if type(kernel) in _INVARIANT else {None}
 
 
+@recalled
 def _lattice(x: Tensor, tolerance: float, limit: float) -> Found | None:
     rulers = []
     for column in x.mT:
@@ -125,6 +127,7 @@ def _lattice(x: Tensor, tolerance: float, limit: float) -> Found | None:
     return Found(Lattice(places, counts, steps), dict(enumerate(rulers)))
 
 
+@recalled
 def _rings(x: Tensor, longitude: int, tolerance: float, limit: float) -> Found | None:
     latitudes, rings = x[:, 1 - longitude].unique(return_inverse=True)
     around = (x[:, longitude] % 360).unique()

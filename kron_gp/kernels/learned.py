@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..linalg import lapack
 from ..linalg.decompose import cholesky
 from . import evaluation
 
@@ -31,7 +32,7 @@ class LearnedSiteKernel(Kernel):
         left, right = (
             torch.eye(len(x), dtype=x.dtype, device=x.device)
             if self._are_sites(x)
-            else torch.cholesky_solve(evaluation.matrix(base, sites, x), root).mT
+            else lapack.cholesky_solve(evaluation.matrix(base, sites, x), root).mT
             for x in (x1, x2)
         )
         if diag:

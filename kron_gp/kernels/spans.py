@@ -7,6 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..linalg.recall import recalled
 from . import evaluation
 from .covariance import check_kernel, leaves
 from .nonseparable import SpectralDensityKernel
@@ -27,6 +28,12 @@ def _counts(factors: Sequence[Kernel], widths: Sequence[int]) -> list[int] | Non
                 "the order of the axes; one that spans several needs them side by side."
             )
     return counts if sum(counts) == len(widths) else None
+
+
+@recalled
+def _joined(*axes: Tensor) -> Tensor:
+    """The same tensor each time, so that its lattice too is found once."""
+    return grid_rows(axes)
 
 
 class Spans:
@@ -50,7 +57,7 @@ class Spans:
 
     def axes(self, axes: Sequence[Tensor]) -> list[Tensor]:
         """A grid's axes, one for each factor."""
-        return [grid_rows(axes[group]) if len(axes[group]) > 1 else axes[group.start] for group in self.groups]
+        return [_joined(*axes[group]) if len(axes[group]) > 1 else axes[group.start] for group in self.groups]
 
     def points(self, columns: Sequence[Tensor]) -> list[Tensor]:
         """Scattered points' columns, by factor."""

@@ -10,6 +10,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..linalg import lapack
 from ..linalg.decompose import cholesky
 from ..linalg.errors import ApproximationWarning
 from ..linalg.members import BatchMember
@@ -58,9 +59,7 @@ def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
 def _inducing(exact: ExactAxis, points: Tensor) -> FeatureAxis:
     root = cholesky(member_matrix(exact.member, exact.kernel, points, points))
     return FeatureAxis(
-        lambda x: (
-            torch.linalg.solve_triangular(root, member_matrix(exact.member, exact.kernel, points, x), upper=False).mT
-        )
+        lambda x: lapack.solve_triangular(root, member_matrix(exact.member, exact.kernel, points, x), upper=False).mT
     )
 
 

@@ -11,12 +11,7 @@ from torch.nn.functional import logsigmoid
 from ..checks import as_tensor, check_broadcasts, refuse
 from ..constrained import learn, learned
 from .base import LogConcave
-
-
-def _incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    from scipy.special import betainc  # torch has none; only predictive intervals come here
-
-    return torch.as_tensor(betainc(*(value.detach().cpu().numpy() for value in (a, b, x))), device=x.device)
+from .beta import incomplete_beta
 
 
 class _Counts(LogConcave):
@@ -106,7 +101,7 @@ class NegativeBinomial(Poisson):
         return y * q - r * p, (y + r) * p * q
 
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return _incomplete_beta(self.dispersion.double(), y + 1, torch.sigmoid(-self.logit(f)))
+        return incomplete_beta(self.dispersion.double(), y + 1, -self.logit(f))
 
     def distribution(self, f: Tensor) -> Distribution:
         return torch.distributions.NegativeBinomial(self.dispersion, logits=self.logit(f).to(f.dtype))
@@ -144,7 +139,7 @@ class Binomial(_Counts):
         return torch.logit((y + 0.5) / (self.size + 1))
 
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        below = _incomplete_beta((self.size - y).clamp_min(1), y + 1, torch.sigmoid(-f))
+        below = incomplete_beta((self.size - y).clamp_min(1), y + 1, -f)
         return torch.where(y >= self.size, 1, below)
 
     def distribution(self, f: Tensor) -> Distribution:

@@ -9,8 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from . import memory
+from . import lapack, memory
 from .errors import ConvergenceError
+from .ranks import Ranks
 
 Map = Callable[[Tensor, Tensor], object]  # (x, out) on (columns, n), in float32 or float64
 
@@ -41,7 +42,7 @@ class Run:
         below = (beta.sqrt() * inverse)[:, :-1] * alive[:, 1:]
         nodes, weights = [], []
         for chunk in memory.chunks(len(alpha), alpha.shape[1] ** 2):
-            values, vectors = torch.linalg.eigh(torch.diag_embed(diagonal[chunk]) + torch.diag_embed(below[chunk], -1))
+            values, vectors = lapack.eigh(torch.diag_embed(diagonal[chunk]) + torch.diag_embed(below[chunk], -1))
             nodes.append(values.clamp_min(1e-300))
             weights.append(vectors[:, 0].square())
         return torch.cat(nodes), torch.cat(weights)
@@ -67,9 +68,22 @@ class Krylov:
     weights: memory.Precisions | None = None  # a solve's residual is measured as sqrt(Σ weights r²)
     impatient: bool = False  # give up as soon as the rate of progress shows that max_iter will not do
     single: bool = True  # try float32 steps
-    total: Callable[[Tensor], Tensor] = lambda local: local  # sums over the ranks of a sharded vector
+    ranks: Ranks | None = None  # over which the vectors are sharded
     steps: int = 0
     brief: bool = True  # no float32 pass of a solve has stalled; probes run for longer, and do not heed this
+
+    def total(self, local: Tensor) -> Tensor:
+        """A sum over this rank's entries, to the sum over all."""
+        return local if self.ranks is None else self.ranks.total(local)
+
+    def _repeater(self, step: Callable[[], None]) -> Callable[[int], None]:
+        """A function that runs `step` a given number of times."""
+
+        def repeat(times: int) -> None:
+            for _ in range(times):
+                step()
+
+        return repeat if self.ranks is None else self.ranks.repeater(step)
 
     def norm(self, r: Tensor, work: Tensor | None = None) -> Tensor:
         """sqrt(Σ weights r²) for each row of ``(columns, n)``."""
@@ -104,9 +118,11 @@ class Krylov:
         floor = rz * (0.01 * torch.finfo(dtype).eps) ** 2
         target = (gain * (rz.sqrt() if natural else self.norm(r, q))).clamp_min(1e-300)
         eager = self.impatient or dtype != torch.float64
-        left, step = target, 0
-        history, check = [(0, math.log(1 / float(gain.min())))], 2
-        for step in range(1, limit + 1):
+        left, alpha, step = target, rz, 0
+        history, stretch = [(0, math.log(1 / float(gain.min())))], 2
+
+        def advance() -> None:
+            nonlocal alpha, rz
             self.apply(p, q)
             alive = rz > floor  # a column that has reached rounding level stands still
             alpha = torch.where(alive, rz / self.total(torch.mul(p, q, out=z).sum(1)), 0)
@@ -118,8 +134,12 @@ class Krylov:
             if recorded:
                 run.coefficients.add(alpha, beta)
             self.steps += 1
-            if step < min(check, limit):
-                continue
+
+        repeat = self._repeater(advance)
+        while step < limit:
+            stretch = min(stretch, limit - step)  # steps until the host next looks at the residual
+            repeat(stretch)
+            step += stretch
             left = torch.where(rz <= floor, 0, rz.sqrt() if natural else self.norm(r, q)) / target
             left = torch.where(alpha < 0, math.nan, left)
             excess = float(left.max())
@@ -132,14 +152,14 @@ class Krylov:
             remaining = _steps_left(history)
             if eager and step >= 30 and step + remaining > 3 * limit:
                 break
-            check = step + int(min(max(0.7 * remaining, 2), 10))
+            stretch = int(min(max(0.7 * remaining, 2), 10))
         short = math.exp(history[-1][1])
         raise Stalled(f"CG stopped after {step} steps with a residual {short:.2g} times its tolerance").at(
             worst_of(left)
         )
 
     def _tries_single(self, b: Tensor) -> bool:
-        return self.single and float(self.total(b.new_tensor(float(b.numel())))) >= _SINGLE_FROM
+        return self.single and (b.numel() if self.ranks is None else self.ranks.count(b.numel())) >= _SINGLE_FROM
 
     def _residual(self, b: Tensor, x: Tensor) -> Tensor:
         r = memory.empty(b.shape, b)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from . import lapack
 from .errors import ConvergenceError
 from .members import padded
 
@@ -76,7 +77,7 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues ``(*batch, r)``, falling, and their vectors. Those at rounding level may be left out."""
     if (bad := ~matrix.sum((-2, -1)).isfinite()).any():
         raise ConvergenceError("A kernel matrix holds NaN or inf. Check the kernel's parameters.").at(first(bad))
-    values, vectors = _sketched(matrix) or torch.linalg.eigh(matrix)
+    values, vectors = _sketched(matrix) or lapack.eigh(matrix)
     if (bad := values[..., 0] < -1e-5 * values[..., -1].abs()).any():
         least = float(values[..., 0].flatten()[first(bad)])
         raise ConvergenceError(f"A kernel matrix is not positive semidefinite: eigenvalue {least:.3g}.").at(first(bad))
@@ -89,7 +90,7 @@ def _sketched(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
     source = generator(matrix.device) if size >= _SKETCH_FROM else None
     while size >= _SKETCH_FROM and 4 * width <= size:
         basis = torch.linalg.qr(matrix @ randn((size, width), matrix, source)).Q
-        values, vectors = torch.linalg.eigh(basis.mT @ matrix @ basis)
+        values, vectors = lapack.eigh(basis.mT @ matrix @ basis)
         oversampled, middle = ((values[..., position] / values[..., -1]).max() for position in (16, width // 2))
         if oversampled < 1e-15:
             return values[..., 16:], basis @ vectors[..., 16:]

@@ -12,6 +12,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from . import lapack
 from .factors.base import Factor
 from .kron import unravel
 from .neighbours import Tree, conditioning_sets, listed
@@ -57,9 +58,9 @@ def _memory(factor: Factor, order: Tensor) -> tuple[int, float]:
     steps = order[max(0, (len(order) - _LONGEST_MEMORY - 1) // 2) :][: _LONGEST_MEMORY + 1]
     block = factor.entries(steps[:, None], steps)
     block = block + torch.diag(1e-9 * block.diagonal() + 1e-300)
-    values, depth = torch.linalg.eigvalsh(block), 0
+    values, depth = lapack.eigvalsh(block), 0
     for lag in range(1, len(steps)):
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(block[: lag + 1, : lag + 1]).L)
+        inverse = lapack.cholesky_inverse(torch.linalg.cholesky_ex(block[: lag + 1, : lag + 1]).L)
         if inverse[0, -1].square() > _MEMORABLE**2 * inverse[0, 0] * inverse[-1, -1]:  # the partial autocorrelation
             depth = lag
     return depth, float(values[-1] / values[0])
@@ -100,12 +101,12 @@ class Geometry:
         rows, cols = [index[:, None] for index in places], [index[None] for index in places]
         precision = system.precision().sum() / system.cells
         matrix = reduce(Tensor.add_, (term.entries(rows, cols) for term in system.terms)) * precision
-        strengths = torch.linalg.eigvalsh(matrix).clamp_min(0)
+        strengths = lapack.eigvalsh(matrix).clamp_min(0)
         order = matrix[-1].argsort(descending=True, stable=True)
         noisy = matrix[order][:, order] + torch.diag(torch.ones_like(strengths) + 1e-12 * strengths[-1])
         near = len(order) // 4 + 1
         given_all, given_near = (
-            torch.cholesky_inverse(torch.linalg.cholesky_ex(m).L)[0, 0] for m in (noisy, noisy[:near, :near])
+            lapack.cholesky_inverse(torch.linalg.cholesky_ex(m).L)[0, 0] for m in (noisy, noisy[:near, :near])
         )
         return max(float((strengths / (1 + strengths)).mean()), 1e-6), float((given_all / given_near).nan_to_num(1))
 

@@ -30,7 +30,7 @@ def gram(vectors: Sequence[Tensor], index: Sequence[Tensor], weights: Tensor) ->
     others = [other for other in range(len(vectors)) if other != axis]
     lines = weights.movedim(axis, 0).reshape(len(along), -1)
     result = weights.new_zeros(size, size)
-    for chunk in memory.chunks(lines.shape[1], size, 2**21):
+    for chunk in memory.chunks(lines.shape[1], size, memory.working_set(weights.device)):
         place = torch.arange(chunk.start, chunk.stop, device=weights.device)
         rest = weights.new_ones(size, len(place))
         for other, rows in zip(others, unravel(place, [weights.shape[other] for other in others]), strict=True):

@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from . import memory
+from . import lapack, memory
 from .decompose import not_definite
+from .scatter import Scatter
 
 _DOUBLE_UP_TO = 2**27  # entries of U; a larger one is kept in float32, which is as good a preconditioner
 
@@ -25,7 +26,7 @@ def padded_cholesky(blocks: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
 def group_rows(upper: Tensor, absent: Tensor, group: int) -> tuple[Tensor, Tensor]:
     """From Lᵀ: the rows of Uᵀ ``(q, g, k)``, and the log conditional deviations ``(q, g)``."""
     last = torch.eye(upper.shape[1], dtype=upper.dtype, device=upper.device)[-group:] * ~absent[:, -group:, None]
-    rows = torch.linalg.solve_triangular(upper, last.mT, upper=True).mT
+    rows = lapack.solve_triangular(upper, last.mT, upper=True).mT
     return rows, upper.diagonal(dim1=1, dim2=2)[:, -group:].log()
 
 
@@ -36,7 +37,9 @@ class InverseCholesky:
     """
 
     def __init__(self, sets: Tensor, group: int, covariance: Callable[[Tensor], Tensor], like: Tensor) -> None:
-        self.sets, self.group = sets.clamp_min(0), group  # absent places have zero coefficients
+        # Absent places have zero coefficients. Each group puts them on a place of its own, so that none is crowded.
+        self.sets, self.group = torch.where(sets < 0, sets.amax(1, keepdim=True).clamp_min(0), sets), group
+        self._scatters: list[Scatter] = []
         count, width = sets.shape
         dtype = like.dtype if count * group * width <= _DOUBLE_UP_TO else torch.float32
         rows, failures = memory.empty((count, group, width), like, dtype), []
@@ -46,7 +49,7 @@ class InverseCholesky:
             rows[chunk], deviations = group_rows(upper, sets[chunk] < 0, group)
             self.logdet += 2 * deviations.sum()
             failures.append(failed.any())
-        if torch.stack(failures).any() or not self.logdet.isfinite():
+        if torch.stack([*failures, ~self.logdet.isfinite()]).any():
             raise not_definite()
         self._rows = memory.Precisions(rows)
         self._members = self.sets[:, -group:].contiguous()
@@ -59,12 +62,15 @@ class InverseCholesky:
     def _by_blocks(self) -> list[slice]:
         return memory.chunks(len(self.sets), self.sets.shape[1] ** 2, memory.working_set(self.sets.device) / 4)
 
-    def _by_rows(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        stored = self._rows.value
+    def _by_rows(self, x: Tensor) -> Iterator[tuple[slice, Tensor, Scatter]]:
+        """Runs of groups, each with its rows of Uᵀ and the way to add values at its sets' places."""
+        stored, width = self._rows.value, self.sets.shape[1]
         rows = self._rows.like(x) if stored.dtype == torch.float64 else stored
-        size = (len(x) + self.group) * self.sets.shape[1]
-        for chunk in memory.chunks(len(rows), size, memory.working_set(x.device)):
-            yield chunk, rows[chunk].to(x.dtype)
+        chunks = memory.chunks(len(rows), (len(x) + self.group) * width, memory.working_set(x.device))
+        if not self._scatters or len(self._scatters[0].index) != chunks[0].stop * width:
+            self._scatters = [Scatter(self.sets[chunk].flatten(), x.shape[1]) for chunk in chunks]
+        for chunk, scatter in zip(chunks, self._scatters, strict=True):
+            yield chunk, rows[chunk].to(x.dtype), scatter
 
     @staticmethod
     def _read(x: Tensor, places: Tensor) -> Tensor:
@@ -72,28 +78,31 @@ class InverseCholesky:
         return x.gather(1, places.view(1, -1).expand(len(x), -1)).view(len(x), *places.shape).transpose(0, 1)
 
     @staticmethod
-    def _add(out: Tensor, places: Tensor, values: Tensor) -> None:
-        out.scatter_add_(1, places.view(1, -1).expand(len(out), -1), values.transpose(0, 1).flatten(1))
+    def _by_column(values: Tensor) -> Tensor:
+        """``(q, columns, k) -> (columns, q k)``."""
+        return values.transpose(0, 1).flatten(1)
 
     def whiten(self, x: Tensor) -> Tensor:
         """Uᵀ x: each value's standardised error of prediction from the earlier ones."""
         out = memory.empty(x.shape, x).zero_()
-        for chunk, rows in self._by_rows(x):
-            self._add(out, self._members[chunk], self._read(x, self.sets[chunk]) @ rows.mT)
+        for chunk, rows, _ in self._by_rows(x):
+            errors = self._by_column(self._read(x, self.sets[chunk]) @ rows.mT)
+            # A place is a member once, and gets only zeros besides, so the order of these additions does not matter.
+            out.scatter_add_(1, self._members[chunk].view(1, -1).expand_as(errors), errors)
         return out
 
     def unwhiten(self, z: Tensor) -> Tensor:
         """U z."""
         out = memory.empty(z.shape, z).zero_()
-        for chunk, rows in self._by_rows(z):
-            self._add(out, self.sets[chunk], self._read(z, self._members[chunk]) @ rows)
+        for chunk, rows, scatter in self._by_rows(z):
+            scatter.add(self._by_column(self._read(z, self._members[chunk]) @ rows), out)
         return out
 
     def precision(self, x: Tensor, out: Tensor) -> Tensor:
         """out = U Uᵀ x."""
         out.zero_()
-        for chunk, rows in self._by_rows(x):
-            self._add(out, self.sets[chunk], self._read(x, self.sets[chunk]) @ rows.mT @ rows)
+        for chunk, rows, scatter in self._by_rows(x):
+            scatter.add(self._by_column(self._read(x, self.sets[chunk]) @ rows.mT @ rows), out)
         return out
 
     def logdet_slopes(self) -> Iterator[tuple[Tensor, Tensor]]:

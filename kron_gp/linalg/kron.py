@@ -80,7 +80,7 @@ def _rotate_members(matrices: Sequence[Tensor], members: int, x: Tensor, out: Te
 def _along(matrix: Tensor, x: Tensor, out: Tensor) -> None:
     """Multiply the middle axis of ``(left, cols, run)``. BLAS clears its result first, so that must fit in cache."""
     size, block = len(matrix) * x.shape[2], _BLOCK * torch.get_num_threads()
-    if 2 * size <= block or x.device.type != "cpu":
+    if 2 * size <= block or not memory.on_cpu(x.device):
         torch.bmm(matrix.expand(len(x), -1, -1), x, out=out)
         return
     for source, target in zip(x, out, strict=True):
@@ -113,7 +113,7 @@ def cache_split(matrices: Sequence[Tensor]) -> int | None:
 
 def row_blocks(rows: Tensor, matrices: Sequence[Tensor]) -> list[slice]:
     """Runs of `rows` that give each thread as many as stay in its cache while `matrices` multiply them."""
-    if rows.device.type != "cpu":
+    if not memory.on_cpu(rows.device):
         return [slice(0, len(rows))]
     return memory.chunks(len(rows), 1, max(_BLOCK // _width(matrices), 1) * torch.get_num_threads())
 
@@ -176,7 +176,7 @@ class Kron:
         if self.batch:
             _rotate_members(matrices, self.batch[0], x, out, scratch)
             return out.view(count, *self.shape)
-        split = self._split if x.device.type == "cpu" and count * _width(matrices) > 4 * _BLOCK else None
+        split = self._split if memory.on_cpu(x.device) and count * _width(matrices) > 4 * _BLOCK else None
         if split is None:
             _rotate(matrices, x, out, scratch)
         else:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import memory
+from . import lapack, memory
 from .errors import ConvergenceError
 
 _HOPELESS = 200  # steps, by which a tenfold gain is due
@@ -44,7 +44,7 @@ def inverse_root(apply: Callable[[Tensor], Tensor], b: Tensor, rtol: float, max_
 
     alphas, betas = coefficients.read()  # each β is the one that leads into its step
     diagonal, below = alphas[:, 0].double(), betas[:, 0, 1:].double()
-    nodes, vectors = torch.linalg.eigh(torch.diag_embed(diagonal) + torch.diag_embed(below, -1))
+    nodes, vectors = lapack.eigh(torch.diag_embed(diagonal) + torch.diag_embed(below, -1))
     weights = (vectors @ (vectors[:, 0] * nodes.rsqrt())[..., None]).to(b.dtype) * size[..., None]
     result = memory.empty(b.shape, b).zero_()
     for number in range(step):

@@ -11,7 +11,8 @@ from torch import Tensor
 from . import host_memory
 
 CHUNK = 2**24  # elements that are worked on together, unless the caller knows better
-_ALWAYS_FITS = 2**27
+_GPU_WORKING_SET = 2**26  # elements, so that a launch takes little time beside its work
+ALWAYS_FITS = 2**27  # bytes
 _HUGE = 2**21  # elements
 _PAGE = 256  # steps
 _NUMPY_TYPES = {torch.float64: numpy.float64, torch.float32: numpy.float32}
@@ -26,7 +27,7 @@ def available(device: torch.device) -> float:
 
 
 def fits(size: float, device: torch.device) -> bool:
-    return size <= _ALWAYS_FITS or size <= available(device)
+    return size <= ALWAYS_FITS or size <= available(device)
 
 
 def require(size: float, device: torch.device, what: str, advice: str = "") -> None:
@@ -77,9 +78,14 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-def working_set(device: torch.device) -> int:
-    """Elements to pass over several times in a row: a CPU's cache holds them, and a GPU wants few launches."""
-    return 2**21 if device.type == "cpu" else 2**26
+def on_cpu(device: torch.device) -> bool:
+    """Whether to take the paths that suit a CPU's cache, and not those that save a GPU launches."""
+    return device.type == "cpu"
+
+
+def working_set(device: torch.device, on_a_cpu: int = 2**21) -> int:
+    """Elements to pass over several times in a row on `device`: `on_a_cpu` there, and far more on a GPU."""
+    return on_a_cpu if on_cpu(device) else max(on_a_cpu, _GPU_WORKING_SET)
 
 
 class Scratch:

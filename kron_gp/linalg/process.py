@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from . import recall
 from .kron import kron
 
 
@@ -38,7 +39,7 @@ class Process:
 
     @property
     def readout(self) -> Tensor:
-        return self.stationary.new_tensor([float(state in self.outputs) for state in range(self.size)])
+        return recall.constant(tuple(float(state in self.outputs) for state in range(self.size)), self.stationary)
 
     @property
     def variance(self) -> Tensor:
@@ -90,10 +91,16 @@ def stacked(summands: Sequence[Process]) -> Process:
     )
 
 
+# By the number of states: the stationary covariance; and I, N and N² / 2, flattened, where N - I is the companion
+# matrix of (z + 1) to that power.
 _MATERN_STATIONARY = {
-    1: [[1.0]],
-    2: [[1.0, 0.0], [0.0, 1.0]],
-    3: [[1.0, 0.0, -1 / 3], [0.0, 1 / 3, 0.0], [-1 / 3, 0.0, 1.0]],
+    1: ((1,),),
+    2: ((1, 0), (0, 1)),
+    3: ((1, 0, -1 / 3), (0, 1 / 3, 0), (-1 / 3, 0, 1)),
+}
+_MATERN_SERIES = {
+    2: ((1, 0, 0, 1), (1, 1, -1, -1)),
+    3: ((1, 0, 0, 0, 1, 0, 0, 0, 1), (1, 1, 0, 0, 1, 1, -1, -3, -2), (0.5, 1, 0.5, -0.5, -1, -0.5, 0.5, 1, 0.5)),
 }
 
 
@@ -103,18 +110,17 @@ def matern(nu: float, lengthscale: Tensor) -> Process:
     The ν + 1/2 states are f and its derivatives in units of λ, so nothing grows with the lengthscale.
     """
     size = round(nu + 0.5)
-    identity = torch.eye(size, dtype=lengthscale.dtype, device=lengthscale.device)
-    nilpotent = _companion(lengthscale.new_tensor([math.comb(size, k) for k in range(size)])) + identity
 
     def transition(lags: Tensor) -> Tensor:
         time = lags * (math.sqrt(2 * nu) / lengthscale[..., None])
         weights = [torch.exp(-time)]
+        if size == 1:
+            return weights[0][..., None, None]
         for _ in range(1, size):
             weights.append(weights[-1] * time)
-        series = torch.stack([identity, nilpotent, nilpotent @ nilpotent / 2][:size]).flatten(1)
-        return (torch.stack(weights, -1) @ series).unflatten(-1, (size, size))
+        return (torch.stack(weights, -1) @ recall.constant(_MATERN_SERIES[size], time)).unflatten(-1, (size, size))
 
-    stationary = lengthscale.new_tensor(_MATERN_STATIONARY[size]).expand(*lengthscale.shape, -1, -1)
+    stationary = recall.constant(_MATERN_STATIONARY[size], lengthscale).expand(*lengthscale.shape, -1, -1)
     return Process(transition, stationary, diagonal=size == 1)
 
 

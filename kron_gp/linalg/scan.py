@@ -21,12 +21,17 @@ def scan(maps: Tensor, inputs: Tensor, act: Action = torch.matmul) -> Tensor:
     if length < 2:
         return inputs
     pairs = length // 2 * 2
-    later = maps[..., 1::2, :, :]
-    joined = act(later, inputs[..., :pairs:2, :, :]) + inputs[..., 1::2, :, :]
-    odd = scan(later @ maps[..., :pairs:2, :, :] if length > 3 else later, joined, act)
+    later, scalar = maps[..., 1::2, :, :], maps.shape[-1] == 1
+    compose = torch.mul if scalar else torch.matmul
+
+    def step(a: Tensor, x: Tensor, added: Tensor) -> Tensor:
+        return torch.addcmul(added, a, x) if scalar and act is torch.matmul else act(a, x) + added
+
+    joined = step(later, inputs[..., :pairs:2, :, :], inputs[..., 1::2, :, :])
+    odd = scan(compose(later, maps[..., :pairs:2, :, :]) if length > 3 else later, joined, act)
     result = odd.new_empty(*odd.shape[:-3], length, *odd.shape[-2:])
     result[..., :1, :, :], result[..., 1::2, :, :] = inputs[..., :1, :, :], odd
-    result[..., 2::2, :, :] = act(maps[..., 2::2, :, :], odd[..., : (length - 1) // 2, :, :]) + inputs[..., 2::2, :, :]
+    result[..., 2::2, :, :] = step(maps[..., 2::2, :, :], odd[..., : (length - 1) // 2, :, :], inputs[..., 2::2, :, :])
     return result
 
 

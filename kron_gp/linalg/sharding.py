@@ -6,6 +6,7 @@ along it, multiplies them, and trades back. No rank ever holds more than its sha
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -52,8 +53,12 @@ class Sharding(Ranks):
         sending, expected = [message.numel() for message in messages], [math.prod(shape) for shape in shapes]
         received = messages[0].new_empty(sum(expected))
         sent = torch.cat([message.flatten() for message in messages])
-        self.check()
-        dist.all_to_all_single(received, sent, expected, sending, self.group)
+        trade = partial(
+            dist.all_to_all_single, output_split_sizes=expected, input_split_sizes=sending, group=self.group
+        )
+        zeros = partial(torch.zeros, dtype=sent.dtype, device=sent.device)
+        self.announce(lambda: trade(zeros(sum(expected)), zeros(sum(sending))))
+        trade(received, sent)
         self.bytes_sent += (sum(sending) - sending[self.rank]) * received.element_size()
         return [message.view(shape) for message, shape in zip(received.split(expected), shapes, strict=True)]
 

@@ -16,6 +16,7 @@ from .factors.sharded import ShardedFactor
 from .kron import Kron, outer
 from .members import Batch, by_member, gather, padded, put
 from .memory import Precisions, Scratch
+from .recall import recalled
 
 
 def _member_lines(x: Tensor, axis: int, batch: Batch) -> Tensor:
@@ -189,6 +190,19 @@ def positions(mask: Tensor, batch: Batch, most: int) -> Tensor:
     return torch.argsort(mask.flatten(1), dim=1, descending=True, stable=True)[:, :most].contiguous()
 
 
+@recalled
+def _count(mask: Tensor) -> int:
+    return int(memory.count(mask))
+
+
+@recalled
+def _counts_by_member(mask: Tensor) -> tuple[Tensor, int, int]:
+    """Each member's observed cells, the fewest and the most."""
+    counts = memory.count(mask, 1).double()
+    fewest, most = map(int, torch.stack(counts.aminmax()).tolist())
+    return counts, fewest, most
+
+
 class System:
     """C = K + diag(noise) on the cells where `mask` is true.
 
@@ -211,10 +225,9 @@ class System:
         self.observed = self.fewest = self.cells
         if mask is not None and self.batch:
             mask = mask.expand(*self.batch, *self.shape)
-            self.counts = memory.count(mask, 1).double()
-            self.fewest, self.observed = map(int, torch.stack(self.counts.aminmax()).tolist())
+            self.counts, self.fewest, self.observed = _counts_by_member(mask)
         elif mask is not None:
-            self.counts = self.observed = self.fewest = int(memory.count(mask))
+            self.counts = self.observed = self.fewest = _count(mask)
         self.mask = mask if self.fewest < self.cells else None
         self.device = noise.device
         self._noise = Precisions(noise)
@@ -222,12 +235,17 @@ class System:
         self.block = self.cells  # what sizes batches of columns; the same on every rank
         if self.sharding is not None:
             self.block = self.cells // self.shape[self.sharding.axis] * max(self.sharding.sizes)
-            self.observed = int(self.total(noise.new_tensor(self.observed)))
+            self.observed = self.sharding.count(self.observed)
         self.sizes = self.counts if self.batch else self.observed  # each member's, over all ranks
 
     def total(self, local: Tensor) -> Tensor:
         """A sum over this rank's cells, to the sum over the whole grid."""
         return local if self.sharding is None else self.sharding.total(local)
+
+    @cached_property
+    def positive(self) -> bool:
+        """Whether every cell has some noise."""
+        return bool(self.noise.min() > 0)
 
     @property
     def uniform(self) -> bool:

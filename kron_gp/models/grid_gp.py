@@ -198,9 +198,15 @@ class GridGP(OnAxes):
     def factor_spans(self) -> Spans:
         return Spans(self.kernel, self.axes)
 
-    def as_problem(self) -> Problem:
-        """The present state as plain numbers. Call this with float64 parameters."""
+    def as_problem(self, warm: WarmStart | None = None) -> Problem:
+        """The present state as plain numbers. Call this with float64 parameters.
+
+        warm: that of a fit keeps one mask throughout, so that what follows from the gaps is found once.
+        """
         check_options(self.solver, self.logdet)
+        kept = {} if warm is None or warm.kept is None else warm.kept
+        if "mask" not in kept:
+            kept["mask"] = self.observed_mask()
         axes = self.live_axes()
         spans, solver = self.factor_spans(), self.solver
         if spans.joined and isinstance(solver, StateSpace) and solver.axis is not None:
@@ -208,7 +214,7 @@ class GridGP(OnAxes):
         return Problem(
             axes=spans.axes(axes),
             y=self.y,
-            mask=self.observed_mask(),
+            mask=kept["mask"],
             mean=mean_values(self.mean, axes),
             kernel=self.kernel,
             likelihood=self.likelihood,
@@ -230,7 +236,7 @@ class GridGP(OnAxes):
             return sharded.with_summed_gradients(self, self._sharding, lambda: self._local_evidence(warm))
 
     def _local_evidence(self, warm: WarmStart | None) -> tuple[Tensor, list[Field]]:
-        problem = self.as_problem()
+        problem = self.as_problem(warm)
         if self.has_gaussian_noise:
             values, fields, reports = Gaussian(problem, warm).evidence()
         else:

@@ -11,6 +11,16 @@ from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts
 from ..likelihoods import Censored, Gamma, LogConcave, StudentT
+from ..linalg import memory
+
+_NODE_VALUES = 2**18  # nodes times cells that a CPU works on at once, so that a likelihood's passes stay in cache
+
+
+def _nodes(first: int, stop: int, step: float, like: Tensor) -> Iterator[Tensor]:
+    """`step` times the integers from `first` up to `stop`, in runs along a new dimension before those of `like`."""
+    nodes = (step * torch.arange(first, stop, dtype=like.dtype, device=like.device)).view(-1, *[1] * like.dim())
+    for chunk in memory.chunks(len(nodes), like.numel(), memory.working_set(like.device, _NODE_VALUES)):
+        yield nodes[chunk]
 
 
 class Predictive(ABC):
@@ -61,10 +71,9 @@ class CountPredictive(Predictive):
 
     def _expect(self, function: Callable[[Tensor], Tensor], step: float, reach: float) -> Tensor:
         count, total = math.ceil(reach / step), torch.zeros_like(self._latent)
-        for z in (step * number for number in range(-count, count + 1)):
-            total.add_(
-                function(self._latent + z * self._spread), alpha=step * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-            )
+        for z in _nodes(-count, count + 1, step, total):
+            weights = (-z.square() / 2).exp() * (step / math.sqrt(2 * math.pi))
+            total += (function(self._latent + z * self._spread) * weights).sum(0)
         return total
 
     def _moment(self, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -126,8 +135,8 @@ class CountPredictive(Predictive):
                 break
         width, total = (curvature + 1 / variance).rsqrt(), torch.full_like(latent, -torch.inf)
         # sinh spreads the nodes out, for a tail that falls off only as slowly as the prior's.
-        for z in (0.08 * number for number in range(-44, 45)):
-            total = torch.logaddexp(total, joint(peak + 2 * math.sinh(z) * width) + math.log(0.16 * math.cosh(z)))
+        for z in _nodes(-44, 45, 0.08, total):
+            total = total.logaddexp((joint(peak + 2 * z.sinh() * width) + (0.16 * z.cosh()).log()).logsumexp(0))
         density = total + width.log() - 0.5 * torch.log(2 * math.pi * variance)
         return torch.where(given.isnan(), torch.nan, self._where_exposed(density)).to(self._dtype)
 
@@ -148,26 +157,26 @@ class StudentPredictive(Predictive):
         self.mean, self._spread = latent, latent_variance.double()
         self.variance = latent_variance + self._noise * self._nu / max(self._nu - 2, 1e-12)
 
-    def _mixture(self, errors: Tensor) -> Iterator[tuple[float, Tensor]]:
-        """Each member's log weight and variance, out to those that explain the largest of `errors`."""
+    def _mixture(self, errors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Runs of members' log weights and variances, out to those that explain the largest of `errors`."""
         nu, width = self._nu, math.sqrt(2 / self._nu)
         low = -math.log1p(float(errors.nan_to_num(0).square().max()) / (nu * self._noise)) - 8 * width - 40 / nu
         step, constant = 0.4 * width, nu / 2 * math.log(nu / 2) - math.lgamma(nu / 2)
-        for number in range(math.floor(low / step), math.ceil(math.log1p(8 * width + 40 / nu) / step)):
-            u = number * step
-            yield math.log(step) + constant + nu / 2 * (u - math.exp(u)), self._spread + self._noise * math.exp(-u)
+        for u in _nodes(math.floor(low / step), math.ceil(math.log1p(8 * width + 40 / nu) / step), step, self._spread):
+            yield math.log(step) + constant + nu / 2 * (u - u.exp()), self._spread + self._noise * (-u).exp()
 
     def _log_density(self, errors: Tensor) -> Tensor:
         total = torch.full_like(self._spread, -torch.inf)
         for weight, variance in self._mixture(errors):
-            total = total.logaddexp(weight - (errors.square() / variance + torch.log(2 * math.pi * variance)) / 2)
+            densities = weight - (errors.square() / variance + torch.log(2 * math.pi * variance)) / 2
+            total = total.logaddexp(densities.logsumexp(0))
         return total
 
     def _quantile(self, probability: float) -> Tensor:
         # From the centre outwards the distribution function is concave, so Newton's method cannot overshoot.
         error = torch.zeros_like(self._spread)
         for _ in range(100):
-            tail = sum(math.exp(w) * torch.special.ndtr(-error / v.sqrt()) for w, v in self._mixture(error))
+            tail = sum((w.exp() * torch.special.ndtr(-error / v.sqrt())).sum(0) for w, v in self._mixture(error))
             step = (tail - min(probability, 1 - probability)) / self._log_density(error).exp()
             error = error + step
             if not (step > 1e-6 * error).any():

@@ -8,7 +8,7 @@ from linear_operator import LinearOperator, to_dense
 from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.decompose import cholesky, factorise
 from ..linalg.errors import ApproximationWarning
 
@@ -60,8 +60,7 @@ class Dense(ExactRoots, DenseLinearOperator):
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         rhs, root = (right_tensor[:, None] if right_tensor.dim() == 1 else right_tensor), self._root()
-        half = torch.linalg.solve_triangular(root, rhs.double(), upper=False)
-        solved = torch.linalg.solve_triangular(root.mT, half, upper=True).to(rhs.dtype)
+        solved = lapack.cholesky_solve(rhs.double(), root).to(rhs.dtype)
         solved = solved if left_tensor is None else left_tensor @ solved
         return solved[..., 0] if right_tensor.dim() == 1 else solved
 
@@ -71,7 +70,7 @@ class Dense(ExactRoots, DenseLinearOperator):
         root, forms = self._root(), None
         if inv_quad_rhs is not None:
             rhs = inv_quad_rhs[:, None] if inv_quad_rhs.dim() == 1 else inv_quad_rhs
-            forms = torch.linalg.solve_triangular(root, rhs.double(), upper=False).square().sum(-2)
+            forms = lapack.solve_triangular(root, rhs.double(), upper=False).square().sum(-2)
             forms = (forms.sum(-1) if reduce_inv_quad else forms).to(self.dtype)
         return forms, (2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)).to(self.dtype) if logdet else None
 

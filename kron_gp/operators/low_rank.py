@@ -8,6 +8,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
+from ..linalg import lapack
 from ..linalg.decompose import strict_cholesky
 from .base import StructuredOperator, expand
 
@@ -85,7 +86,7 @@ class PlusLowRank(StructuredOperator):
         solved, plain = both[: root.shape[1]].transpose(0, 1), both[root.shape[1] :]
         inner = root @ solved.mT + torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
         factor = strict_cholesky((inner + inner.mT) / 2)
-        weights = torch.cholesky_solve(root @ plain.permute(1, 2, 0), factor)
+        weights = lapack.cholesky_solve(root @ plain.permute(1, 2, 0), factor)
         return base, factor, plain - (solved.mT @ weights).permute(2, 0, 1)
 
     def _solve_flat(self, columns: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor
 
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.members import BatchMember, by_member
 from ..linalg.planning.planned import PlannedSystem
 from .base import Cells, as_diagonal, deviations, expand
@@ -189,7 +189,7 @@ class SelectionMaskedLinearOperator(SystemOperator):
         if (sets != sets[:, :1] // count * count).any() or len(cells.unique()) < len(cells):
             return None
         matrix = (tasks.to_dense() * level.diag_values[..., None]).double()
-        least = torch.linalg.eigvalsh(matrix.detach())[..., :1]
+        least = lapack.eigvalsh(matrix.detach())[..., :1]
         if not (least > 1e-9 * matrix.detach().abs().max()).all():
             return None
         *identities, last = (torch.eye(size, dtype=matrix.dtype, device=self.device) for size in (*sizes, count))

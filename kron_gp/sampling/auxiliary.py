@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg import autodiff
+from ..linalg import autodiff, lapack
 from ..linalg.decompose import cholesky, randn
 from ..linalg.errors import ConvergenceError
 from ..linalg.interface import Engine
@@ -33,23 +33,23 @@ class _Posterior(Objective):
 
     def __init__(self, prior: HyperPrior) -> None:
         super().__init__(prior.model)
-        self._prior = prior
+        self._prior, self._device = prior, prior.centre.device
 
     def evaluate(self, vector: Tensor) -> Point:
         try:
             point = super().evaluate(vector)
         except ValueError as error:  # outside a prior's support
             raise ConvergenceError(str(error)) from None
-        point.value += float(self._prior.added(vector).detach())
+        point.value += float(self._prior.added(vector.to(self._device)).detach())
         return point
 
     def gradient(self, point: Point) -> Tensor:
         if point.gradient is None:
-            point.gradient = super().gradient(point) + self._prior.added_slope(point.vector)
+            point.gradient = super().gradient(point) + self._prior.added_slope(point.vector.to(self._device)).cpu()
         return point.gradient
 
     def curvature(self, point: Point, guess: Tensor | None = None) -> Tensor:
-        return super().curvature(point, guess) + torch.diag(self._prior.added_curvature)
+        return super().curvature(point, guess) + torch.diag(self._prior.added_curvature.cpu())
 
 
 def survey(prior: HyperPrior, move: bool, pilots: bool = False) -> tuple[Tensor, Tensor]:
@@ -72,9 +72,9 @@ def survey(prior: HyperPrior, move: bool, pilots: bool = False) -> tuple[Tensor,
     finally:
         model.logdet = logdet
     scale = information.diagonal().rsqrt()
-    values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
+    values, vectors = lapack.eigh(information * scale * scale[:, None])
     covariance = scale[:, None] * (vectors / values.clamp_min(1e-8)) @ vectors.mT * scale
-    return last.vector, cholesky(covariance)
+    return last.vector.to(prior.centre.device), cholesky(covariance).to(prior.centre.device)
 
 
 def _solve(engine: Engine, rhs: Tensor) -> Tensor:

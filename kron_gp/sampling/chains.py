@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 
 from .. import archive
 from ..checks import check_choice, check_count
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.decompose import generator, randn
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
@@ -56,7 +56,7 @@ class _Chain:
         if rotate and len(self.trace) == warmup * 3 // 4 and len(recent) >= 4 * len(self.vector) > 4:
             draws = torch.stack(recent)
             spread = draws.std(0)
-            values, vectors = torch.linalg.eigh(torch.corrcoef(draws.mT))
+            values, vectors = lapack.eigh(torch.corrcoef(draws.mT))
             self.directions = 3 * (spread[:, None] * vectors * values.clamp_min(1e-6).sqrt()).mT
 
 
@@ -91,7 +91,7 @@ def _started(sampler: Sampler, count: int, warmup: int, source: torch.Generator,
         if not sampler.is_possible(start):
             raise ValueError(sampler.NO_DENSITY)
         start, root = survey(sampler.prior, move=warmup > 0, pilots=fresh)
-        loose = torch.cholesky_inverse(root).diagonal().rsqrt() > _LOOSE * sampler.prior.widths / 3
+        loose = lapack.cholesky_inverse(root).diagonal().rsqrt() > _LOOSE * sampler.prior.widths / 3
         directions, offsets = directions[loose], randn((count, len(start)), start, source) @ root.mT
         # Chains start apart, or their agreeing would say little.
         starts = start + bool(warmup) * offsets / (3 * offsets / sampler.prior.widths).abs().amax(1, True).clamp_min(1)

@@ -103,9 +103,10 @@ class GibbsResult:
         return self._averaged(Locations.points(self.model.axes, points, covariates), draws)
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData`, for `arviz.ess`, `arviz.rhat` and plots."""
+        """The draws for `arviz.ess`, `arviz.rhat` and plots: a `DataTree`, or an `InferenceData` before ArviZ 1."""
         arviz = extra("arviz", "bayes")
-        return arviz.from_dict(posterior={name: values.cpu().numpy() for name, values in self.samples.items()})
+        groups = {"posterior": {name: values.cpu().numpy() for name, values in self.samples.items()}}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def __repr__(self) -> str:
         chains, draws = self._vectors.shape[:2]

@@ -13,7 +13,7 @@ from ..inference.gaussian import Gaussian
 from ..kernels import evaluation
 from ..kernels.axis import ExactAxis
 from ..kernels.covariance import leaves
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.decompose import generator, not_definite
 from ..linalg.engines.iterative import vecchia
 from ..linalg.factors.base import Factor
@@ -106,9 +106,8 @@ class Conditionals(Objective):
             return None
         return Conditionals(model, system)
 
-    def _entries(self, vector: Tensor) -> _Entries:
-        self.parameters.set(vector)
-        problem, prior = self.model.as_problem(), log_prior(self.model)
+    def _entries(self) -> _Entries:
+        problem, prior = self.model.as_problem(self.warm), log_prior(self.model)
         given = (problem.spans.values(problem.y), problem.spans.values(problem.mean), problem.noise())
         y, mean, noise = (x.expand(problem.shape)[tuple(self._places)].masked_fill(self._absent, 0) for x in given)
         tables = [[evaluate() for evaluate, _ in readers] for readers in self._readers]
@@ -123,7 +122,8 @@ class Conditionals(Objective):
 
     @torch.no_grad()
     def evaluate(self, vector: Tensor) -> Point:
-        entries, results = self._entries(vector), []
+        self.parameters.set(vector)
+        entries, results = self._entries(), []
         earlier = entries.noise.new_ones(self._group, entries.noise.shape[1]).tril(
             entries.noise.shape[1] - self._group - 1
         )
@@ -131,14 +131,14 @@ class Conditionals(Objective):
             blocks = reduce(Tensor.add_, (self._term_blocks(*term, chunk) for term in enumerate(entries.tables)))
             blocks.diagonal(dim1=1, dim2=2).add_(entries.noise[chunk])
             upper, failed = padded_cholesky(blocks, self._absent[chunk])
-            errors = torch.linalg.solve_triangular(upper.mT, entries.residuals[chunk, :, None], upper=False).mT
-            solves = torch.linalg.solve_triangular(upper, (errors * earlier).mT, upper=True).mT
+            errors = lapack.solve_triangular(upper.mT, entries.residuals[chunk, :, None], upper=False).mT
+            solves = lapack.solve_triangular(upper, (errors * earlier).mT, upper=True).mT
             results.append(
                 (*group_rows(upper, self._absent[chunk], self._group), errors[:, 0, -self._group :], solves, failed)
             )
         rows, deviations, errors, solves, failed = (torch.cat(column) for column in zip(*results, strict=True))
-        value = entries.log_prior + self._constant - float((self._weights * (errors.square() / 2 + deviations)).sum())
-        if failed.any() or not math.isfinite(value):
+        misfit = torch.where(failed.any(), torch.nan, (self._weights * (errors.square() / 2 + deviations)).sum())
+        if not math.isfinite(value := entries.log_prior + self._constant - float(misfit)):
             raise not_definite()
         self._latest = entries, rows, solves, errors
         return Point(vector, value, 0.0, None, [])
@@ -149,7 +149,9 @@ class Conditionals(Objective):
         pushed = rows * (moved.noise - entries.noise)[:, None]  # uᵀ dC
         for number, (old, new) in enumerate(zip(entries.tables, moved.tables, strict=True)):
             for axis in range(len(old)):
-                if (difference := new[axis] - old[axis]).any():
+                difference = new[axis] - old[axis]
+                # A GPU multiplies by zeros sooner than its host could learn that they are zeros.
+                if not memory.on_cpu(difference.device) or difference.any():
                     tables = [*old[:axis], difference, *old[axis + 1 :]]
                     for chunk in self._chunks:
                         pushed[chunk].baddbmm_(rows[chunk], self._term_blocks(number, tables, chunk))
@@ -162,15 +164,15 @@ class Conditionals(Objective):
         if point.gradient is None:
             entries, errors = self._latest[0], self._latest[3]
             changes, priors = [], []
-            for vector, size in self.nudges(point.vector):
-                moved = self._entries(vector)
+            for size in self.nudges(point.vector):
+                moved = self._entries()
                 changes.append(self._changes(moved) / size)
                 priors.append((moved.log_prior - entries.log_prior) / size)
             shifts, widenings = torch.stack(changes, 1)
             slopes = self._weights * (errors * shifts + (errors.square() - 1) * widenings)
-            point.gradient = slopes.sum((1, 2)) + point.vector.new_tensor(priors)
+            point.gradient = slopes.sum((1, 2)).cpu() + point.vector.new_tensor(priors)
             scores = (torch.cat([shifts, math.sqrt(2) * widenings], 2) * self._weights.sqrt()).flatten(1)
-            self._information = scores @ scores.mT
+            self._information = (scores @ scores.mT).cpu()
         return point.gradient
 
     def curvature(self, point: Point, guess: Tensor | None = None) -> Tensor:

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ..checks import check_count
 from ..inference.gaussian import Gaussian
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
 from .conditionals import Conditionals
@@ -89,7 +89,7 @@ def _standard_errors(curvature: Tensor, slopes: Tensor) -> Tensor:
     """Infinite for a parameter that has no effect on the objective."""
     informed = curvature.diagonal() > 1e-200
     scale = torch.where(informed, curvature.diagonal(), torch.inf).rsqrt()
-    values, vectors = torch.linalg.eigh(curvature * scale * scale[:, None] + torch.diag((~informed).to(curvature)))
+    values, vectors = lapack.eigh(curvature * scale * scale[:, None] + torch.diag((~informed).to(curvature)))
     errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * slopes
     return torch.where(informed, errors, torch.inf)
 
@@ -135,7 +135,8 @@ def start_from_data(model: GridGP) -> bool:
     with model.together():
         initialise(model)
     model.synchronise()
-    return any(not torch.equal(old, new) for old, new in zip(before, model.parameters(), strict=True))
+    changed = [(old != new).any() for old, new in zip(before, model.parameters(), strict=True)]
+    return bool(changed) and bool(torch.stack(changed).any())
 
 
 @fitting_steps.register

@@ -21,6 +21,7 @@ from ..kernels.sphere import SPHERICAL
 from ..likelihoods import Binomial, Gamma, NegativeBinomial, Poisson, ScaledNoise, StudentT
 from ..likelihoods.continuous import InDataUnits
 from ..likelihoods.gaussian import OutputNoise
+from ..linalg import lapack
 from ..linalg.decompose import generator
 from ..models.grid_gp import GridGP
 from ..models.inputs import output_axis
@@ -138,7 +139,7 @@ def _turned(kernel: RotatedKernel, seen: Profile) -> Profile:
     """Turn the kernel to the data's own directions, if it is unset. Returns the data in its frame."""
     form = variogram_form(seen.points, seen.series)
     if is_default(kernel, "angles"):
-        directions = torch.linalg.eigh(form).eigenvectors
+        directions = lapack.eigh(form)[1]
         # Each lengthscale takes the direction that lies nearest its own column, so that the angles stay small.
         orders = [list(order) for order in itertools.permutations(range(len(form)))] if len(form) <= 4 else []
         order = max(orders, key=lambda order: float(directions[:, order].square().trace()), default=slice(None))

@@ -9,6 +9,7 @@ from gpytorch.kernels import CosineKernel, IndexKernel, PeriodicKernel, Spectral
 from torch import Tensor
 
 from ..kernels.rotated import RotatedKernel
+from ..linalg import lapack
 from ..linalg.errors import ConvergenceError
 from .objective import Objective, Point, redundant
 
@@ -34,7 +35,7 @@ class Progress:
 
 def _step(gradient: Tensor, curvature: Tensor, radius: float) -> tuple[Tensor, float]:
     """(curvature + λ I)⁻¹ gradient for the least λ that keeps it within `radius`, and the gain expected of it."""
-    values, vectors = torch.linalg.eigh(curvature)
+    values, vectors = lapack.eigh(curvature)
     values, slope = values.clamp_min(0), vectors.mT @ gradient
     dampings = (gradient.norm() / radius + 1e-300) * torch.logspace(-12, 0, 400, dtype=slope.dtype, device=slope.device)
     steps = slope / (values + dampings[:, None])
@@ -62,31 +63,35 @@ def _angle_limits(kernel: RotatedKernel) -> Tensor:
     return ratios.expand_as(kernel.angles)
 
 
-def _phase_limits(objective: Objective) -> Tensor:
-    """One, or less for a log frequency: its likelihood has many peaks, each as narrow as the cycle is long-lived.
+def _phase_limits(objective: Objective) -> list[Tensor]:
+    """For each parameter one, or less for a log frequency: its likelihood has many peaks, narrow for a lasting cycle.
 
     An angle matters the sooner, the more the two lengthscales that it mixes differ.
     """
     limits = {}
     for factor, points in objective.factors():
-        resolution = 0.25 / (points.max() - points.min()).clamp_min(1e-300)
         for kernel in factor.modules():
             if isinstance(kernel, SpectralMixtureKernel):
-                limits[id(kernel.raw_mixture_means)] = (kernel.mixture_scales + resolution) / kernel.mixture_means
+                widths = kernel.mixture_scales + _resolution(points)
+                limits[id(kernel.raw_mixture_means)] = widths / kernel.mixture_means
             elif isinstance(kernel, PeriodicKernel | CosineKernel):
-                limits[id(kernel.raw_period_length)] = resolution * kernel.period_length
+                limits[id(kernel.raw_period_length)] = _resolution(points) * kernel.period_length
             elif isinstance(kernel, RotatedKernel):
                 limits[id(kernel.angles)] = _angle_limits(kernel)
-    sized = zip(objective.parameters.tensors, objective.parameters.sizes, strict=True)
-    ordered = [limits.get(id(tensor), tensor.new_ones(size)) for tensor, size in sized]
-    return torch.cat([limit.detach().flatten() for limit in ordered]).clamp_max(1)
+    found = zip(objective.parameters.tensors, objective.parameters.sizes, strict=True)
+    return [limits[id(tensor)] if id(tensor) in limits else tensor.new_ones(size) for tensor, size in found]
+
+
+def _resolution(points: Tensor) -> Tensor:
+    """A change of frequency that moves the phase at the far end of `points` by a quarter of a cycle."""
+    return 0.25 / (points.max() - points.min()).clamp_min(1e-300)
 
 
 def _own_size(model: torch.nn.Module, name: str, values: Tensor) -> Tensor:
     """For an `IndexKernel`'s loadings, each output's deviation; for any other parameter, its root mean square."""
     owner = model.get_submodule(name.rpartition(".")[0])
     if isinstance(owner, IndexKernel) and name.endswith("covar_factor"):
-        return (values.square().sum(-1) + owner.var.detach()).sqrt()[..., None].expand_as(values).flatten()
+        return (values.square().sum(-1) + owner.var.detach().cpu()).sqrt()[..., None].expand_as(values).flatten()
     size = values.square().mean().sqrt()
     return torch.where(size > 0, size, 1).expand(values.numel())
 
@@ -105,7 +110,8 @@ def _units(objective: Objective, point: Point, curvature: Tensor) -> Tensor:
     bounded = parameters.spread([constraint is not None for constraint in parameters.constraints]).bool()
     bounded |= parameters.spread([name.endswith(".angles") for name in parameters.names]).bool()
     errors = curvature.diagonal().clamp_min(1e-300).rsqrt()
-    return torch.where(bounded, _phase_limits(objective), torch.where(linear & (errors < 1e100), 30 * errors, sizes))
+    limits = parameters.joined(_phase_limits(objective)).clamp_max(1)
+    return torch.where(bounded, limits, torch.where(linear & (errors < 1e100), 30 * errors, sizes))
 
 
 def _try(

@@ -1,5 +1,6 @@
 """What `fit` maximises, with its gradient and its average-information curvature."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from ..inference.gaussian import Gaussian
 from ..inference.problem import WarmStart
 from ..kernels.covariance import leaves
 from ..likelihoods.gaussian import OutputNoise
-from ..linalg import memory
+from ..linalg import lapack, memory
 from ..linalg.engines.direct.eigen import Eigen
 from ..linalg.errors import ConvergenceError
 from ..linalg.system import System, apply_terms
@@ -35,31 +36,44 @@ class Point:
     gradient: Tensor | None = None
 
 
+def finite(total: Tensor) -> float:
+    """The objective's value as a number, unless it is NaN or infinite."""
+    if not math.isfinite(value := float(total.detach())):
+        raise ConvergenceError(f"The log marginal likelihood plus priors is {value}.")
+    return value
+
+
 class Objective:
-    """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones."""
+    """The log marginal likelihood plus the log priors. Probes are fixed, and solves start from the last ones.
+
+    Vectors of parameters, gradients and curvatures are on the CPU, wherever the model is.
+    """
 
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
 
     def __init__(self, model: Any) -> None:
         self.model, self.warm, self.evaluations = model, WarmStart(kept={}), 0
-        self.parameters = Parameters(model, sharding=getattr(model, "sharding", None))
+        self.parameters = Parameters(model, sharding=getattr(model, "sharding", None), on_host=True)
 
     def factors(self) -> list[tuple[Kernel, Tensor]]:
         """Each factor of each term, with its axis."""
         axes = self.model.factor_spans().axes(self.model.axes)
         return [pair for leaf in leaves(self.model.kernel) for pair in zip(leaf.factors, axes, strict=False)]
 
+    def _agreed(self, values: Tensor) -> Tensor:
+        """Those of the first rank, since ranks on unlike processors round differently."""
+        sharding = self.model.sharding
+        return values if sharding is None else sharding.agreed(values.to(sharding.device)).cpu()
+
     def evaluate(self, vector: Tensor) -> Point:
-        vector = vector if self.model.sharding is None else self.model.sharding.agreed(vector)
+        vector = self._agreed(vector)
         self.parameters.set(vector)
         self.evaluations += 1
         values, fields = self.model.evidence(self.warm)
         prior = log_prior(self.model)
         total = values.sum() if prior is None else values.sum() + prior
-        if not total.isfinite():
-            raise ConvergenceError(f"The log marginal likelihood plus priors is {float(total.detach())}.")
         error = sum((len(field.members) * field.planned.logdet_error / 2) ** 2 for field in fields) ** 0.5
-        return Point(vector, float(total.detach()), error, total, fields)
+        return Point(vector, finite(total), error, total, fields)
 
     def gradient(self, point: Point) -> Tensor:
         """Call it before evaluating elsewhere."""
@@ -70,19 +84,18 @@ class Objective:
                 raise ConvergenceError("The gradient of the log marginal likelihood is not finite.")
         return point.gradient
 
-    def nudges(self, vector: Tensor) -> Iterator[tuple[Tensor, float]]:
-        """For finite differences: sets `vector` with each entry moved in turn, and yields that and the move's size."""
-        for number in range(self.parameters.size):
-            moved = vector.clone()
-            size = _NUDGE * (1 if self.parameters.logarithmic[number] else max(float(moved[number].abs()), 1))
-            moved[number] += size
-            self.parameters.set(moved)
-            yield moved, size
-        self.parameters.set(vector)
+    def nudges(self, vector: Tensor) -> Iterator[float]:
+        """For finite differences: sets `vector` with each entry moved in turn, and yields the move's size."""
+        sizes = _NUDGE * torch.where(self.parameters.logarithmic, 1, vector.abs().clamp_min(1))
+        settings = self.parameters.set_each(torch.cat([vector + torch.diag(sizes), vector[None]]))
+        for size in sizes.tolist():
+            next(settings)
+            yield size
+        next(settings)
 
     def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
-        problem = self.model.as_problem()
+        problem = self.model.as_problem(self.warm)
         if self.model.has_gaussian_noise:
             gaussian = Gaussian(problem)
             return [gaussian.system(f.members).apply(f.weights) for f in fields], problem.flat(problem.mean), None
@@ -103,11 +116,12 @@ class Objective:
         products, mean, likelihoods = self._probe(fields)
         mean = mean.clone()  # it may be a view of a parameter
         columns: list[list[Tensor]] = [[] for _ in fields]
-        likelihood_information = torch.zeros_like(point.vector)
-        for number, (_, size) in enumerate(self.nudges(point.vector)):
+        likelihood_information = mean.new_zeros(len(point.vector))
+        for number, size in enumerate(self.nudges(point.vector)):
             new_products, new_mean, new_likelihoods = self._probe(fields)
             for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
-                shift = field.system.restrict(new_mean[list(field.members)] - mean[list(field.members)])
+                own = slice(field.members.start, field.members.stop)
+                shift = field.system.restrict(new_mean[own] - mean[own])
                 column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
             if likelihoods is not None and new_likelihoods is not None:
                 likelihood_information[number] = ((new_likelihoods - likelihoods) / size).square().sum()
@@ -115,10 +129,10 @@ class Objective:
 
     def _moves(self, vector: Tensor) -> Iterator[tuple[System, Tensor, float]]:
         """After a nudge to each parameter in turn: the system, the change of the mean, and the nudge's size."""
-        problem = self.model.as_problem()
+        problem = self.model.as_problem(self.warm)
         mean = problem.spans.values(problem.mean).clone()
-        for _, size in self.nudges(vector):
-            problem = self.model.as_problem()
+        for size in self.nudges(vector):
+            problem = self.model.as_problem(self.warm)
             yield Gaussian(problem).system(), problem.spans.values(problem.mean) - mean, size
 
     def _prior_curvature(self, vector: Tensor) -> Tensor:
@@ -143,14 +157,13 @@ class Objective:
         alone = not others and len(field.members) == 1 and not field.system.batch
         if alone and self.model.has_gaussian_noise and type(eigen := field.planned.likelihood_solver.engine) is Eigen:
             total, overlaps = eigenbasis.products(eigen, field.weights, self._moves(point.vector))
-            return self._completed(point, total, overlaps, torch.zeros_like(point.vector))
+            return self._completed(point, total, overlaps, torch.zeros_like(total[0]))
         all_columns, likelihood_information = self._sensitivities(point)
-        identity = torch.diag(torch.ones_like(point.vector))
         rough = guess is not None and not all(field.planned.likelihood_solver.direct for field in point.fields)
         basis, back = _principal(guess, self.parameters.logarithmic) if guess is not None and rough else (None, None)
-        if basis is not None and back is not None and (sharding := self.model.sharding):
-            basis, back = sharding.agreed(basis), sharding.agreed(back)
-        total, overlaps = torch.zeros_like(identity), torch.zeros_like(identity)
+        if basis is not None and back is not None:
+            basis, back = self._agreed(torch.stack([basis, back])).to(field.system.device)
+        total, overlaps = likelihood_information.new_zeros(2, len(point.vector), len(point.vector))
         with torch.no_grad():
             for field, columns in zip(point.fields, all_columns, strict=True):
                 engine, size = field.planned.likelihood_solver, columns[0].numel()
@@ -164,8 +177,7 @@ class Objective:
                         else rhs
                     )
                     for matrix, side in ((total, solved), (overlaps, scaled)):
-                        products = [side.view(-1, size) @ column.flatten().double() for column in columns]
-                        matrix[:, chunk] += field.system.total(torch.stack(products))
+                        matrix[:, chunk] += field.system.total(_products(columns, side.view(-1, size)))
                 field.planned.rest()
         if basis is not None and back is not None:
             turned = basis.mT @ total
@@ -174,7 +186,10 @@ class Objective:
         return self._completed(point, total, overlaps, likelihood_information)
 
     def _completed(self, point: Point, total: Tensor, overlaps: Tensor, of_the_likelihood: Tensor) -> Tensor:
-        """From the sensitivities' products under C⁻¹, and their plain `overlaps`."""
+        """From the sensitivities' products under C⁻¹, their plain `overlaps`, and a likelihood's own information."""
+        size = len(point.vector)
+        fetched = self.parameters.joined([total, overlaps, of_the_likelihood]).view(-1, size)
+        total, overlaps, of_the_likelihood = fetched[:size], fetched[size:-1], fetched[-1]
         # The directions in which the model does not change at all are put back.
         flat = redundant(overlaps)
         keep = torch.diag(torch.ones_like(point.vector)) - flat @ (flat.mT * overlaps.diagonal())
@@ -189,8 +204,14 @@ def _principal(information: Tensor, logarithmic: Tensor) -> tuple[Tensor, Tensor
     scale = torch.where(alive, diagonal, 1).rsqrt()
     vectors, mixed = torch.diag(torch.ones_like(scale)), alive.nonzero()[:, 0]
     correlation = (information * scale * scale[:, None])[mixed][:, mixed]
-    vectors[mixed[:, None], mixed] = torch.linalg.eigh(correlation).eigenvectors
+    vectors[mixed[:, None], mixed] = lapack.eigh(correlation)[1]
     return scale[:, None] * vectors, vectors.mT / scale
+
+
+def _products(columns: list[Tensor], rows: Tensor) -> Tensor:
+    """Of each of `columns` with each of `rows`, in float64."""
+    runs = memory.chunks(len(columns), rows.shape[1], memory.working_set(rows.device))
+    return torch.cat([torch.stack(columns[run]).flatten(1).double() @ rows.mT for run in runs])
 
 
 def _mixed(columns: list[Tensor], weights: Tensor) -> Tensor:
@@ -205,5 +226,5 @@ def redundant(gram: Tensor) -> Tensor:
     """Mixtures of parameters whose effects cancel, such as two scales of one product; orthonormal under diag(gram)."""
     diagonal = gram.diagonal()
     scale = torch.where(diagonal > 1e-200, diagonal, torch.inf).rsqrt()
-    values, vectors = torch.linalg.eigh((gram * scale * scale[:, None]).fill_diagonal_(1))
+    values, vectors = lapack.eigh((gram * scale * scale[:, None]).fill_diagonal_(1))
     return scale[:, None] * vectors[:, values.abs() < _REDUNDANT]

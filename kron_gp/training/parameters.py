@@ -42,12 +42,22 @@ class Parameters:
     """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
 
     _sharding: Sharding | None = None
+    _on_host = False
     _box: tuple[Tensor, Tensor] | None = None  # the bounds that no transform enforces, as with BoTorch's constraints
 
     def __init__(
-        self, module: gpytorch.Module, excluded: Container[int] = (), sharding: Sharding | None = None
+        self,
+        module: gpytorch.Module,
+        excluded: Container[int] = (),
+        sharding: Sharding | None = None,
+        on_host: bool = False,
     ) -> None:
-        """`excluded` holds the ids of parameters to leave alone. With `sharding`, the vector holds all ranks' own."""
+        """The free parameters of `module`.
+
+        excluded: the ids of parameters to leave alone.
+        sharding: with it, the vector holds all ranks' own parameters.
+        on_host: whether vectors are on the CPU, wherever the module is. Steering by a few numbers is quicker there.
+        """
         every = module.named_parameters_and_constraints()
         free = [entry for entry in every if entry[1].requires_grad and id(entry[1]) not in excluded]
         self.names = [name for name, _, _ in free]
@@ -57,6 +67,7 @@ class Parameters:
         self.sizes = [tensor.numel() for tensor in self._whole(self.tensors)]
         self.size = sum(self.sizes)
         self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
+        self._on_host = on_host
         self.logarithmic = self.spread([_is_positive(constraint) for constraint in self.constraints]).bool()
         if any(limit is not None and not limit.enforced for limit in self.constraints):
             self._box = self._bounds("lower_bound", -math.inf), self._bounds("upper_bound", math.inf)
@@ -67,7 +78,12 @@ class Parameters:
             torch.full_like(x, none) if limit is None or limit.enforced else getattr(limit, side).to(x).expand_as(x)
             for limit, x in zip(self.constraints, self.tensors, strict=True)
         ]
-        return torch.cat([bound.flatten().double() for bound in self._whole(bounds)])
+        return self.joined(self._whole(bounds))
+
+    def joined(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Tensors on the module's device as one float64 vector, where vectors are kept."""
+        vector = torch.cat([self._empty, *(tensor.detach().flatten() for tensor in tensors)])
+        return vector.cpu() if self._on_host else vector
 
     def _room(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         """The distance to each unenforced bound, or one if there is none. A value outside counts as just inside."""
@@ -86,16 +102,16 @@ class Parameters:
 
     def spread(self, values: list[float] | list[bool]) -> Tensor:
         """One value for each parameter tensor, repeated for its elements."""
-        repeated = [self._empty.new_full((size,), float(value)) for size, value in zip(self.sizes, values, strict=True)]
-        return torch.cat([self._empty, *repeated])
+        repeated = [float(value) for size, value in zip(self.sizes, values, strict=True) for _ in range(size)]
+        return torch.tensor(repeated, dtype=torch.float64, device="cpu" if self._on_host else self._empty.device)
 
     def _whole(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         sharding, named = self._sharding, zip(self.names, tensors, strict=True)
         return [sharding.whole(x, sharding.own[name]) if sharding and name in sharding.own else x for name, x in named]
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        """Shaped like `tensors`."""
-        sharding, parts = self._sharding, []
+        """Shaped like `tensors`, and on their device."""
+        sharding, parts, vector = self._sharding, [], vector.to(self._empty.device)
         for name, values, tensor in zip(self.names, vector.split(self.sizes), self.tensors, strict=True):
             if sharding and name in sharding.own:
                 along = sharding.own[name]
@@ -103,16 +119,12 @@ class Parameters:
             parts.append(values.view_as(tensor))
         return parts
 
-    def _raw(self) -> Tensor:
-        return torch.cat([self._empty, *(tensor.detach().flatten() for tensor in self._whole(self.tensors))])
-
     def get(self) -> Tensor:
-        raw = self._raw()
+        raw = self.joined(self._whole(self.tensors))
         vector = torch.where(self.logarithmic, softplus(raw).clamp_min(1e-300).log(), raw)
         return vector if self._box is None else torch.where(self._boxed, torch.div(*self._room(raw)).log(), vector)
 
-    @torch.no_grad()
-    def set(self, vector: Tensor) -> None:
+    def _to_raw(self, vector: Tensor) -> Tensor:
         value = vector.clamp(-80, 80).exp()
         raw = torch.where(self.logarithmic, value + torch.log(-torch.expm1(-value)), vector)
         if self._box is not None:
@@ -120,20 +132,34 @@ class Parameters:
             one_sided = torch.where(low.isfinite(), low + value, high - 1 / value)
             inside = torch.where((high - low).isfinite(), low + (high - low) * torch.sigmoid(vector), one_sided)
             raw = torch.where(self._boxed, inside, raw)
-        for tensor, values in zip(self.tensors, self.split(raw), strict=True):
+        return raw
+
+    @torch.no_grad()
+    def set(self, vector: Tensor) -> None:
+        for tensor, values in zip(self.tensors, self.split(self._to_raw(vector)), strict=True):
             tensor.copy_(values)
+
+    def set_each(self, vectors: Tensor) -> Iterator[None]:
+        """Set each row of `vectors` in turn, and yield. They go to the module's device together."""
+        moved = vectors.diff(dim=0, prepend=torch.full_like(vectors[:1], math.nan)) != 0
+        changes = torch.stack([part.any(1) for part in moved.split(self.sizes, 1)], 1).tolist()
+        for raw, changed in zip(self._to_raw(vectors).to(self._empty.device), changes, strict=True):
+            with torch.no_grad():
+                for tensor, values in itertools.compress(zip(self.tensors, self.split(raw), strict=True), changed):
+                    tensor.copy_(values)
+            yield
 
     def gradient(self, value: Tensor) -> Tensor:
         """Of `value`, in the vector."""
-        raw = self._raw()
         if not value.requires_grad:
-            return torch.zeros_like(raw)
+            return self.spread([0.0] * len(self.tensors))
         slopes = torch.autograd.grad(value, self.tensors, materialize_grads=True)
+        raw, slope = self.joined([*self._whole(self.tensors), *self._whole(slopes)]).view(2, -1)
         stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
         if self._box is not None:
             (below, above), width = self._room(raw), self._box[1] - self._box[0]
             stretch = torch.where(self._boxed, below * above / torch.where(width.isfinite(), width, 1), stretch)
-        return torch.cat([slope.flatten() for slope in self._whole(slopes)]) * stretch
+        return slope * stretch
 
     def values(self) -> dict[str, Tensor]:
         """In the user's units, under the names that they are read by."""

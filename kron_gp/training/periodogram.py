@@ -23,7 +23,7 @@ def periodogram(times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
     centred = series - series.nanmean(0)
     columns = torch.cat([centred.nanmean(1, keepdim=True), centred], 1).nan_to_num(0)
     powers = []
-    for chunk in memory.chunks(len(frequencies), len(times), 2**22):
+    for chunk in memory.chunks(len(frequencies), len(times), memory.working_set(times.device, 2**22)):
         phase = 2 * math.pi * frequencies[chunk, None] * (times - times.min())
         power = (phase.cos() @ columns).square() + (phase.sin() @ columns).square()
         powers.append(torch.stack([power[:, 0], power[:, 1:].sum(1)], 1))

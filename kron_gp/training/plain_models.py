@@ -25,7 +25,7 @@ from ..operators.base import StructuredOperator
 from ..operators.exact import Dense
 from .fit import FitResult, Steps, climb, fitting_steps
 from .initial import check_scale, start_at, start_likelihood, start_terms
-from .objective import Objective, Point
+from .objective import Objective, Point, finite
 from .parameters import log_prior
 
 _DEAR = 1.0  # seconds for one likelihood
@@ -98,10 +98,8 @@ class RowsObjective(Objective):
         self.cg_steps = max((report.steps for report in reports), default=0)
         added = [term.loss(*model.train_inputs).sum() for term in model.added_loss_terms()]
         total = sum([x for x in (*added, log_prior(model)) if x is not None], values.sum())
-        if not total.isfinite():
-            raise ConvergenceError(f"The log marginal likelihood plus priors is {float(total.detach())}.")
         error = values.numel() ** 0.5 * max((report.standard_error for report in reports), default=0.0)
-        return Point(vector, float(total.detach()), error, total, kept)
+        return Point(vector, finite(total), error, total, kept)
 
     def _state(self, point: Point) -> tuple[Any, Tensor, Tensor | None]:
         """At the present parameters: C; the residuals; and for a `LaplaceGP` each row's log likelihood at the mode."""
@@ -123,8 +121,8 @@ class RowsObjective(Objective):
         covariance, residuals, likelihoods = self._state(point)
         solver = _kept(covariance) if isinstance(self.model, LaplaceGP) else point.fields[0]
         weights = solver.solve(residuals[..., None])
-        product, columns, of_the_likelihood = covariance._matmul(weights), [], torch.zeros_like(point.vector)
-        for number, (_, size) in enumerate(self.nudges(point.vector)):
+        product, columns, of_the_likelihood = covariance._matmul(weights), [], weights.new_zeros(len(point.vector))
+        for number, size in enumerate(self.nudges(point.vector)):
             new_covariance, new_residuals, new_likelihoods = self._state(point)
             change = (new_covariance._matmul(weights) - product) / math.sqrt(2)
             columns.append((change + (residuals - new_residuals)[..., None]) / size)

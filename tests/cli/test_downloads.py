@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +14,7 @@ from kron_gp.data import gridded
 
 from samples import records
 
+netCDF4 = pytest.importorskip("netCDF4")
 FILES = Path(__file__).parents[1] / "downloads"
 
 

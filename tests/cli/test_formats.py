@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import rioxarray
 import xarray as xr
 
 import kron_gp as kg
 from kron_gp.cli import main
 from kron_gp.data import files, gridded
 
+rioxarray = pytest.importorskip("rioxarray")
 FILES = Path(__file__).parents[1] / "downloads"
 
 

@@ -13,6 +13,7 @@ from kron_gp.kernels.learned import LearnedSiteKernel
 from dense import close, matern, rand, randn, stations, term
 from samples import error, field, records
 
+pytest.importorskip("cftime")
 QUICK = {"progress": False, "effort": 0.02}
 
 

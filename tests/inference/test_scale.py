@@ -22,6 +22,7 @@ def launch(ranks, *arguments, script="rank.py"):
         port = free.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    shared["PYTHONPATH"] = os.pathsep.join(sys.path)  # for a clone that is not installed
     command = [sys.executable, str(Path(__file__).parents[1] / script), *arguments]
     processes = [
         subprocess.Popen(

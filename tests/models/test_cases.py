@@ -182,7 +182,6 @@ def test_either_side_of_the_exact_budget(monkeypatch):
     model = kg.GridGP(*stations(20, 40), term(1.0, rbf(1.0), rbf(2.0)) + term(0.3, rbf(0.3), rbf(9.0)))
     exact = model.log_marginal_likelihood()
     assert model.diagnostics.logdet == "exact"
-    monkeypatch.setattr(planner, "EXACT_BUDGET", 0)
     monkeypatch.setattr(planner, "EXACT_PREMIUM", 0)
     estimate = model.log_marginal_likelihood()
     assert model.diagnostics.logdet == "lanczos"

@@ -198,7 +198,7 @@ def test_term_means_are_each_terms_own():
 
 @pytest.mark.parametrize("noise", ["constant", "per cell"])
 def test_large_variances_are_sampled_with_honest_errors(noise, iterative, monkeypatch):
-    monkeypatch.setattr(planner, "VARIANCE_BUDGET", 0)
+    monkeypatch.setattr(planner, "VARIANCE_PREMIUM", 0)
     axes, y = stations(20, 40)
     model = kg.GridGP(axes, y, one_term(), gaussian(0.1) if noise == "constant" else per_cell(y))
     posterior, exact = model.predict(), Dense(model).posterior(rows_of(axes))[1].diagonal().view(20, 40)
@@ -336,4 +336,4 @@ def test_the_plan_counts_each_terms_coefficients_for_every_probe():
     one, three = (
         kg.GridGP(axes, y, k, gaussian(0.1), solver=solver).plan() for k in (terms[0], sum(terms[1:], terms[0]))
     )
-    assert "16 probes" in three.logdet and three.memory - one.memory > 2 * 5 * 16 * 4 * y.numel()
+    assert "16 probes" in three.logdet and three.likelihood_memory - one.likelihood_memory > 2 * 5 * 16 * 4 * y.numel()

@@ -103,7 +103,7 @@ def test_posterior_anywhere(make, place):
 @pytest.mark.parametrize("times", [1, 3])
 @pytest.mark.long
 def test_variance_maps_are_smooth_and_their_errors_honest(times, solver, iterative, monkeypatch):
-    monkeypatch.setattr(planner, "VARIANCE_BUDGET", 0)
+    monkeypatch.setattr(planner, "VARIANCE_PREMIUM", 0)
     monkeypatch.setattr(variance, "_by_split", None)
     points = pixels(line(48 // times + 8), line(40))
     kernel = term(1.0, matern(0.5, 2.0), streaks((20.0, 10.0)))

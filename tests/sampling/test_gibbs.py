@@ -203,12 +203,11 @@ def test_seeds_and_checkpoints_give_the_same_chain(method, tmp_path, monkeypatch
         kg.gibbs(model, 6, checkpoint=path, seed=1, **options)
 
 
-@pytest.mark.long
 def test_arviz_export():
     arviz = pytest.importorskip("arviz")
     summary = arviz.summary(kg.gibbs(small(), 100, warmup=20, progress=False).to_arviz())
-    assert (summary["r_hat"] < 1.1).all()
-    assert (summary["ess_bulk"] > 50).all()
+    assert (summary["r_hat"].astype(float) < 1.1).all()
+    assert (summary["ess_bulk"].astype(float) > 50).all()
 
 
 def test_bad_requests():

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import lapack
 from ..kron import outer
 from ..members import padded
 from ..system import System, Term
@@ -10,7 +11,7 @@ from ..system import System, Term
 
 def _largest_eigenvalues(term: Term, count: int) -> Tensor:
     # Gradients of eigenvalues, unlike those of eigenvectors, stay finite when eigenvalues repeat.
-    spectra = [torch.linalg.eigvalsh(factor.dense).clamp_min(0) for factor in term.factors]
+    spectra = [lapack.eigvalsh(factor.dense).clamp_min(0) for factor in term.factors]
     return _falling(padded(term.scale, 1) * outer(spectra))[..., :count]
 
 

@@ -7,6 +7,7 @@ on the same kind of device gets the same plan.
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -63,25 +64,39 @@ class Rates:
 
 
 CPU = Rates(second=8e10, float32=1.6e11, bandwidth=3.2e10, launches=2e5, cache=2**21)  # measured on two cores
-# By compute capability: float64 and float32 operations of one multiprocessor in a cycle. Others have few float64 units.
-_DATA_CENTRE = {(6, 0): (64, 128), (7, 0): (64, 128), (8, 0): (128, 128), (9, 0): (256, 256), (10, 0): (128, 256)}
+# By compute capability, for one multiprocessor: float64 and float32 operations in a cycle, and bytes in a second.
+_MULTIPROCESSORS = {
+    (6, 0): (64, 128, 9e9),
+    (7, 0): (64, 128, 1e10),
+    (7, 5): (4, 128, 5e9),
+    (8, 0): (128, 128, 1.3e10),
+    (9, 0): (256, 256, 1.3e10),
+    (10, 0): (128, 256, 1.3e10),
+}
+_OTHER_MULTIPROCESSOR = 4, 256, 5e9
+_CUT_DOWN = re.compile(r"\bH(20|800)\b")  # these have the H100's capability, but as few float64 units as a gaming card
 _USEFUL_CYCLES, _GPU_LAUNCHES = 1e9, 1.25e5  # in a second
 
 
-def gpu(capability: tuple[int, int], multiprocessors: int) -> Rates:
-    """From the makers' data sheets; not measured."""
-    double, single = _DATA_CENTRE.get(capability, (4, 256))
-    bandwidth = multiprocessors * (1.3e10 if capability in _DATA_CENTRE else 7e9)
+def gpu(capability: tuple[int, int], multiprocessors: int, name: str = "") -> Rates:
+    """A card's rates, a little under the peaks in its maker's data sheet. They have not been measured.
+
+    capability: its compute capability, such as (9, 0).
+    multiprocessors: how many it has.
+    name: as torch reports it.
+    """
+    double, single, bandwidth = _MULTIPROCESSORS.get(capability, _OTHER_MULTIPROCESSOR)
+    double = _OTHER_MULTIPROCESSOR[0] if _CUT_DOWN.search(name) else double
     cycles = multiprocessors * _USEFUL_CYCLES
-    return Rates(double * cycles, single * cycles, bandwidth, _GPU_LAUNCHES, row_launches=2)
+    return Rates(double * cycles, single * cycles, multiprocessors * bandwidth, _GPU_LAUNCHES, row_launches=2)
 
 
 @functools.cache
 def rates_of(device: torch.device) -> Rates:
     if device.type != "cuda":
         return CPU
-    properties = torch.cuda.get_device_properties(device)
-    return gpu((properties.major, properties.minor), properties.multi_processor_count)
+    card = torch.cuda.get_device_properties(device)
+    return gpu((card.major, card.minor), card.multi_processor_count, card.name)
 
 
 def factorisation(size: int) -> float:
@@ -99,17 +114,31 @@ class Method:
     reason: str
     setup: float
     column: float  # one more right-hand side
-    memory: float  # bytes, for one member
+    memory: float  # bytes for one member, with the likelihood's gradient
     fixed: float = 0  # a solve's cost that does not grow with its columns
     logdet: float = 0  # value and gradient, beyond set-up
     variance: float = math.inf  # exact, on the training grid, beyond set-up
     steps: float = 0  # expected; none for a direct method
     probes: int = 0
     batched: bool = True  # whether its engine takes several members at once
+    column_memory: float = 0  # bytes for each right-hand side, of which `memory` counts the `probes`
+    variance_memory: float = 0  # bytes that exact variances take beyond `memory`
 
     @property
     def label(self) -> str:
         return self.name if self.preconditioner.startswith("none") else f"{self.name} ({self.preconditioner})"
+
+    @property
+    def engine_key(self) -> str:
+        """Methods with the same key share one engine."""
+        return f"{self.label}: {self.reason}"
+
+    def same_engine(self, other: "Method") -> bool:
+        return self.engine_key == other.engine_key
+
+    def memory_for(self, columns: int) -> float:
+        """Bytes for a solve of that many `columns` together."""
+        return self.memory + (columns - max(self.probes, 1)) * self.column_memory
 
     def solve(self, columns: int = 1) -> float:
         return self.setup + self.fixed + columns * self.column

@@ -1,12 +1,15 @@
 """What the methods need to know of a system to say whether they apply, and what they would cost."""
 
 from functools import cached_property
+from itertools import chain
 
 import torch
+from torch import Tensor
 
 from .. import memory
 from ..factors.base import DenseFactor, Factor
 from ..factors.tabulated import TabulatedFactor
+from ..recall import recalled
 from ..system import System
 from . import cost
 
@@ -15,12 +18,28 @@ _STRUCTURED_WIDTH = 150  # values that a factor which is not dense keeps for eac
 _FACTOR_BYTES = 3 * cost.DOUBLE  # a value, its gradient, and autograd's copy
 _TRANSFORM_COPIES = 4  # of a table: its transform, and the buffers of a product
 _DECOMPOSITION_CALLS = 30
+_CHUNK_COPIES = 4  # a run of columns, its product, and the buffers between
 
 
 def _stored(factor: Factor) -> int:
     if isinstance(factor, TabulatedFactor):
         return _TRANSFORM_COPIES * factor.layout.entries
     return factor.shape[0] * (factor.shape[0] if isinstance(factor, DenseFactor) else _STRUCTURED_WIDTH)
+
+
+@recalled
+def _patchiness(mask: Tensor, batched: bool) -> float:
+    axes = [axis for axis, size in enumerate(mask.shape) if size > 1 and axis >= batched]
+    pairs = (mask.narrow(a, 1, mask.shape[a] - 1) & mask.narrow(a, 0, mask.shape[a] - 1) for a in axes)
+    share, *both = torch.stack([memory.count(x).double() / x.numel() for x in chain([mask], pairs)]).tolist()
+    return max([0.0, *((together - share**2) / (share * (1 - share)) for together in both)])
+
+
+@recalled
+def _slice_counts(mask: Tensor, axis: int, batched: bool) -> list[int]:
+    members = mask if batched else mask[None]
+    slices = members.movedim(axis + 1, 1)
+    return memory.count(slices.reshape(*slices.shape[:2], -1), 2).amax(0).tolist()
 
 
 class Traits:
@@ -32,7 +51,7 @@ class Traits:
         self.cells, self.observed, self.gaps = system.cells, system.observed, system.cells - system.fewest
         self.terms, self.axes = len(system.terms), len(system.shape)
         self.simple = self.terms == 1 and system.uniform  # diagonal in the eigenvectors, but for the gaps
-        self.positive = bool(system.noise.min() > 0)
+        self.positive = system.positive
         self.decomposable = max(system.shape) <= cost.LONGEST_EIGEN
         self.product = system.flops  # with K
         self.dense_product = self.cells * sum(
@@ -43,6 +62,20 @@ class Traits:
             sum(map(self.rates.eigendecomposition, system.shape)) + _DECOMPOSITION_CALLS * self.rates.call
         )
         self.factor_bytes = _FACTOR_BYTES * sum(_stored(factor) for term in system.terms for factor in term.factors)
+
+    @cached_property
+    def free(self) -> float:
+        """Bytes that can still be allocated."""
+        return memory.available(self.system.device)
+
+    def fits(self, size: float) -> bool:
+        """Whether `size` bytes are free. It asks at most once, since that takes as long as a small problem does."""
+        return size <= memory.ALWAYS_FITS or size <= self.free
+
+    def chunk_memory(self, columns: int) -> float:
+        """Bytes for passing that many grid-sized `columns` through a product, in runs."""
+        run = max(min(columns * self.cells, memory.working_set(self.system.device) / self.members), self.cells)
+        return _CHUNK_COPIES * cost.DOUBLE * run
 
     def require(self, solver: str, complete: bool = False, simple: bool = False) -> None:
         """Refuse a solver that was asked for and does not apply."""
@@ -65,20 +98,20 @@ class Traits:
         """Each term's largest eigenvalue over the noise, falling; of the hardest member."""
         system = self.system
         precision = system.noise.detach().clamp_min(1e-30).reciprocal().reshape(*system.batch, -1).mean(-1)
-        return sorted((float((term.largest * precision).max()) for term in self.system.terms), reverse=True)
+        return sorted(torch.stack([(term.largest * precision).max() for term in system.terms]).tolist(), reverse=True)
+
+    @cached_property
+    def reaches(self) -> list[float]:
+        """For each axis, about how many points the farthest-reaching term links to each."""
+        factors = [factor for term in self.system.terms for factor in term.factors]
+        reaches = torch.stack([(factor.largest / factor.diagonal().mean(-1)).max() for factor in factors])
+        return reaches.view(self.terms, -1).amax(0).tolist()
 
     @cached_property
     def patchiness(self) -> float:
         """The largest correlation, along any axis, between being a gap and one's neighbour being a gap."""
-        mask, worst = self.system.mask, 0.0
-        if mask is None or self.system.sharding is not None:
-            return worst
-        share = float(self.system.counts.mean() if torch.is_tensor(self.system.counts) else self.observed) / self.cells
-        for axis, size in enumerate(mask.shape):
-            if size > 1 and axis >= len(self.system.batch):
-                both = mask.narrow(axis, 1, size - 1) & mask.narrow(axis, 0, size - 1)
-                worst = max(worst, (int(memory.count(both)) / both.numel() - share**2) / (share * (1 - share)))
-        return worst
+        system = self.system
+        return 0.0 if system.mask is None or system.sharding else _patchiness(system.mask, bool(system.batch))
 
     @property
     def scattered(self) -> bool:
@@ -101,8 +134,7 @@ class Traits:
         mask, length = self.system.mask, self.system.shape[axis]
         if mask is None:
             return [self.cells // length] * length
-        slices = mask.reshape(self.members, *self.system.shape).movedim(axis + 1, 1).reshape(self.members, length, -1)
-        return memory.count(slices, 2).amax(0).tolist()
+        return _slice_counts(mask, axis, bool(self.system.batch))
 
     @property
     def markov_axes(self) -> list[int]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import memory
+from .. import lapack, memory
 from ..decompose import cholesky
 from .base import Factor
 from .blocked import BlockedFactor, block_deviance
@@ -59,11 +59,11 @@ class BandedFactor(BlockedFactor):
         links = (None, *self.values[1].unbind(0))
         for pivot, below, rhs in zip(self._noisy_blocks(noise), links, self._blocks(y).unbind(0), strict=True):
             if below is not None:
-                link = torch.linalg.solve_triangular(roots[-1], below.mT, upper=False)
+                link = lapack.solve_triangular(roots[-1], below.mT, upper=False)
                 pivot = pivot - link.mT @ link
                 rhs = rhs - link.mT @ halves[-1]
             roots.append(torch.linalg.cholesky_ex(pivot).L)
-            halves.append(torch.linalg.solve_triangular(roots[-1], rhs, upper=False))
+            halves.append(lapack.solve_triangular(roots[-1], rhs, upper=False))
         return block_deviance(roots, halves)
 
     @torch.no_grad()
@@ -79,10 +79,10 @@ class BandedFactor(BlockedFactor):
                 pivot = pivot - passed[:, :block]
                 sides[:, block:] -= passed[:, block:]
             roots.append(torch.linalg.cholesky_ex(pivot).L)
-            halves.append(torch.linalg.solve_triangular(roots[-1], sides, upper=False))
+            halves.append(lapack.solve_triangular(roots[-1], sides, upper=False))
         root, half = torch.stack(roots), torch.stack(halves)
         identity = torch.diag(noise.new_ones(block))
-        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        inverse = lapack.solve_triangular(root, identity, upper=False)
         gains, weights = (inverse.mT @ half).split([block, y.shape[1]], 2)
         inverse = inverse.mT @ inverse
         steps = list(zip(gains, weights, inverse, strict=True))
@@ -98,7 +98,7 @@ class BandedFactor(BlockedFactor):
         scale = diagonal.diagonal(dim1=1, dim2=2).max()
         for number in range(self.count):
             if number:
-                link = torch.linalg.solve_triangular(diagonal[number - 1], below[number - 1].mT, upper=False).mT
+                link = lapack.solve_triangular(diagonal[number - 1], below[number - 1].mT, upper=False).mT
                 below[number - 1] = link
                 diagonal[number].addmm_(link, link.mT, alpha=-1)
             diagonal[number] = cholesky(diagonal[number], 100 * scale)

@@ -137,7 +137,7 @@ class Factor(ABC):
     def _piece(self, device: torch.device) -> int:
         """Elements of the input to multiply at once."""
         columns = 512 if self.kind == "dense" else 16
-        return max(_CACHE_SIZED, columns * self.shape[1]) if device.type == "cpu" else 2**26
+        return memory.working_set(device, max(_CACHE_SIZED, columns * self.shape[1]))
 
     def _pieces(self, x: Tensor) -> list[tuple[slice, slice, slice]]:
         left, size, right = x.shape

@@ -8,7 +8,7 @@ from .base import Factor
 
 
 class BlockOfFactor(Factor):
-    """Some rows and columns of a square factor: a cross-covariance that keeps the factor's structure."""
+    """Distinct rows and columns of a square factor: a cross-covariance that keeps the factor's structure."""
 
     def __init__(self, whole: Factor, rows: Tensor, cols: Tensor) -> None:
         self.whole, self.row_index, self.col_index = whole, rows, cols
@@ -23,7 +23,7 @@ class BlockOfFactor(Factor):
         return self.whole.flops * self.whole.shape[0] / self.shape[0]
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
-        padded = x.new_zeros(*x.shape[:-2], self.whole.shape[0], x.shape[-1]).index_add_(-2, self.col_index, x)
+        padded = x.new_zeros(*x.shape[:-2], self.whole.shape[0], x.shape[-1]).index_copy_(-2, self.col_index, x)
         return self.whole.product(values, padded).index_select(-2, self.row_index)
 
     def transposed(self) -> Factor:

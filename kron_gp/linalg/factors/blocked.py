@@ -6,7 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..recall import recalled, sorting
 from .base import Factor
+
+
+@recalled
+def _is_rising(order: Tensor) -> bool:
+    return bool((order.diff() > 0).all())
 
 
 class BlockedFactor(Factor):
@@ -18,8 +24,7 @@ class BlockedFactor(Factor):
         size = len(order)
         self.shape, self.block = (size, size), min(block, size)
         self.count = -(-size // self.block)
-        self.order, self.back = order, torch.argsort(order)
-        self.in_order = bool((order.diff() > 0).all())
+        self.order, self.back, self.in_order = order, sorting(order), _is_rising(order)
 
     def _off_diagonal(self, values: Sequence[Tensor], x: Tensor, result: Tensor) -> None:
         raise NotImplementedError

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..kron import unravel
+from ..recall import constant
+from ..scatter import Scatter
 from .tabulated import Layout, embedding_period
 
 FFT_FLOPS = 400  # there and back, for each element of the embedding; measured, in GEMM-equivalent operations
@@ -29,7 +31,7 @@ class Lattice(Layout):
         codes, cells = (_flat(places, shape) for shape in (self._lags, self.counts))
         self._codes = codes.int() if self.entries < 2**31 else codes
         ordered = self.size == math.prod(counts) and bool((cells.diff() == 1).all())
-        self._cells = None if ordered else cells
+        self._cells = None if ordered else Scatter(cells, math.prod(counts))
 
     def locate(self, rows: Tensor, cols: Tensor) -> Tensor:
         return (self._codes[rows] - self._codes[cols]).abs_()
@@ -49,9 +51,7 @@ class Lattice(Layout):
         return torch.fft.rfftn(circle).real.permute(dims[::-1]).contiguous()
 
     def scatter(self, x: Tensor) -> Tensor:
-        if self._cells is not None:
-            x = x.new_zeros(len(x), math.prod(self.counts)).scatter_add_(1, self._cells.expand(len(x), -1), x)
-        return x.reshape(-1, *self.counts)
+        return (x if self._cells is None else self._cells(x)).reshape(-1, *self.counts)
 
     def convolve(self, transform: Tensor, embedded: Tensor) -> Tensor:
         # Axis by axis, so that lines which are all padding, or are not read back, are skipped.
@@ -63,7 +63,7 @@ class Lattice(Layout):
         for axis in leading:
             waves = torch.fft.ifft(waves, norm="forward")[..., : self.counts[axis]].movedim(-1, axis + 1)
         box = torch.fft.irfft(waves, self.period[-1], norm="forward")[..., : self.counts[-1]].flatten(1)
-        box = box if self._cells is None else box.gather(1, self._cells.expand(len(box), -1))
+        box = box if self._cells is None else box.gather(1, self._cells.index.expand(len(box), -1))
         return box / math.prod(self.period)
 
     def eigen(self, transform: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -71,5 +71,5 @@ class Lattice(Layout):
 
 
 def _flat(places: Tensor, shape: Sequence[int]) -> Tensor:
-    strides = places.new_tensor([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+    strides = constant(tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape))), places)
     return (places * strides).sum(1)

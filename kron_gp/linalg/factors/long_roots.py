@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import memory
+from .. import lapack, memory
 from ..decompose import cholesky, generator
 from ..errors import ConvergenceError
 from ..inverse_cholesky import InverseCholesky
@@ -41,7 +41,7 @@ def _low_rank(factor: Factor) -> Tensor | None:
         chances = left / torch.empty_like(left).exponential_(generator=source)
         pivots = chances.topk(min(_PIVOTS, size)).indices
         rows = factor.rows(pivots).addmm_(features[:, pivots].mT, features, alpha=-1)
-        values, vectors = torch.linalg.eigh(rows[:, pivots])
+        values, vectors = lapack.eigh(rows[:, pivots])
         kept = values > torch.maximum(floor / 10, 1e-6 * values[-1])  # the weaker wait for a later, cleaner block
         new = (vectors[:, kept] * values[kept].rsqrt()).mT @ rows
         features, left = torch.cat([features, new]), left.sub_(new.square_().sum(0))

@@ -5,12 +5,29 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .. import scan
+from .. import lapack, scan
 from ..decompose import cholesky
 from ..process import Timeline
+from ..recall import distinct_steps, sorting
 from .base import Factor
 from .blocked import BlockedFactor, block_deviance
+
+_DOUBLINGS = 6  # from single steps to a block
+
+
+def _doubled(runs: Sequence[Tensor]) -> list[Tensor]:
+    """Join neighbouring runs of steps. Each is given as in `MarkovFactor.values`, but by the lower half alone."""
+    (lower, arriving, leaving, carry), (lower_2, arriving_2, leaving_2, carry_2) = (
+        [part[..., side::2, :, :] for part in runs] for side in (0, 1)
+    )
+    return [
+        torch.cat([pad(lower, (0, lower.shape[-1])), torch.cat([leaving_2 @ arriving, lower_2], -1)], -2),
+        torch.cat([carry_2 @ arriving, arriving_2], -1),
+        torch.cat([leaving, leaving_2 @ carry], -2),
+        carry_2 @ carry,
+    ]
 
 
 class MarkovFactor(BlockedFactor):
@@ -20,28 +37,24 @@ class MarkovFactor(BlockedFactor):
     timeline: Timeline
 
     def __init__(self, timeline: Timeline) -> None:
-        super().__init__(torch.argsort(timeline.times, stable=True), 64)
+        super().__init__(sorting(timeline.times), 2**_DOUBLINGS)
         self.timeline, self.batch = timeline, timeline.process.batch
 
     @cached_property
     def values(self) -> Sequence[Tensor]:
         """Per block: its covariance ``(b, b)``; the maps block -> state ``(s, b)``, state -> block, state -> state."""
-        process, count, block = self.timeline.process, self.count, self.block
-        times = self.timeline.times[self.order]
-        gaps = torch.nn.functional.pad(times.diff(), (1, count * block - len(times)))
-        distinct, which = torch.unique(gaps.view(count, block), return_inverse=True)
+        process, block = self.timeline.process, self.block
+        lags, which = distinct_steps(self.timeline.times)
+        which = pad(which, (0, self.count * 2**_DOUBLINGS - len(which)))  # with lags of zero, which change nothing
         with torch.enable_grad():
-            steps = process.transition(distinct)[..., which, :, :].unbind(-3)
-            readout = process.readout
-            entering = (process.stationary @ readout)[..., None, :, None].expand(*self.batch, count, -1, -1)
-            states = torch.eye(process.size, dtype=times.dtype, device=times.device).expand(*self.batch, count, -1, -1)
-            rows = []
-            for position, step in enumerate(steps):
-                states = torch.cat([step @ states, entering], -1)
-                rows.append(torch.nn.functional.pad(readout @ states, (0, block - position - 1)))
-            leaving, diagonal = torch.stack(rows, -2).split([process.size, block], -1)
-            carry, arriving = states.split([process.size, block], -1)
-            return diagonal + diagonal.tril(-1).mT, arriving, leaving, carry
+            steps, readout = process.transition(lags).index_select(-3, which), process.readout[None]
+            entering = (process.stationary @ readout.mT)[..., None, :, :].expand(*steps.shape[:-1], 1)
+            runs = [readout @ entering, entering, readout @ steps, steps]
+            for _ in range(_DOUBLINGS):
+                runs = _doubled(runs)
+            lower, arriving, leaving, carry = runs
+            lower = lower[..., :block, :block]
+            return lower + lower.tril(-1).mT, arriving[..., :block], leaving[..., :block, :], carry
 
     @property
     def flops(self) -> float:
@@ -68,7 +81,7 @@ class MarkovFactor(BlockedFactor):
             shared = leaving @ known
             roots.append(torch.linalg.cholesky_ex(diagonal - shared @ leaving.mT).L)
             both = torch.cat([arriving.mT - shared @ carry.mT, rhs - leaving @ state], 1)
-            gain, half = torch.linalg.solve_triangular(roots[-1], both, upper=False).split([len(carry), y.shape[1]], 1)
+            gain, half = lapack.solve_triangular(roots[-1], both, upper=False).split([len(carry), y.shape[1]], 1)
             known, state = carry @ known @ carry.mT + gain.mT @ gain, carry @ state + gain.mT @ half
             halves.append(half)
         return block_deviance(roots, halves)
@@ -82,6 +95,6 @@ class MarkovFactor(BlockedFactor):
             shared = leaving[number] @ known
             diagonal[number] = cholesky(diagonal[number] - shared @ leaving[number].mT, scale)
             cross = arriving[number].mT - shared @ carry[number].mT
-            arriving[number] = torch.linalg.solve_triangular(diagonal[number], cross, upper=False).mT
+            arriving[number] = lapack.solve_triangular(diagonal[number], cross, upper=False).mT
             known = carry[number] @ known @ carry[number].mT + arriving[number] @ arriving[number].mT
         return self._variant(roots, lower=True, upper=False)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .. import lapack
+from ..scatter import Scatter
 from .lattice import FFT_FLOPS
 from .tabulated import Layout
 
@@ -30,7 +32,7 @@ class Rings(Layout):
         numbers = torch.arange(self._pair_count, device=places.device)
         self._pairs = numbers.new_empty(len(latitudes), len(latitudes))
         self._pairs[self._upper[0], self._upper[1]] = self._pairs[self._upper[1], self._upper[0]] = numbers
-        self._cells = rings * self._width + places
+        self._cells = Scatter(rings * self._width + places, len(latitudes) * self._width)
         self.entries = self._lags * self._pair_count
         self.flops = len(latitudes) * period * (FFT_FLOPS / 2 + _READ * len(latitudes) / 2)
 
@@ -40,7 +42,7 @@ class Rings(Layout):
         return self._pairs.take(self._rings[rows] * len(self._pairs) + self._rings[cols]).mul_(self._lags).add_(lags)
 
     def representatives(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        places = torch.arange(chunk.start, chunk.stop, device=self._cells.device)
+        places = torch.arange(chunk.start, chunk.stop, device=self._places.device)
         first, second = self._latitudes[self._upper[:, places // self._lags]]
         east = places % self._lags * self._step
         order = 1 if self._longitude == 0 else -1
@@ -54,14 +56,13 @@ class Rings(Layout):
         return torch.fft.hfft(eastwards, period)[:, : period // 2 + 1].mT[:, self._pairs].contiguous()
 
     def scatter(self, x: Tensor) -> Tensor:
-        box = x.new_zeros(len(x), self.period[0] * self._width).scatter_add_(1, self._cells.expand(len(x), -1), x)
-        return box.view(len(x), -1, self._width)
+        return self._cells(x).view(len(x), -1, self._width)
 
     def convolve(self, transform: Tensor, embedded: Tensor) -> Tensor:
         waves = torch.view_as_real(torch.fft.rfft(embedded, self.period[1])).permute(2, 1, 0, 3)
         mixed = torch.view_as_complex((transform @ waves.flatten(2)).view(waves.shape)).permute(2, 1, 0)
         box = torch.fft.irfft(mixed, self.period[1])[..., : self._width].flatten(1)
-        return box.gather(1, self._cells.expand(len(box), -1))
+        return box.gather(1, self._cells.index.expand(len(box), -1))
 
     def eigen(self, transform: Tensor) -> tuple[Tensor, Tensor | None]:
-        return torch.linalg.eigh(transform)
+        return lapack.eigh(transform)

@@ -45,7 +45,7 @@ class SparseFactor(Factor):
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor]:
         """Σ u_i v_j over all lines, for each stored entry (i, j)."""
         u, v = (x.transpose(0, 1).flatten(1).contiguous() for x in (u, v))
-        chunks = memory.chunks(len(self.row_index), u.shape[1], 2**19)
+        chunks = memory.chunks(len(self.row_index), u.shape[1], memory.working_set(u.device, 2**19))
         return [torch.cat([(u[self.row_index[chunk]] * v[self.col_index[chunk]]).sum(1) for chunk in chunks])]
 
     def diagonal(self) -> Tensor:

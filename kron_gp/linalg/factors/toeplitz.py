@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..scatter import Scatter
 from .base import Factor
 
 
@@ -20,6 +21,7 @@ class ToeplitzFactor(Factor):
         self.shape = (len(place), len(place))
         power = 1 << (2 * len(column) - 1).bit_length()
         self.period = next(p for p in (power * 5 // 8, power * 3 // 4, power) if p >= 2 * len(column) - 1)
+        self._onto_circle = Scatter(place, self.period)
 
     @cached_property
     def values(self) -> Sequence[Tensor]:
@@ -34,9 +36,8 @@ class ToeplitzFactor(Factor):
 
     def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
         """F⁻¹ diag(eigenvalues) F x on the padded circle, read back at the points."""
-        if len(x) != self.period:  # the root's input already spans the circle
-            x = x.new_zeros(self.period, x.shape[1]).index_add_(0, self.place, x)
-        return torch.fft.irfft(torch.fft.rfft(x.mT) * values[0], self.period).mT[self.place]
+        circle = x.mT if len(x) == self.period else self._onto_circle(x.mT)  # the root's input already spans it
+        return torch.fft.irfft(torch.fft.rfft(circle) * values[0], self.period).mT[self.place]
 
     def diagonal(self) -> Tensor:
         return self.column.detach()[0].expand(self.shape[0])

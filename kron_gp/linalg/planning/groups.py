@@ -32,7 +32,7 @@ def in_groups(
         run = range(start, min(start + size, members))
         made, planned = plan(run)
         methods = planned.choice.favourites(planned.system, likelihood, posterior) if members > 1 else []
-        each = max((method.memory for method in methods), default=0)
+        each = max((method.memory + posterior * method.variance_memory for method in methods), default=0)
         planned.frugal = not memory.fits(members * each / _SHARE, device)
         most = int(_SHARE * memory.available(device) / each) if planned.frugal else members
         most = max(most, 1) if all(method.batched for method in methods) else 1

@@ -24,7 +24,7 @@ class PlannedSystem:
         self.frugal = frugal  # whether `rest` drops the engines' set-up, for lack of memory
 
     def _engine(self, methods: Sequence[Method]) -> Fallback:
-        key = f"{methods[0].label}: {methods[0].reason}"
+        key = methods[0].engine_key
         if key not in self._engines:
             self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.stalled, self.frugal)
         return self._engines[key]
@@ -50,8 +50,9 @@ class PlannedSystem:
         """Differentiable."""
         if self.choice.logdet in ("nystrom", "fiedler"):
             return getattr(bounds, self.choice.logdet)(self.system)
-        value, error = autodiff.logdet(self._engine(self.choice.determinant))
-        self.logdet_error = float(error.max())
+        engine = self._engine(self.choice.determinant)
+        value, error = autodiff.logdet(engine)
+        self.logdet_error = 0.0 if engine.direct else float(error.max())
         return value
 
     def diagnostics(self, with_logdet: bool) -> Diagnostics:

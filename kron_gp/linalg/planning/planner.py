@@ -15,24 +15,24 @@ from ..engines.candidate import Request
 from ..engines.cost import LONGEST_EIGEN, Method
 from ..engines.direct.eigen import eigen_method
 from ..engines.iterative.base import probe_count
-from ..engines.iterative.whitened import streamed_method
+from ..engines.iterative.whitened import STREAMED, streamed_method
 from ..engines.traits import Traits
 from ..interface import Limits
 from ..system import System
 from . import candidates, solvers
 from .reports import Plan
 
-# An exact method is preferred to an estimate if it takes this many seconds, or this many times the estimate's.
-EXACT_BUDGET = 1.0
+# An exact method is preferred if it costs at most this many times what the estimate would, on the same device.
 EXACT_PREMIUM = 3.0
-VARIANCE_BUDGET = 10.0  # seconds
+VARIANCE_PREMIUM = 5.0  # larger, since variances are found once and their estimate has only about one digit
+ESTIMATE_CALLS = 5000  # that any estimate spends beside its steps: on planning, set-up, draws and checks
 VARIANCE_SAMPLES = 64
 _LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative method holds
 _WORKSPACE = 3e7  # bytes that BLAS and autograd take on first use
 _NEGLIGIBLE = 0.002  # seconds
 _DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
-_TIE_BREAK = 1e-6
 _DRAW = 1000  # one normal value
+_DRAW_VECTORS = 4  # grid-sized tensors that each draw of a sampled variance holds beside the solver's
 _ATTEMPTS = 3  # iterative methods to try in turn
 _LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60  # what a direct fallback may cost: times the favourite, plus seconds
 
@@ -71,16 +71,35 @@ class Choice:
     def favourites(self, system: System, likelihood: bool, posterior: bool) -> list[Method]:
         methods = [self.likelihood[0], self.determinant[0]] if likelihood else []
         if posterior:
-            methods += [self.solving[0], *([self.exact] if self.exact and self._exact_variances(system) else [])]
+            exact = self._for_variances(system)
+            methods += [self.solving[0], *([exact] if exact else [])]
         return methods
 
-    def _exact_variances(self, system: System) -> bool:
-        return self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system)
+    def _for_variances(self, system: System) -> Method | None:
+        """The method for exact variances on the training grid, unless they are to be sampled."""
+        affordable = self.exact is not None and self.exact.setup + self.exact.variance <= self.variance_budget(system)
+        return self.exact if affordable else None
 
     def variance_budget(self, system: System) -> float:
         """What exact variances may cost before they are sampled instead."""
-        draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * len(system.terms) * system.cells)
-        return max(VARIANCE_BUDGET * _second(system), EXACT_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws))
+        rates = cost.rates_of(system.device)
+        draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * rates.traffic * len(system.terms) * system.cells)
+        return VARIANCE_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws + ESTIMATE_CALLS * rates.call)
+
+    def _likelihood_memory(self) -> float:
+        """Bytes for one member. An engine keeps its set-up while another works."""
+        solver, determinant = self.likelihood[0], self.determinant[0]
+        return determinant.memory + (0 if solver.same_engine(determinant) else solver.memory_for(1))
+
+    def _posterior_memory(self, system: System) -> float:
+        """The same for the mean and the variances on the training grid."""
+        solver, exact = self.solving[0], self._for_variances(system)
+        if solver.preconditioner == STREAMED:
+            return solver.memory
+        if exact is not None:
+            return exact.memory + exact.variance_memory + (0 if solver.same_engine(exact) else solver.memory_for(1))
+        together = column_chunks(system, VARIANCE_SAMPLES, system.cells)[0].stop
+        return solver.memory_for(together) + _DRAW_VECTORS * together * cost.DOUBLE * system.cells
 
     @property
     def exact_logdet(self) -> bool:
@@ -107,9 +126,12 @@ class Choice:
             f"{' and '.join(kinds)} factors"
         ) + f"; {system.members:,} members at once" * (system.members > 1)
         variance = f"sampled from {VARIANCE_SAMPLES} draws, with a Monte Carlo error"
-        if self.exact is not None and self._exact_variances(system):
-            variance = f"exact, by {self.exact.name}"
-        engines = max(self.likelihood[0].memory, self.determinant[0].memory)
+        if (exact := self._for_variances(system)) is not None:
+            variance = f"exact, by {exact.name}"
+        for_likelihood, for_posterior = (
+            system.members * (engines + vectors * cost.DOUBLE * system.cells) + _WORKSPACE
+            for engines in (self._likelihood_memory(), self._posterior_memory(system))
+        )
         if moved := max(factor.moved for term in system.terms for factor in term.factors):
             approximations = [*approximations, f"rounded coordinates moved by up to {moved:.1g} steps onto a lattice"]
         return Plan(
@@ -121,11 +143,17 @@ class Choice:
             logdet=self.describe_logdet(),
             exact=self.exact_logdet and not approximations,
             variance=variance,
-            memory=system.members * (engines + vectors * cost.DOUBLE * system.cells) + _WORKSPACE,
+            memory=max(for_likelihood, for_posterior),
+            likelihood_memory=for_likelihood,
             seconds=system.members * self.determinant[0].likelihood / _second(system),
             approximations=tuple(approximations),
             steps=self.determinant[0].steps,
         )
+
+
+def column_chunks(system: System, count: int, size: int) -> list[slice]:
+    """Runs of `count` columns of `size` elements, for each member of `system`, that a posterior takes together."""
+    return memory.chunks(count, size * system.members, 4 * memory.working_set(system.device))
 
 
 def _second(system: System) -> float:
@@ -155,15 +183,15 @@ def _iterative(traits: Traits, solver: solvers.Solver | None, request: Request) 
     return candidates.automatic(candidates.ITERATIVE + candidates.PRECONDITIONERS, traits, request)
 
 
-def _fitting(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> Iterator[Method]:
-    """Those that fit in memory, the cheapest first. Asking how much is free takes as long as a small problem does."""
-    return (method for method in sorted(methods, key=price) if memory.fits(method.memory, system.device))
+def _fitting(methods: Sequence[Method], price: Callable[[Method], float], traits: Traits) -> Iterator[Method]:
+    """Those that fit in memory, the cheapest first."""
+    return (method for method in sorted(methods, key=price) if traits.fits(method.memory))
 
 
-def _ranked(methods: Sequence[Method], price: Callable[[Method], float], system: System) -> list[Method]:
+def _ranked(methods: Sequence[Method], price: Callable[[Method], float], traits: Traits) -> list[Method]:
     """The few cheapest that fit in memory, ending at the first direct one, which cannot stall."""
-    ranked = []
-    for method in _fitting(methods, price, system):
+    ranked, system = [], traits.system
+    for method in _fitting(methods, price, traits):
         ranked.append(method)
         if not method.steps:
             break
@@ -192,7 +220,7 @@ def _beyond_memory(traits: Traits, solver: solvers.Solver | None) -> bool:
     if solver is not None or not (traits.simple and traits.positive and traits.decomposable) or traits.axes < 2:
         return False
     least = min(_LEAST_VECTORS * cost.DOUBLE * traits.cells, math.inf if traits.gaps else eigen_method(traits).memory)
-    return not memory.fits(least, traits.system.device)
+    return not traits.fits(least)
 
 
 def _for_shards(traits: Traits, solver: solvers.Solver | None, logdet: str) -> Method:
@@ -216,18 +244,20 @@ def _for_shards(traits: Traits, solver: solvers.Solver | None, logdet: str) -> M
     return candidates.named(name).methods(traits, Request(rank=0))[0]
 
 
-def _solving_price(method: Method, second: float) -> float:
+def _solving_price(method: Method, rates: cost.Rates) -> float:
     """Where the costs are close or tiny, a direct method's last digits come free."""
     if method.steps:
         return method.solve()
-    return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE * second)
+    return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE * rates.second)
 
 
-def _likelihood_price(method: Method, second: float) -> float:
-    """An estimate is priced at what an exact value may cost; among those under the budget, the cheapest wins."""
-    if method.steps:
-        return max(EXACT_BUDGET * second, EXACT_PREMIUM * method.likelihood) + _TIE_BREAK * method.likelihood
-    return method.likelihood
+def _worth(estimate: float, rates: cost.Rates) -> float:
+    """What an exact likelihood may cost, in place of an estimate whose steps cost `estimate`."""
+    return EXACT_PREMIUM * (estimate + ESTIMATE_CALLS * rates.call)
+
+
+def _likelihood_price(method: Method, rates: cost.Rates) -> float:
+    return _worth(method.likelihood, rates) if method.steps else method.likelihood
 
 
 @memory.full_precision()
@@ -239,36 +269,39 @@ def choose(
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers.IterativeSolver) else Limits()
     if system.sharding is not None or _beyond_memory(traits, solver):
         method = _for_shards(traits, solver, logdet) if system.sharding else streamed_method(traits)
-        only = _ranked([method], Method.solve, system)
+        only = _ranked([method], Method.solve, traits)
         return Choice(lambda: only, None, True, None, logdet, limits)
 
     automatic, fixed = solver is None, isinstance(solver, solvers.Eigen | solvers.StateSpace)
-    complete, second = traits.simple and not traits.gaps, traits.rates.second
-    tiny = complete and eigen_method(traits).likelihood <= _NEGLIGIBLE * second  # pricing a filter would take longer
+    complete, rates = traits.simple and not traits.gaps, traits.rates
+    tiny = complete and eigen_method(traits).likelihood <= _NEGLIGIBLE * rates.second  # a filter takes longer to price
     direct = _requested(traits, solver, Request()) if solver and fixed else _direct(traits, automatic and not tiny)
-    exact = next(_fitting(direct, lambda method: method.setup + method.variance, system), None)
+    by_variance = sorted(direct, key=lambda method: method.setup + method.variance)
+    # A filter that was asked for makes do with the memory that there is, by recomputing its gains.
+    exact = next((m for m in by_variance if traits.fits(m.memory + (0 if fixed else m.variance_memory))), None)
     if logdet == "lanczos" and complete:
         logdet = "auto"  # the split leaves nothing to estimate
 
-    solving_price, likelihood_price = (partial(price, second=second) for price in (_solving_price, _likelihood_price))
-    settled = fixed or (automatic and complete and traits.decomposition <= EXACT_BUDGET * second)
+    solving_price, likelihood_price = (partial(price, rates=rates) for price in (_solving_price, _likelihood_price))
+    unbeatable = _worth(0, rates)  # no estimate need be priced against a method that costs less
+    settled = fixed or (automatic and complete and traits.decomposition <= unbeatable)
 
     @memory.full_precision()
     @torch.no_grad()
     def solving() -> list[Method]:
         if settled or (automatic and any(solving_price(method) <= 0 for method in direct)):
-            return _ranked(direct, solving_price, system)
+            return _ranked(direct, solving_price, traits)
         iterative = _iterative(traits, solver, Request(kept=kept))
-        return _ranked(iterative + (direct if automatic else []), solving_price, system)
+        return _ranked(iterative + (direct if automatic else []), solving_price, traits)
 
     if logdet in ("nystrom", "fiedler"):
         return Choice(solving, None, True, exact, logdet, limits)
-    quick = [method for method in direct if method.likelihood <= EXACT_BUDGET * second]
-    if logdet == "auto" and (settled or any(_fitting(quick, likelihood_price, system))):
-        determinant = _ranked(direct, likelihood_price, system)
+    quick = [method for method in direct if method.likelihood <= unbeatable]
+    if logdet == "auto" and (settled or any(_fitting(quick, likelihood_price, traits))):
+        determinant = _ranked(direct, likelihood_price, traits)
     else:
         estimates = _iterative(traits, None if fixed else solver, Request(probe_count(system.cells), kept=kept))
-        determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, system)
+        determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, traits)
     shared = automatic or all(bool(method.steps) != fixed for method in determinant)
     return Choice(solving, determinant, shared, exact, logdet, limits)
 

@@ -17,8 +17,9 @@ class Plan:
     logdet: str
     exact: bool  # neither the likelihood nor the model is estimated or approximated
     variance: str
-    memory: float  # bytes, roughly, for the likelihood and its gradient
-    seconds: float  # the same, very roughly, on two CPU cores or on the GPU
+    memory: float  # bytes, roughly: the peak of the likelihood and its gradient, or of the mean and the variances
+    likelihood_memory: float  # of the former alone
+    seconds: float  # for the likelihood and its gradient, very roughly, on two CPU cores or on the GPU
     approximations: tuple[str, ...] = ()
     steps: float = 0  # of CG, as guessed for `seconds`
 

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack, memory
 from ...decompose import strict_cholesky
 from ...interface import Engine, Gradients, LogDet
 from ...kron import unravel
@@ -87,15 +87,14 @@ class Cholesky(Engine):
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         """L⁻ᵀ L⁻¹ rhs."""
         system = self.system
-        half = torch.linalg.solve_triangular(self._root, as_columns(system.gather(rhs), system.batch), upper=False)
-        return system.scatter(as_rows(torch.linalg.solve_triangular(self._root.mT, half, upper=True)))
+        return system.scatter(as_rows(lapack.cholesky_solve(as_columns(system.gather(rhs), system.batch), self._root)))
 
     def logdet(self) -> LogDet:
         """2 Σ log L_ii. A factor's gradient sums C⁻¹ times the other factors over the cells that share its entry."""
         system = self.system
 
         def gradient(upstream: Tensor) -> Gradients:
-            inverse, weights = torch.cholesky_inverse(self._root), padded(upstream, 2)
+            inverse, weights = lapack.cholesky_inverse(self._root), padded(upstream, 2)
             inverse = inverse if inverse.is_contiguous() else inverse.mT.contiguous()
             inverse *= weights if self._real is None else weights * self._real
             diagonal = inverse.diagonal(dim1=-2, dim2=-1)
@@ -122,7 +121,7 @@ class Cholesky(Engine):
         if sum(term.flops for term in cross) < size * system.observed:
             # Kronecker products with the N columns of the inverse root beat one triangular solve per cell.
             identity = torch.eye(system.observed, dtype=total.dtype, device=total.device)
-            inverse = as_rows(torch.linalg.solve_triangular(self._root, identity, upper=False).mT)
+            inverse = as_rows(lapack.solve_triangular(self._root, identity, upper=False).mT)
             for chunk in row_chunks(len(inverse), system.batch, max(system.cells, size), budget):
                 total += (
                     system.each(apply_terms(cross, system.restrict(system.scatter(inverse[chunk])))).square_().sum(0)
@@ -130,7 +129,7 @@ class Cholesky(Engine):
             return total
         for chunk in memory.chunks(size, system.observed * system.members, budget):
             cells = unravel(torch.arange(chunk.start, chunk.stop, device=total.device), shape)
-            half = torch.linalg.solve_triangular(self._root, self._covariance(cross, cells).mT, upper=False)
+            half = lapack.solve_triangular(self._root, self._covariance(cross, cells).mT, upper=False)
             total.view(*system.batch, -1)[..., chunk] = half.square_().sum(-2)
         return total
 
@@ -158,6 +157,7 @@ def _method(traits: Traits, request: Request) -> Method:
         fixed=traits.rates.read * size**2,
         logdet=2 * cost.factorisation(size) + _SCATTER * entries,
         variance=size * min(traits.product, size * traits.cells),
+        variance_memory=traits.chunk_memory(size),
     )
 
 

@@ -43,7 +43,7 @@ class Eigen(Engine):
     def __init__(self, system: System, truncate: bool = True) -> None:
         super().__init__(system if system.mask is None else System(system.terms, system.noise, None))
         self.term, self.noise = system.terms[0], system.noise.detach()
-        self.batch, self._truncate = system.batch, truncate
+        self.batch, self._truncate, self._noisy = system.batch, truncate, system.positive
         self.scale = self.term.scale.detach().expand(self.batch)
 
     @cached_property
@@ -52,10 +52,6 @@ class Eigen(Engine):
         return (
             truncated(spectra, self.scale / self.noise.view(self.batch)) if self._truncate and self._noisy else spectra
         )
-
-    @cached_property
-    def _noisy(self) -> bool:
-        return bool(self.noise.min() > 0)
 
     @cached_property
     def basis(self) -> Kron:

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack, memory
 from ...decompose import strict_cholesky
 from ...gram import gram
 from ...interface import Engine, Gradients, LogDet
@@ -95,7 +95,7 @@ class DirectFillGaps(OnGaps):
     def _solve_once(self, rhs: Tensor) -> Tensor:
         """x - C⁻¹ S⁻¹ x_Z, with x = C⁻¹ rhs on the complete grid."""
         x = self.full.inverse(rhs)
-        filled = as_rows(torch.cholesky_solve(as_columns(self._on_gaps(x), self.system.batch), self._root))
+        filled = as_rows(lapack.cholesky_solve(as_columns(self._on_gaps(x), self.system.batch), self._root))
         return self.system.restrict(x.sub_(self._spread(filled)))
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
@@ -105,7 +105,7 @@ class DirectFillGaps(OnGaps):
     def _corrections(self, size: int) -> Iterator[Tensor]:
         """Vectors v with C_XX⁻¹ = C⁻¹ - Σ v vᵀ, a few at a time."""
         identity = torch.eye(self.gaps.shape[-1], dtype=self._root.dtype, device=self._root.device)
-        inverse = self._without_padding(as_rows(torch.linalg.solve_triangular(self._root, identity, upper=False).mT))
+        inverse = self._without_padding(as_rows(lapack.solve_triangular(self._root, identity, upper=False).mT))
         for chunk in row_chunks(len(inverse), self.system.batch, size, memory.working_set(identity.device) // 2):
             yield self._spread(inverse[chunk])
 
@@ -156,6 +156,7 @@ def _method(traits: Traits, request: Request) -> Method:
         memory=eigen.memory + _MATRICES * cost.DOUBLE * size**2,
         logdet=2 * cost.factorisation(size) + size * adjoint,
         variance=_VARIANCE_SOLVES * size * eigen.column,
+        variance_memory=traits.chunk_memory(size),
     )
 
 

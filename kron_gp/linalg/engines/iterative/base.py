@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -55,7 +54,7 @@ class Iterative(Engine):
 
     def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
         limits = self.limits
-        krylov = Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, total=self.system.total)
+        krylov = Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, ranks=self.system.sharding)
         krylov.single, krylov.brief = self._single, self._brief
         return krylov
 
@@ -71,15 +70,11 @@ class Iterative(Engine):
     def _norms(self, x: Tensor) -> Tensor:
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
         squares = torch.linalg.vector_norm(x.flatten(1), dim=1).square().repeat(2, 1)
-        if not self.system.uniform and self._positive:
+        if not self.system.uniform and self.system.positive:
             weighted = memory.empty(x.shape, x)
             torch.div(self.system.each(x), self.system.noise.detach(), out=self.system.each(weighted))
             squares[1] = weighted.mul_(x).flatten(1).sum(1)
         return self.system.total(squares).sqrt()
-
-    @cached_property
-    def _positive(self) -> bool:
-        return bool(self.system.noise.min() > 0)
 
     def _refine(self, rhs: Tensor, start: Tensor | None, rtol: float) -> Tensor:
         """x += correct(rhs - C x) on ``(columns, *grid)``, until every relative residual is under `rtol`."""
@@ -132,7 +127,7 @@ class Iterative(Engine):
     def logdet(self) -> LogDet:
         """The mean of the probes' estimates. The gradient is the mean of uᵀ dC u, with u = C⁻¹ z."""
         system, source = self.system, generator(self.system.device, members=self.system.members)
-        count = probe_count(int(system.total(system.noise.new_tensor(system.cells))))
+        count = probe_count(system.cells if system.sharding is None else system.sharding.count(system.cells))
         wanted = any(tensor.requires_grad for tensor in system.inputs)
         logdets, solved, spread = [], [], None
         for chunk in row_chunks(count * system.members, system.batch, system.block):
@@ -205,7 +200,7 @@ def cg_method(
     fixed = steps * (shared + _STEP_CALLS * traits.rates.call)
     together = max(1, min(probes, CHUNK // (cells * traits.members)))
     stored = probes if cells < CHUNK else probes / 2  # in float32
-    vectors = _VECTORS + (_VECTORS_PER_COLUMN + extra_vectors) * together + stored
+    working = (_VECTORS_PER_COLUMN + extra_vectors) * together + stored
     return Method(
         name=name,
         preconditioner=preconditioner,
@@ -213,7 +208,8 @@ def cg_method(
         reason=reason,
         setup=setup,
         column=column,
-        memory=cost.DOUBLE * cells * vectors + traits.factor_bytes + memory,
+        memory=cost.DOUBLE * cells * (_VECTORS + working) + traits.factor_bytes + memory,
+        column_memory=cost.DOUBLE * cells * working / probes,
         fixed=fixed,
         logdet=fixed + probes * (_PROBE_SHARE * column + _PROBE_PRODUCTS * traits.product),
         steps=steps,

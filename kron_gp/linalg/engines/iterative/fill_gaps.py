@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...cg import Krylov, Map
 from ...decompose import randn, strict_cholesky
 from ...gram import gram
@@ -50,7 +51,7 @@ class FillGaps(OnGaps, Iterative):
             on_gaps = system.scatter(largest.new_ones(1, len(self.gaps)), self.gaps)[0]
             inner = gram([vectors for _, vectors in full.spectra], unravel(chosen, cobasis.shape), on_gaps)
         inverse = Precisions(
-            torch.cholesky_inverse(strict_cholesky(inner + torch.diag_embed(shift / (largest - shift))))
+            lapack.cholesky_inverse(strict_cholesky(inner + torch.diag_embed(shift / (largest - shift))))
         )
 
         def apply(r: Tensor, out: Tensor) -> None:

@@ -66,7 +66,7 @@ class IgnoreGaps(Iterative):
         with self._counting(krylov):
             run = krylov.probe(system.restrict(system.sample_noise(count, source).add_(prior)).flatten(1))
         solved = run.x.view(prior.shape)
-        deviations = prior.sub_(system.prior(solved)) if self._positive else None
+        deviations = prior.sub_(system.prior(solved)) if system.positive else None
         return Probes(
             for_rows(self._inverse.logdet, count) + for_rows(system.sizes, count) * run.mean_log(), solved, deviations
         )

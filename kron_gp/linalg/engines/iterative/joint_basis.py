@@ -1,8 +1,11 @@
 """A Kronecker preconditioner for sums of terms."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...kron import Kron, outer
 from ...members import padded
 from ...memory import Precisions, Scratch
@@ -31,7 +34,7 @@ class JointBasis(Preconditioner):
             [stretched(factor.dense.detach(), scale) for factor, scale in zip(term.factors, scales, strict=True)]
             for term in system.terms
         ]
-        bases = [torch.linalg.eigh(sum(map(_of_unit_trace, along))).eigenvectors for along in zip(*scaled, strict=True)]
+        bases = [lapack.eigh(reduce(torch.add, map(_of_unit_trace, along)))[1] for along in zip(*scaled, strict=True)]
         stretch = outer(scales).square()
         diagonal = (precision.view(*system.batch, -1) / stretch).mean(-1, keepdim=True).reciprocal()
         for term, matrices in zip(system.terms, scaled, strict=True):

@@ -7,10 +7,12 @@ The blocks hardly interact, so their own eigenvectors nearly diagonalise the fac
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...factors.banded import BandedFactor
 from ...factors.base import DenseFactor, Factor
 from ...kron import outer
@@ -102,10 +104,7 @@ def _basis(factors: Sequence[Factor]) -> tuple[Factor, list[Tensor]]:
     block = _block(factors)
     pieces = [(f.dense.detach(),) if block is None else _diagonal_blocks(f, block) for f in factors]
     sizes = [factor.diagonal().mean().clamp_min(1e-300) for factor in factors]
-    turns = [
-        torch.linalg.eigh(sum(matrix / size for matrix, size in zip(alike, sizes, strict=True))).eigenvectors.mT
-        for alike in zip(*pieces, strict=True)
-    ]
+    turns = [lapack.eigh(reduce(torch.add, map(torch.div, alike, sizes)))[1].mT for alike in zip(*pieces, strict=True)]
     diagonals = [
         torch.cat([((q @ matrix) * q).sum(-1).flatten() for matrix, q in zip(own, turns, strict=True)]).clamp_min(0)
         for own in pieces

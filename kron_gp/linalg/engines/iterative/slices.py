@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack, memory
 from ...decompose import factorise, first, not_definite
 from ...kron import unravel
 from ...members import padded
@@ -63,7 +63,7 @@ class Slices(Preconditioner):
             flat = (owners * system.cells + along * math.prod(system.shape[axis + 1 :]))[:, None].expand_as(cells)
             for other, place in zip(others, places, strict=True):
                 flat = flat + place * math.prod(system.shape[other + 1 :])
-            self._groups.append((flat, Precisions(torch.cholesky_inverse(root))))
+            self._groups.append((flat, Precisions(lapack.cholesky_inverse(root))))
         self.logdet = logdets.view(*system.batch, -1).sum(-1)
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
@@ -83,15 +83,13 @@ _SETUP_CALLS, _STEP_CALLS = 50, 5
 def _across(traits: Traits, axis: int) -> Method:
     counts = traits.slice_counts(axis)
     entries = sum(count**2 for count in counts)
-    factors = [term.factors[axis] for term in traits.system.terms]
-    reach = max(float((factor.largest / factor.diagonal().mean(-1)).max()) for factor in factors)
     inversions = 4 * sum(map(cost.factorisation, counts))
     return preconditioned_method(
         traits,
         f"slices across axis {axis}",
         partial(Slices, axis=axis),
         f"correlation along axis {axis} is short, so each slice across it is solved exactly",
-        condition=min(1 + PLAIN_PENALTY * sum(traits.strengths), max(reach, 1) ** _REACH_POWER),
+        condition=min(1 + PLAIN_PENALTY * sum(traits.strengths), max(traits.reaches[axis], 1) ** _REACH_POWER),
         step=traits.product + _ENTRY_FLOPS * entries,
         setup=inversions
         + _GATHER * traits.rates.traffic * traits.terms * traits.axes * entries

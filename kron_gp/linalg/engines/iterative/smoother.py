@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack
 from ...decompose import strict_cholesky
 from ...factors.markov import MarkovFactor
 from ...interface import Engine, Limits
@@ -56,7 +56,7 @@ def _stand_in(term: Term, axis: int, noise: Tensor) -> Timeline:
     for nu in _SMOOTHNESSES:
         shapes = matern(nu, lengthscales).covariance(lags)[:, which]
         roots = strict_cholesky(padded(variance, 3) * shapes + floor[..., None, :, :])
-        ratios = torch.cholesky_solve((block + floor)[..., None, :, :].expand_as(roots), roots)
+        ratios = lapack.cholesky_solve((block + floor)[..., None, :, :].expand_as(roots), roots)
         divergences.append((ratios.diagonal(dim1=-2, dim2=-1) + 2 * roots.diagonal(dim1=-2, dim2=-1).log()).mean(-1))
     least, best = torch.stack(divergences).min(-1)
     chosen = int(least.view(len(least), -1).sum(1).argmin())  # members share a smoothness, and so a size of state
@@ -80,7 +80,7 @@ _FLOAT64 = 1.6  # its steps cannot be float32
 
 def _along(traits: Traits, axis: int) -> Method:
     offered = kalman_methods(traits, axis, assumed_states=2 * traits.terms)
-    smoothers = [method for method in offered if memory.fits(method.memory, traits.system.device)] or offered[:1]
+    smoothers = [method for method in offered if traits.fits(method.memory)] or offered[:1]
     smoother = min(smoothers, key=lambda method: method.setup + _TYPICAL_STEPS * (method.fixed + method.column))
     method = preconditioned_method(
         traits,

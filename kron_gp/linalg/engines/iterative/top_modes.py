@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...decompose import strict_cholesky
 from ...members import as_columns, as_rows, gather, put
 from ...memory import Scratch
@@ -37,8 +38,7 @@ class TopModes(Preconditioner):
         each, batch = self._system.each, self._system.batch
         torch.mul(each(r), self._precision, out=each(out))
         self._modes.project(out, c, scratch)
-        half = torch.linalg.solve_triangular(self._root, as_columns(gather(c, self._chosen), batch), upper=False)
-        solved = as_rows(torch.linalg.solve_triangular(self._root.mT, half, upper=True))
+        solved = as_rows(lapack.cholesky_solve(as_columns(gather(c, self._chosen), batch), self._root))
         self._modes.expand(put(c.zero_(), self._chosen, solved), out, scratch)
         return each(torch.sub(r, out, out=out)).mul_(self._precision)
 

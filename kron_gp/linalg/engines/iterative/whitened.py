@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack, memory
 from ...cg import Krylov
 from ...decompose import strict_cholesky
 from ...interface import Engine, Limits
@@ -100,7 +100,7 @@ class Whitened(Iterative):
         block.diagonal(dim1=-2, dim2=-1).add_(1)
         root = strict_cholesky(block)
         excess = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - strongest.log().sum(-1)
-        return chosen, Precisions(torch.cholesky_inverse(root)), excess
+        return chosen, Precisions(lapack.cholesky_inverse(root)), excess
 
     def _problem(self) -> Krylov:
         """I + Φᵀ W Φ on ``(columns, modes)``."""
@@ -160,9 +160,8 @@ class Whitened(Iterative):
             run = krylov.probe(b)
         del krylov, b
         deviations = self.modes.expand(run.x)
-        logdets = (
-            for_rows(self._known_logdet, count) + system.total(precision.new_tensor(self.modes.size)) * run.mean_log()
-        )
+        size = self.modes.size if system.sharding is None else system.sharding.count(self.modes.size)
+        logdets = for_rows(self._known_logdet, count) + size * run.mean_log()
         system.each(scaled_noise).addcmul_(system.each(deviations), precision)
         return Probes(logdets, scaled_noise, deviations)
 

@@ -12,6 +12,7 @@ from ...factors.base import DenseFactor
 from ...interface import Engine
 from ...kron import kron
 from ...process import Timeline
+from ...recall import sorting
 from ...system import System, Term
 
 
@@ -30,7 +31,7 @@ class AlongTime(Engine):
         self.axis, self.length = axis, system.shape[axis]
         self.timelines: list[Timeline] = [t for term in system.terms if (t := term.factors[axis].timeline)]
         self.sites = system.cells // self.length
-        self.order = torch.argsort(self.timelines[0].times, stable=True)
+        self.order = sorting(self.timelines[0].times)
 
     @abstractmethod
     def on(self, system: System, axis: int) -> "AlongTime":

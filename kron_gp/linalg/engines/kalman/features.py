@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...factors.base import Factor
 from ...factors.low_rank import LowRankFactor
 from ...interface import Gradients
@@ -77,7 +78,7 @@ class FeatureKalman(Kalman):
         innovation = shared @ design.mT
         innovation.diagonal().add_(1)
         root, failed = torch.linalg.cholesky_ex(innovation)
-        whitened = torch.linalg.solve_triangular(root, shared, upper=False)
+        whitened = lapack.solve_triangular(root, shared, upper=False)
         return Gain(root, whitened, (design, covariance.addmm_(whitened.mT, whitened, alpha=-1))), failed + unusable
 
     def _absorb(self, known: Tensor, gain: Gain) -> None:  # type: ignore[override]

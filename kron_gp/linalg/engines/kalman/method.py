@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import memory
 from ...factors.low_rank import LowRankFactor
+from ...recall import recalled, sorting
 from ...system import System
 from .. import cost
 from ..candidate import Candidate, Request
@@ -15,6 +16,7 @@ from ..cost import Method
 from ..traits import Traits
 from .features import FeatureKalman
 from .parallel import ParallelKalman
+from .recursions import MOST_GAINS
 from .sites import SiteKalman, sites_needed
 from .swept import SweptKalman
 
@@ -27,30 +29,37 @@ _WORKING_COVARIANCES = 8  # beside the checkpoints and one segment's replay
 _CELL_BYTES = 100
 # In parallel over time.
 _SWEEP_CALLS, _MEAN_CALLS, _BACKWARD_CALLS = 16, 8, 25  # for each step of a block
-_LEVEL_CALLS, _PARALLEL_SETUP_CALLS = 25, 150  # for each level of a scan; once
+_LEVEL_CALLS, _JOIN_CALLS = 25, 60  # for each level of a scan: a linear one; that which joins the blocks
+_PARALLEL_SETUP_CALLS = 150
 _SWEEP_PASSES, _MEAN = 4, 2  # over the covariance in a step; over the gains in a solve
 # Small matrices: how far below the rate; entries that any costs; each factorisation.
 _SLOW, _SMALL, _LAPACK = 2, 40, 4e4
-_JOIN, _JOIN_SMALL = 20, 30  # joining two blocks, in S³ and in small products
+_JOIN, _JOIN_SMALL = 60, 120  # joining a block to the rest, in S³ and in small products
 _LIVE, _SPILL = 2, 1.3  # covariances of a block that a step works on; the cost where all blocks' exceed the cache
 _PARTING = 2
 _BLOCK_COVARIANCES, _SHORTEST_BLOCK = 16, 4
 
 
+@recalled
+def _observed_schedules(mask: Tensor, axis: int, times: Tensor | None) -> Tensor:
+    observed = mask.movedim(axis, 0).reshape(mask.shape[axis], -1)
+    observed = observed if times is None else observed[sorting(times)]
+    forwards, backwards = sites_needed(observed), sites_needed(observed.flip(0)).flip(0)
+    return torch.stack([memory.count(observed, 1), forwards, backwards]).cpu().double()
+
+
 def _schedules(traits: Traits, axis: int) -> tuple[Tensor, Tensor]:
-    """In time order: observed cells in each slice, and the sites that a filter needs in either direction.
+    """On the host, in time order: observed cells in each slice, and the sites that a filter needs in either direction.
 
     For a batch, a cell counts if its first member observes it.
     """
-    system = traits.system
+    system, length = traits.system, traits.system.shape[axis]
     if system.mask is None:
-        counts = system.noise.new_full((system.shape[axis],), system.cells // system.shape[axis])
+        counts = torch.full((length,), system.cells // length, dtype=torch.float64, device="cpu")
         return counts, counts[None]
-    observed = (system.mask[0] if system.batch else system.mask).movedim(axis, 0).reshape(system.shape[axis], -1)
-    if (times := system.terms[0].factors[axis].times) is not None:
-        observed = observed[times.argsort()]
-    forwards, backwards = sites_needed(observed), sites_needed(observed.flip(0)).flip(0)
-    return memory.count(observed, 1).double(), torch.stack([forwards, backwards]).double()
+    mask, times = system.mask[0] if system.batch else system.mask, system.terms[0].factors[axis].times
+    schedules = _observed_schedules(mask, axis, times)
+    return schedules[0], schedules[1:]
 
 
 def _feature_count(system: System, axis: int) -> int | None:
@@ -88,11 +97,13 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
     seen = counts.minimum(sizes)
     operations = ((2 * seen + transition * rates.traffic) * sizes**2 + 4 * seen**2 * sizes + 2 * seen**3).sum(1)
     entries = ((seen + sizes) * (seen + sizes if engine is FeatureKalman else seen)).sum(1)
-    *directions, (smoothing, _) = torch.stack([operations, entries], 1).tolist()
+    *directions, (smoothing, smoother_gains) = torch.stack([operations, entries], 1).tolist()
     (flops, gains), size = min(directions), sites * states
     smoothing += 2 * length * sites * size**2 / 3
     covariances = cost.DOUBLE * size**2 * (2 * math.sqrt(length) + _WORKING_COVARIANCES)
     kept = min(cost.DOUBLE * gains, math.inf if budget is None else budget)
+    # Variances take a second filter, with every site in its state.
+    smoother = covariances + min(cost.DOUBLE * smoother_gains, MOST_GAINS if budget is None else budget)
     return Method(
         name="StateSpace",
         preconditioner="none",
@@ -104,6 +115,7 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
         fixed=rates.read * gains + _SOLVE_CALLS * length * rates.call,
         logdet=_ADJOINT_FILTERS * flops + _ADJOINT_CALLS * length * rates.call,
         variance=_SMOOTHER_FILTERS * smoothing + _SMOOTHER_CALLS * length * rates.call,
+        variance_memory=smoother,
         batched=False,
     )
 
@@ -126,15 +138,14 @@ def _parallel(traits: Traits, axis: int, states: int) -> Method:
         span, levels = -(-length // blocks), math.log2(blocks)
         twice = 2 if blocks > 1 else 1
         spilled = _SPILL if traits.members * blocks * _LIVE * cost.DOUBLE * size**2 > rates.cache else 1
-        filtering = spilled * length * (sweep + (twice - 1) * (2 * sweep + product)) + blocks * levels * join
+        filtering = spilled * length * (sweep + (twice - 1) * (2 * sweep + product)) + (blocks - 1) * join
         backward = spilled * length * (2 * sweep + inner)
         return Method(
             name="StateSpace",
             preconditioner="none",
             build=lambda system, _: ParallelKalman(system, axis, blocks),
             reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, in runs of {span:,}",
-            setup=filtering
-            + (_SWEEP_CALLS * twice * span + _LEVEL_CALLS * levels + _PARALLEL_SETUP_CALLS) * rates.call,
+            setup=filtering + (_SWEEP_CALLS * twice * span + _JOIN_CALLS * levels + _PARALLEL_SETUP_CALLS) * rates.call,
             column=twice * length * _SOLVE_PASSES * rates.sweep * size,
             memory=cost.DOUBLE
             * ((length + _BLOCK_COVARIANCES * blocks) * size**2 + length * sites * (size + 2 * sites))
@@ -159,7 +170,7 @@ def kalman_methods(traits: Traits, axis: int, budget: float | None = None, assum
         return [sequential]
     # The sequential filter would part a batch, so it must be clearly better.
     together = system.batch and parallel.likelihood < _PARTING * sequential.likelihood
-    return [parallel] if together and memory.fits(parallel.memory, system.device) else [sequential, parallel]
+    return [parallel] if together and traits.fits(parallel.memory) else [sequential, parallel]
 
 
 def _methods(traits: Traits, request: Request) -> list[Method]:

@@ -1,9 +1,7 @@
 """The Kalman filter and smoother in parallel over time, and over batch members.
 
-The record is cut into blocks that are filtered side by side, each as if nothing came before it. A block acts on what
-was `known` at its start, δ, as known ↦ known + Φ (I - δ J)⁻¹ δ Φᵀ, where Φ carries the state's mean through it and J is
-what it tells of the state at its start. Such maps compose, so a scan gives every block its true start (Särkkä and
-García-Fernández 2021), and a second sweep its true gains. Means and the smoother's N are linear in their starts.
+The record is cut into blocks that are filtered side by side, each as if nothing came before it. `joins` gives every
+block its true start, and a second sweep its true gains. Means and the smoother's N are linear in their starts.
 
 The notation is that of `recursions`. The state is (s, sites), in a basis whose first state is the observed sum, so H
 picks the first rows. Gaps get zero rows and a unit variance. Tensors are ``(members * blocks, ...)`` for each step.
@@ -22,44 +20,14 @@ from ... import scan
 from ...decompose import first, not_definite
 from ...interface import Form, Gradients, LogDet
 from ...process import stacked
+from ...recall import distinct_steps
 from ...system import System
 from .base import AlongTime, space_matrix
+from .joins import Links, factored, identity_like, spoil, under
 
 _JOINS = 3  # tries at the blocks' starts, before one block does it all
 _SEAM, _ROUNDING = 1e-10, 4e-15  # what a seam may change in log|C|: outright, and for each state and cancelled unit
 _MILD = 1e4  # with less cancellation, the links at the true starts are inferred; with more, they are swept again
-
-
-@dataclass
-class Links:
-    """How each block depends on its start: Φ and J, ``(members, blocks, S, S)``."""
-
-    carry: Tensor
-    information: Tensor
-
-    def moved(self, shift: Tensor) -> "Links":
-        """With `shift` more known at each start: both times (I - δ J)⁻¹."""
-        both = _solve(_identity(shift) - self.information @ shift, torch.cat([self.carry.mT, self.information], -1))
-        carry, information = both.chunk(2, -1)
-        return Links(carry.mT, (information + information.mT) / 2)
-
-    def shifts(self, seams: Tensor) -> Tensor:
-        """What to add to each block's start, given how far each block's end exceeds the next one's start."""
-        carry, information, gained = (x[:, :-1] for x in (self.carry, self.information, seams))
-        reach, size = 1, carry.shape[-1]
-        while reach < gained.shape[1]:
-            later, told, earlier = carry[:, reach:], information[:, reach:], gained[:, :-reach]
-            both = _solve(_identity(told) - earlier @ told, torch.cat([earlier, carry[:, :-reach]], -1))
-            passed = later @ both
-            joined = (
-                passed[..., size:],
-                information[:, :-reach] + carry[:, :-reach].mT @ told @ both[..., size:],
-                gained[:, reach:] + passed[..., :size] @ later.mT,
-            )
-            pairs = zip((carry, information, gained), joined, strict=True)
-            carry, information, gained = (torch.cat([old[:, :reach], new], 1) for old, new in pairs)
-            reach *= 2
-        return pad((gained + gained.mT) / 2, (0, 0, 0, 0, 1, 0))
 
 
 @dataclass
@@ -71,31 +39,6 @@ class Filtered:
     roots: Tensor
     ends: Tensor
     links: Links | None
-
-
-def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
-def _solve(matrix: Tensor, rhs: Tensor) -> Tensor:
-    return rhs / matrix if matrix.shape[-1] == 1 else torch.linalg.solve_ex(matrix, rhs).result
-
-
-def _root(matrix: Tensor) -> Tensor:
-    """NaN on the diagonal where it fails."""
-    if matrix.shape[-1] == 1:
-        return matrix.sqrt()
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    root[:, 0, 0].masked_fill_(failed != 0, torch.nan)
-    return root
-
-
-def _under(root: Tensor, x: Tensor, transposed: bool = False) -> Tensor:
-    """L⁻¹ x, or L⁻ᵀ x."""
-    if root.shape[-1] == 1:
-        return x / root
-    # From the right, since LAPACK then takes the rows of x as they lie.
-    return torch.linalg.solve_triangular(root if transposed else root.mT, x.mT, upper=not transposed, left=False).mT
 
 
 def _advance(a: Tensor, x: Tensor) -> Tensor:
@@ -170,22 +113,19 @@ class ParallelKalman(AlongTime):
     @cached_property
     def _basis(self) -> tuple[Tensor, Tensor]:
         """The change of basis that makes the first state the sum of the outputs, and its inverse."""
-        identity = _identity(self.process.stationary)
+        identity = identity_like(self.process.stationary)
         others = identity[:, :1] * (self.process.readout - identity[0])
         return identity + others, identity - others
 
     @cached_property
     def _transitions(self) -> Tensor:
         """Into each time, ``(members, times, s, s)``."""
-        times = self.timelines[0].times[self.order]
-        lags, which = torch.unique(times.diff(prepend=times[:1]), return_inverse=True)
+        lags, which = distinct_steps(self.timelines[0].times)
+        looked_up = 2 * len(lags) <= self.length  # or too few repeat for that to pay
         with torch.enable_grad():
-            if 2 * len(lags) > self.length:  # too few repeat to be worth looking up
-                table, which = self.process.transition(lags[which]), None
-            else:
-                table = self.process.transition(lags)
+            table = self.process.transition(lags if looked_up else lags[which])
             table = self._basis[0] @ table @ self._basis[1] if len(self.process.outputs) > 1 else table
-            table = table if which is None else table.index_select(-3, which)
+            table = table.index_select(-3, which) if looked_up else table
             return table.expand(self.system.members, -1, -1, -1)
 
     @cached_property
@@ -214,28 +154,29 @@ class ParallelKalman(AlongTime):
         """Filter every block from its start. If `linked`, with its Φ and J; if `kept`, with each step's results."""
         sites, known = self.sites, starts.flatten(0, 1)
         cross = self._cross.detach().repeat_interleave(self.blocks, 0)
-        carry, information = _identity(known).repeat(len(known), 1, 1), torch.zeros_like(known)
-        gains, halves, roots = [], [], []
+        carry, information = identity_like(known).repeat(len(known), 1, 1), torch.zeros_like(known)
+        gains, halves, roots, failures = [], [], [], list[Tensor]()
         for a, seen, noise in zip(self._steps, self._seen, self._noise, strict=True):
             half = _turned(a, known)
             known = _advance(a, half)
             shared = (cross - known[:, :sites]).mul_(seen)
             innovation = shared[..., :sites] * seen.mT
             innovation.diagonal(dim1=1, dim2=2).add_(noise)
-            root = _root(innovation)
-            whitened = _under(root, shared)
+            root = factored(innovation, failures)
+            whitened = under(root, shared)
             known.baddbmm_(whitened.mT, whitened)
             if linked:
                 carry = _advance(a, carry)
-                read = _under(root, carry[:, :sites] * seen)
+                read = under(root, carry[:, :sites] * seen)
                 carry.baddbmm_(whitened.mT, read, alpha=-1)
                 information.baddbmm_(read.mT, read)
             if kept:
-                gains.append(_under(root, whitened, transposed=True))
+                gains.append(under(root, whitened, transposed=True))
                 halves.append(half)
                 roots.append(root)
         links = Links(self._by_block(carry), self._by_block(information)) if linked else None
-        return Filtered(gains, halves, torch.stack(roots) if kept else known, self._by_block(known), links)
+        stacked_roots = spoil(torch.stack(roots), failures) if kept else known
+        return Filtered(gains, halves, stacked_roots, self._by_block(spoil(known, failures)), links)
 
     def _joined(self) -> Filtered | None:
         """The sweep from starts at which each block ends where the next begins; None if rounding prevents that."""
@@ -302,7 +243,7 @@ class ParallelKalman(AlongTime):
 
         mean = zero if links is None else scan.before(links.carry, self._by_block(forwards(zero)[1])).flatten(0, 1)
         innovations = torch.stack(forwards(mean)[0]).mul_(self._seen)
-        scaled = _under(filtered.roots, _under(filtered.roots, innovations), transposed=True).unbind(0)
+        scaled = under(filtered.roots, under(filtered.roots, innovations), transposed=True).unbind(0)
         if links is not None:
             zero = scan.after(links.carry, self._by_block(backwards(zero)[1])).flatten(0, 1)
         return self._to_grid(self._from_steps(torch.stack(backwards(zero)[0])))
@@ -318,9 +259,11 @@ class ParallelKalman(AlongTime):
         cross = self._cross.detach()
         flat = right.permute(0, 2, 1, 3).flatten(2)  # (members, sites, times * columns)
         entering = (cross.mT @ flat).view(system.members, states, sites, self.length, -1).permute(0, 3, 1, 2, 4)
-        past = scan.before(maps, entering.flatten(3))
         read = pad(left.flatten(2)[:, :, None], (0, 0, 0, states - 1))
-        future = scan.scan(maps.roll(-1, 1).mT.flip(1), read.flip(1)).flip(1)
+        # One scan takes both directions, the second with time reversed.
+        both_maps = torch.stack([maps, maps.roll(-1, 1).mT.flip(1)])
+        forwards, backwards = scan.scan(both_maps, torch.stack([entering.flatten(3), read.flip(1)]))
+        past, future = pad(forwards[:, :-1], (0, 0, 0, 0, 1, 0)), backwards.flip(1)
         lines = future.view(system.members, self.length, self.size, -1).permute(0, 2, 1, 3).flatten(2)
         by_cross = 2 * flat @ lines.mT
         by_cross[..., :sites] -= flat @ left.permute(0, 2, 1, 3).flatten(2).mT
@@ -335,9 +278,10 @@ class ParallelKalman(AlongTime):
         if (links := filtered.links) is not None:
             sensitivity = scan.after(links.carry, links.information, scan.congruence).flatten(0, 1)
         steps = zip(self._steps, filtered.gains, filtered.halves, filtered.roots, self._seen, strict=True)
+        identity = identity_like(filtered.roots)
         for a, gain, half, root, seen in reversed(list(steps)):
-            inverse = _under(root, _identity(root) * seen)
-            change = torch.bmm(gain, sensitivity).neg_()
+            inverse = under(root, identity * seen)
+            change = torch.baddbmm(gain, gain, sensitivity, beta=0, alpha=-1)
             block = torch.bmm(inverse.mT, inverse).baddbmm_(change, gain.mT, alpha=-1)
             change[..., :sites].add_(block, alpha=0.5)
             sensitivity[:, :sites].add_(change)

@@ -15,11 +15,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ... import memory
+from ... import lapack, memory
 from ...decompose import not_definite
 from ...interface import Gradients, LogDet
 from ...system import System
 from .base import AlongTime
+
+# What a filter's gains may take, unless it is given a budget: a share of the free memory, and bytes.
+_GAINS_SHARE, MOST_GAINS = 0.4, 2**34
 
 
 @dataclass
@@ -60,7 +63,7 @@ class Kalman(AlongTime):
     ) -> None:
         super().__init__(system, axis)
         self.whole, self.past = whole, past
-        self.budget = min(0.4 * memory.available(system.device), 2**34) if budget is None else budget
+        self.budget = min(_GAINS_SHARE * memory.available(system.device), MOST_GAINS) if budget is None else budget
         self._diagonal = False
         span = math.isqrt(self.length - 1) + 1
         self._segments = [range(start, min(start + span, self.length)) for start in range(0, self.length, span)]
@@ -302,7 +305,7 @@ class Kalman(AlongTime):
         The step's block of C⁻¹ is L⁻ᵀ B, and N shrinks by Z H + (Z H)ᵀ with Z = (Y - Hᵀ Bᵀ / 2) L⁻¹.
         """
         identity = torch.eye(len(gain.root), dtype=sensitivity.dtype, device=sensitivity.device)
-        inverse = torch.linalg.solve_triangular(gain.root, identity, upper=False)
+        inverse = lapack.solve_triangular(gain.root, identity, upper=False)
         mixed = sensitivity @ gain.whitened.mT
         return inverse, mixed, identity.addmm_(gain.whitened, mixed) @ inverse
 

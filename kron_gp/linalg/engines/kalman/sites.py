@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...interface import Gradients
 from ...process import stacked
 from ...scan import scan
@@ -88,11 +89,11 @@ class SiteKalman(Kalman):
         innovation = self._read(shared, rows)
         innovation.diagonal().add_(self.noises[step])
         root, failed = torch.linalg.cholesky_ex(innovation)
-        return Gain(root, torch.linalg.solve_triangular(root, shared.mT, upper=False)), failed
+        return Gain(root, lapack.solve_triangular(root, shared.mT, upper=False)), failed
 
     def _innovate(self, step: int, gain: Gain, mean: Tensor, y: Tensor) -> Tensor:
         """v = L⁻¹ (y - H mean), and mean += Wᵀ v."""
-        white = torch.linalg.solve_triangular(gain.root, y - self._read(mean, self.rows[step]), upper=False)
+        white = lapack.solve_triangular(gain.root, y - self._read(mean, self.rows[step]), upper=False)
         mean.addmm_(gain.whitened.mT, white)
         return white
 
@@ -101,7 +102,7 @@ class SiteKalman(Kalman):
 
     def _smooth(self, step: int, gain: Gain, adjoint: Tensor, innovation: Tensor) -> Tensor:
         left = torch.addmm(innovation, gain.whitened, adjoint, alpha=-1)
-        solved = torch.linalg.solve_triangular(gain.root.mT, left, upper=True)
+        solved = lapack.solve_triangular(gain.root.mT, left, upper=True)
         adjoint.index_add_(0, self.rows[step], self._repeated(solved))
         return solved
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ... import lapack
 from ...interface import Gradients
 from ...system import System
 from .recursions import Gain
@@ -60,7 +61,7 @@ class SweptKalman(SiteKalman):
         innovation = columns.index_select(0, seen)
         innovation.diagonal().add_(noise)
         root, failed = torch.linalg.cholesky_ex(innovation.mT)
-        inverse = torch.linalg.solve_triangular(root, self._identity[: len(seen), : len(seen)], upper=False)
+        inverse = lapack.solve_triangular(root, self._identity[: len(seen), : len(seen)], upper=False)
         half = columns.index_select(0, unseen) @ inverse.mT
         regression = (half @ inverse).neg_()
         columns.index_copy_(0, seen, (inverse.mT @ inverse).mul_(noise)).index_copy_(0, unseen, regression)
