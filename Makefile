@@ -4,19 +4,26 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so what gets imported must be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs notebooks bench bench-quick gpu-check
+.PHONY: demo test test-all test-lowest lint docs notebooks bench bench-all bench-quick gpu-check
 
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
 
 # A worker for each core leaves none for the threads of BLAS, or of the programs that tests start.
-test test-all: export OMP_NUM_THREADS := 1
+test test-all test-lowest: export OMP_NUM_THREADS := 1
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# In an environment of its own, with each package at the lower bound that pyproject.toml states.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	grep -oE '"[A-Za-z0-9_]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > build/lowest.txt
+	build/lowest/bin/pip install -q -c build/lowest.txt -e ".[all]" botorch pytest pytest-xdist hypothesis
+	build/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,18 +37,24 @@ docs: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python docs/site/notebooks.py
 
-BENCHMARKS := colorado maps gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed tenfold distributed
+# The README's figures, and every script. Each is a script with its parts.
+HEADLINES := "colorado.py gradient one_term" "maps.py modis" "gaps.py video_fit" "tenfold.py counts" \
+	"batches.py members" "fill.py modis tmax"
+SCRIPTS := $(addsuffix .py,colorado maps gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed \
+	tenfold distributed)
 
-bench: $(VENV)/.benchmarks
-	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py $(FLAGS) || status=1; done; \
+bench: RUNS := $(HEADLINES)
+bench-all: RUNS := $(SCRIPTS)
+bench bench-all: $(VENV)/.benchmarks
+	@status=0; for run in $(RUNS); do $(BIN)/python benchmarks/$$run $(FLAGS) || status=1; done; \
 		$(BIN)/python benchmarks/results.py; exit $$status
 
 bench-quick:
-	$(MAKE) bench FLAGS="--quick $(FLAGS)"
+	$(MAKE) bench-all FLAGS="--quick $(FLAGS)"
 
-gpu-check: $(VENV)/.dev
-	@$(BIN)/python -c "import torch, sys; sys.exit(not torch.cuda.is_available() and 'torch finds no CUDA device.')"
-	@status=0; $(BIN)/pytest -q -k cuda || status=1; $(BIN)/python benchmarks/gpu.py $(FLAGS) || status=1; exit $$status
+# On what PYTHON has already, since a machine with a GPU may have no network.
+gpu-check:
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" PYTHONUNBUFFERED=1 $(PYTHON) benchmarks/gpu.py $(FLAGS)
 
 # torch goes first, so that a build already chosen for this machine is the one the rest resolves against.
 $(VENV)/.%: pyproject.toml constraints.txt

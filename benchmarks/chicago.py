@@ -15,7 +15,7 @@ from kron_gp.kernels.rows import grid_rows
 from kron_gp.models.predictive import CountPredictive
 from kron_gp.training.initial import initialise
 
-from common import Bench, data_file, note, rmse
+from common import Bench, data_file, note, rmse, stored_once
 
 
 def kernel(bench):
@@ -122,6 +122,7 @@ def ending(result):
     return f"{result.status} after {len(result.history) - 1} steps and {result.seconds:.0f} s"
 
 
+@stored_once
 def forecast(bench):
     """the paper's spectral mixture"""
     split = Split(bench, "chicago-paper")
@@ -157,6 +158,7 @@ def forecast(bench):
     mass = normal.cdf(counts + 0.5) - normal.cdf(counts - 0.5) * (counts > 0)
     name = f"Gaussian, rounded to counts, {ending(result)}"
     rounded = score(name, predictive.mean, mass.clamp_min(1e-12).log() + 0 * test)
+    bench.ran("gpytorch")
     predictive, steps = svgp(bench, axes, y, exposure, future, seconds)
     score(f"GPyTorch SVGP, {steps} steps in the same time", predictive.mean, predictive.log_prob(test))
     bench.target(

@@ -8,7 +8,19 @@ import torch
 import kron_gp as kg
 
 from colorado_peers import OPTIMISER, SOLVER, LatentKronecker, botorch_fit, gpboost_fit
-from common import EXACT, POINTS, Bench, colorado_at, note, rmse, shown, true_residual, unset_term, value_and_gradient
+from common import (
+    EXACT,
+    POINTS,
+    Bench,
+    colorado_at,
+    note,
+    rmse,
+    shown,
+    stored_once,
+    true_residual,
+    unset_term,
+    value_and_gradient,
+)
 
 EQUAL = 1.01  # an RMSE within this factor of ours
 
@@ -65,6 +77,7 @@ def beside_botorch(bench, name, label, least):
     off = {"BoTorch's error": f"{other['value'] - own['value']:+,.0f} nats"} if name == "gradient" else {}
     bench.target(ratio >= least, f"{cells | off}: {ratio:.1f} times (target {least})")
     bench.target(own["peak"] < 2, f"peak memory {own['peak']:.2f} GB (target 2)")
+    bench.ran("botorch")
     bench.row("colorado-speed", cells | {"Ratio": f"{ratio:.1f}"} | off)
 
 
@@ -73,6 +86,7 @@ def gradient(bench):
     beside_botorch(bench, "gradient", "Value and gradient", 25)
 
 
+@stored_once
 def samples(bench):
     """the same for 16 posterior samples"""
     beside_botorch(bench, "samples", "16 posterior samples", 5)
@@ -123,6 +137,7 @@ def solver_trial(bench, rank, lanczos):
     return {"value": value, "seconds": seconds}
 
 
+@stored_once
 def peer_solver(bench):
     """BoTorch's preconditioner and Lanczos steps at A, one run after a warm-up: the quickest within 1%"""
     exact, times = value_and_gradient(colorado_at(bench, "A", split_of(bench))), {}
@@ -130,6 +145,7 @@ def peer_solver(bench):
         run = bench.apart(solver_trial, rank, lanczos)
         note(f"rank {rank}, {lanczos} steps: {run['seconds']:.1f} s, {run['value'] - exact:+.0f} nats in {exact:,.0f}")
         times[rank, lanczos] = run["seconds"] if abs(run["value"] / exact - 1) < 0.01 else numpy.inf
+    bench.ran("botorch")
     bench.target(times[tuple(SOLVER.values())] <= 1.1 * min(times.values()), f"{SOLVER} is within 10% of the best")
 
 
@@ -137,16 +153,19 @@ def fit_trial(bench, whole, optimiser, goal, allowed):
     return botorch_fit(bench, split_of(bench) if whole else validation(bench), optimiser, goal, allowed)
 
 
+@stored_once
 def peer_optimiser(bench):
     """BoTorch's time to our error on validation cells of the last five years, cut off after 120 s"""
     goal, runs = EQUAL * fitted(bench, validation(bench), unset_term())[2]["rmse"], {}
     for name in ("Adam 0.3", "L-BFGS") if bench.quick else ("Adam 0.1", "Adam 0.3", "Adam 0.6", "L-BFGS"):
         runs[name] = run = bench.apart(fit_trial, False, name, goal, 2 if bench.quick else 120)
         note(f"{name}: RMSE {run['rmse']:.4f} for a goal of {goal:.4f}, {run['steps']} steps, {run['seconds']:.0f} s")
+    bench.ran("botorch")
     best = min(runs, key=lambda name: (max(runs[name]["rmse"], goal), runs[name]["seconds"]))
     bench.target(best == OPTIMISER, f"the best is {best}, and `botorch` uses {OPTIMISER}")
 
 
+@stored_once
 def botorch(bench):
     """the time to our test error, from our start; cut off after 200 times our time, or KRON_GP_PEER_SECONDS"""
     own = fitted(bench, split_of(bench), unset_term())[2]
@@ -154,15 +173,18 @@ def botorch(bench):
     other = bench.apart(fit_trial, True, OPTIMISER, EQUAL * own["rmse"], allowed)
     ratio = f"{'' if other['reached'] else 'over '}{other['seconds'] / own['seconds']:.1f}"
     ending = "at equal error" if other["reached"] else "cut off"
+    bench.ran("botorch")
     row(bench, "colorado-botorch", "kron_gp, to convergence", own)
     row(bench, "colorado-botorch", f"BoTorch, {ending} after {other['steps']} evaluations", other, Ratio=ratio)
     bench.target(other["seconds"] >= 30 * own["seconds"], f"{ratio} times (target 30)")
 
 
+@stored_once
 def gpboost(bench):
     """beside GPBoost, whose smoothness is chosen on validation cells and off the clock"""
     smoothness = min((0.5, 1.5), key=lambda nu: gpboost_fit(validation(bench), nu)["rmse"])
     own, other = fitted(bench, split_of(bench), unset_term())[2], gpboost_fit(split_of(bench), smoothness)
+    bench.ran("gpboost")
     row(bench, "colorado-gpboost", "kron_gp, one term", own)
     ratio = f"{other['seconds'] / own['seconds']:.1f}"
     row(bench, "colorado-gpboost", f"GPBoost, smoothness {smoothness}", other, Ratio=ratio)

@@ -12,7 +12,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 import kron_gp as kg
 from kron_gp.training.initial import initialise
 
-from common import at, gaussian, rmse, term, unset_term
+from common import at, gaussian, rmse, term
 
 # `colorado.py peer_solver` and `colorado.py peer_optimiser` rank these.
 SOLVER = {"rank": 0, "lanczos": 100}
@@ -24,19 +24,19 @@ class Finished(Exception):
 
 
 class LatentKronecker:
-    """Matérn-3/2 x Matérn-1/2 in iterative mode, with its parameters on the log scale.
+    """A Matérn kernel of that `smoothness` x Matérn-1/2 in iterative mode, with its parameters on the log scale.
 
     `point` holds the scale, the two lengthscales and the noise.
     """
 
-    def __init__(self, bench, split, point, rank, lanczos):
+    def __init__(self, bench, split, point, rank, lanczos, smoothness=1.5):
         from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 
         def positive():
             return gpytorch.constraints.Positive(torch.exp, torch.log)
 
         warnings.simplefilter("ignore")
-        self.space, months = (MaternKernel(nu, lengthscale_constraint=positive()) for nu in (1.5, 0.5))
+        self.space, months = (MaternKernel(nu, lengthscale_constraint=positive()) for nu in (smoothness, 0.5))
         self.time = ScaleKernel(at(months, point[2]), outputscale_constraint=positive()).double()
         self.noise = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive()).double()
         self.time.outputscale, self.noise.noise = point[0], point[3]
@@ -44,6 +44,7 @@ class LatentKronecker:
         kernels = {"covar_module_X": at(self.space, point[1]), "covar_module_T": self.time}
         steps = bench.tensor(split.axes[1])[:, None]
         self.model = LatentKroneckerGP(self.sites, steps, self.y, self.noise, outcome_transform=None, **kernels)
+        self.model.to(self.y)
 
     @contextlib.contextmanager
     def settings(self):
@@ -81,26 +82,27 @@ class LatentKronecker:
             return self.model.train().eval().posterior(self.sites).rsample(torch.Size([count]))
 
 
-def exact_error(bench, split, point):
-    kernel = term(point[0], at(MaternKernel(1.5), point[1]), at(MaternKernel(0.5), point[2]))
+def exact_error(bench, split, point, smoothness):
+    kernel = term(point[0], at(MaternKernel(smoothness), point[1]), at(MaternKernel(0.5), point[2]))
     model = kg.GridGP(split.axes, bench.tensor(split.train), kernel, gaussian(point[3]), gpytorch.means.ZeroMean())
     return rmse(model.predict().mean, bench.tensor(split.test)) * split.scale
 
 
-def botorch_fit(bench, split, optimiser, goal, allowed):
+def botorch_fit(bench, split, optimiser, goal, allowed, smoothness=1.5):
     """From our own start, until a point has RMSE `goal` or `allowed` seconds have passed; and then its mean.
 
     Each point is scored exactly and off the clock, so the peer is told for free when it may stop.
     """
-    start = kg.GridGP(split.axes, bench.tensor(split.train), unset_term())
+    kernel = ScaleKernel(kg.KroneckerKernel(MaternKernel(smoothness), MaternKernel(0.5)))
+    start = kg.GridGP(split.axes, bench.tensor(split.train), kernel)
     initialise(start)
     factors = start.kernel.base_kernel.factors
     point = [x.item() for x in (start.kernel.outputscale, *(f.lengthscale for f in factors), start.likelihood.noise)]
-    peer, report = LatentKronecker(bench, split, point, **SOLVER), {"seconds": 0.0, "steps": 0, "rmse": numpy.inf}
-    best = {}
+    peer = LatentKronecker(bench, split, point, smoothness=smoothness, **SOLVER)
+    report, best = {"seconds": 0.0, "steps": 0, "rmse": numpy.inf}, {}
 
     def loss():
-        if (error := exact_error(bench, split, peer.point())) < report["rmse"]:
+        if (error := exact_error(bench, split, peer.point(), smoothness)) < report["rmse"]:
             report["rmse"] = error
             best.update({name: value.clone() for name, value in peer.model.named_parameters()})
         if error <= goal or report["seconds"] > allowed:

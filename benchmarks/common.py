@@ -2,7 +2,8 @@
 
 import argparse
 import contextlib
-import io
+import copy
+import importlib.metadata
 import itertools
 import json
 import os
@@ -10,8 +11,8 @@ import resource
 import statistics
 import subprocess
 import sys
-import tarfile
 import time
+import traceback
 from pathlib import Path
 
 import gpytorch
@@ -24,7 +25,6 @@ import results
 
 DATA = Path(os.environ.get("KRON_GP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 OUTPUT = Path(__file__).resolve().parent / "output"
-RELEASE = "d8c5b69"
 SAID = []  # by the part that is running
 
 # Scale, space and time lengthscales, noise; then the exact log marginal likelihood on the Colorado split.
@@ -32,49 +32,86 @@ POINTS = {"A": (1.0, 3.6692966676, 1.0, 0.0820849986), "B": (94.226, 4.1644, 189
 EXACT = {"A": -115_166.63, "B": -85_990.07}
 
 
-class Bench:
-    """Runs the chosen `parts`. A wrong answer makes the exit code non-zero; a missed target is only printed.
+def stored_once(part):
+    """Marks a part with a peer's long run. Once it has a stored result, it runs only when it is named."""
+    part.once = True
+    return part
 
-    What a part says at full size is stored in `results/`.
+
+class Bench:
+    """Runs the chosen `parts`. A wrong answer or a failure makes the exit code non-zero; a missed target is printed.
+
+    What a part says is stored as it ends: in `results/` for a full run on the script's own `device`, else in `output/`.
+    `children` are the functions that `apart` may run.
     """
 
-    def __init__(self, description, parts, children=()):
+    def __init__(self, description, parts, children=(), device="cpu"):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(part.__name__ for part in parts)}")
-        parser.add_argument("--quick", action="store_true", help="small sizes, under a minute")
-        parser.add_argument("--device", default="cpu")
+        parser.add_argument("--quick", action="store_true", help="small sizes, about a minute")
+        parser.add_argument("--device", default=device)
         parser.add_argument("--child", help=argparse.SUPPRESS)
         options = parser.parse_args()
         self.quick, self.device, self.wrong = options.quick, torch.device(options.device), []
+        if self.device.type == "cuda" and not torch.cuda.is_available():
+            sys.exit("torch finds no CUDA device. To try the script without one, pass --device cpu.")
         if options.child:
             name, arguments = json.loads(options.child)
             result = {child.__name__: child for child in children}[name](self, *arguments)
             print(json.dumps(result | {"peak": self.peak()}))
             return
-        if unknown := set(options.parts) - {part.__name__ for part in parts}:
+        names = [part.__name__ for part in parts]
+        if unknown := set(options.parts) - set(names):
             parser.error(f"no part called {unknown.pop()}")
-        for part in parts:
-            if part.__name__ in options.parts or not options.parts:
-                print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
-                try:
-                    record = self.run(part)
-                except FileNotFoundError as error:
-                    print(f"skipped: {error}")
-                    continue
-                if not self.quick:
-                    results.store(Path(sys.argv[0]).stem, [own.__name__ for own in parts], part.__name__, record)
+        kept = not self.quick and self.device.type == device
+        path = (results.FOLDER if kept else OUTPUT) / f"{Path(sys.argv[0]).stem}.json"
+        for name, part in zip(names, parts, strict=True):
+            done = kept and hasattr(part, "once") and name in results.read(path)
+            if name in options.parts or not (options.parts or done):
+                print(f"\n## {name}: {part.__doc__}", flush=True)
+                if record := self.run(part):
+                    results.store(path, names, name, record)
+        print(f"\nThe results are in {path}.")
         sys.exit(f"WRONG: {'; '.join(self.wrong)}" if self.wrong else 0)
 
     def run(self, part):
+        """The part's record, or None if it could not run."""
         SAID.clear()
-        self.tables, commit = {}, results.commit()
-        part(self)
+        self.tables, self.versions, commit = {}, {}, results.commit()
+        self.ran("torch")
+        try:
+            part(self)
+        except FileNotFoundError as error:
+            print(f"skipped: {error}")
+            return None
+        except Exception:
+            traceback.print_exc()
+            self.wrong.append(f"{part.__name__} failed")
+            return None
         on_gpu = self.device.type == "cuda"
         hardware = torch.cuda.get_device_name(self.device) if on_gpu else results.processor(torch.get_num_threads())
-        return {"commit": commit, "hardware": hardware, "said": SAID, "tables": self.tables}
+        return {"commit": commit, "hardware": hardware, "versions": self.versions, "said": SAID, "tables": self.tables}
+
+    def ran(self, *packages):
+        """Record the versions of the peers that this part ran."""
+        for name in packages:
+            with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+                self.versions[name] = importlib.metadata.version(name)
+
+    def on(self, device):
+        """The same run, on another device."""
+        other = copy.copy(self)
+        other.device = torch.device(device)
+        return other
+
+    def small(self):
+        """The same run, at the sizes of --quick."""
+        other = copy.copy(self)
+        other.quick = True
+        return other
 
     def row(self, table, cells):
-        """Add a row, as text by column, to a table of docs/benchmarks.md."""
+        """Add a row, as text by column, to a table in the docs."""
         self.tables.setdefault(table, []).append(cells)
 
     def tensor(self, values):
@@ -113,24 +150,14 @@ class Bench:
                 Path("/proc/self/clear_refs").write_text("5")
         return self.peak()
 
-    def apart(self, child, *arguments, released=False):
-        """Run `child` in a process of its own, for a clean peak of memory and clean global settings.
-
-        If `released`, it runs on the first release's code.
-        """
-        environment = os.environ | ({"PYTHONPATH": str(first_release())} if released else {})
-        command = [
-            sys.executable,
-            sys.argv[0],
-            "--device",
-            str(self.device),
-            "--child",
-            json.dumps([child.__name__, arguments]),
-        ]
-        output = subprocess.run(
-            command + ["--quick"] * self.quick, stdout=subprocess.PIPE, text=True, check=True, env=environment
-        ).stdout
-        return json.loads(output.splitlines()[-1])
+    def apart(self, child, *arguments, timeout=None):
+        """Run `child` in a process of its own, for a clean peak of memory and clean global settings."""
+        call = ["--device", str(self.device), "--child", json.dumps([child.__name__, arguments])]
+        command = [sys.executable, sys.argv[0], *call, *["--quick"] * self.quick]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=timeout)
+        if done.returncode:
+            raise RuntimeError(f"its process ended with status {done.returncode}")
+        return json.loads(done.stdout.splitlines()[-1])
 
     def check(self, right, text):
         note(text, "ok" if right else "WRONG")
@@ -156,18 +183,6 @@ def row_parts(job, *choices):
         return part
 
     return [row_part(arguments) for arguments in itertools.product(*choices)]
-
-
-def first_release():
-    """A folder with the package as it was at that commit, from this clone's history."""
-    folder = OUTPUT / RELEASE
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE, "kron_gp"], cwd=OUTPUT.parents[1], capture_output=True)
-        if archive.returncode:
-            raise FileNotFoundError(f"commit {RELEASE} is not in this clone's history")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-    return folder
 
 
 def note(text, verdict=""):

@@ -14,7 +14,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import kron_gp as kg
 
-from common import Bench, at, gaussian, note, randn, term
+from common import Bench, at, gaussian, note, randn, stored_once, term
 
 SETTINGS, BASELINE, SAMPLES, HELD_OUT = 7, 32, 64, 1000
 START = {"settings": [1.0] * SETTINGS, "epochs": 0.5, "scale": 1.0, "noise": 0.01}
@@ -146,6 +146,7 @@ def scores(bench, values):
     )
 
 
+@stored_once
 def tuning(bench):
     """fit and one acquisition step on 512 configurations x 52 epochs, each curve cut at random"""
     runs = {"ours": bench.apart(ours), "LatentKroneckerGP": bench.apart(peer, *PEER)}
@@ -159,6 +160,7 @@ def tuning(bench):
         cells |= {"Log likelihood": f"{run['likelihood']:,.1f}", "Acquisition": f"{run['search']:.0f} s"}
         cells |= {"Held-out log density": f"{run['density']:.3f}", "Peak memory": f"{run['peak']:.1f} GB"}
         bench.row("curves", cells)
+    bench.ran("botorch")
     own, other = runs.values()
     bench.check(own["converged"], "our fit converged")
     ratio = (other["fit"] + other["search"]) / (own["fit"] + own["search"])

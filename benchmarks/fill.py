@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import kron_gp as kg
 
-from common import RELEASE, Bench, data_file, note, pyplot
+from common import Bench, data_file, note, pyplot
 
 
 def indented(text):
@@ -41,8 +41,7 @@ def on_split(bench, name, quick, seconds, ceilings, coverage=(0.93, 0.97), hidde
         bench.target(scores[score] <= ceiling, f"{score} {scores[score]:.4g} (target {ceiling})")
     cells = {"Data": name[:-3] + ", whole days" * (hidden != "hidden"), "Time": f"{spent:.0f} s"}
     cells |= {score: f"{value:#.4g}" for score, value in scores.items()} | {"95% coverage": f"{inside:.1%}"}
-    goals = (f"{score} {ceiling}" + " (missed)" * (scores[score] > ceiling) for score, ceiling in ceilings.items())
-    bench.row("fill-splits", cells | {"Target": ", ".join(goals)})
+    bench.row("fill-splits", cells)
     draw(bench, f"fill_{name[:-3]}_{hidden}.png", train, result, errors)
     return errors, spread
 
@@ -127,50 +126,44 @@ def tenth(bench, name):
     return report | {"model": result.attrs["kron_gp_model"]}
 
 
-def beside_the_release(bench, name, released=True):
+def on_a_tenth(bench, name):
     now = bench.apart(tenth, name)
     indented(now["model"])
     bench.check(math.isfinite(now["rmse"]), f"RMSE {now['rmse']:.4g} in {now['seconds']:.1f} s")
     bench.target(0.93 <= now["coverage"] <= 0.97, f"95% intervals cover {now['coverage']:.1%} (target 93% to 97%)")
     cells = {"Data": name, "RMSE": f"{now['rmse']:#.4g}", "95% coverage": f"{now['coverage']:.1%}"}
     cells["Time"] = f"{now['seconds']:.0f} s"
-    if released:
-        then = bench.apart(tenth, name, released=True)
-        ratio = then["seconds"] / now["seconds"]
-        bench.target(now["rmse"] <= then["rmse"], f"the first release has RMSE {then['rmse']:.4g}")
-        bench.target(ratio >= 4, f"it takes {then['seconds']:.0f} s: {ratio:.1f} times as long (target 4)")
-        cells |= {f"RMSE at {RELEASE}": f"{then['rmse']:#.4g}", "Its time": f"{then['seconds']:.0f} s"}
     bench.row("fill-tenth", cells)
 
 
 def tmax(bench):
     """Colorado, raw values"""
-    beside_the_release(bench, "tmax")
+    on_a_tenth(bench, "tmax")
 
 
 def tmin(bench):
     """Colorado, raw values"""
-    beside_the_release(bench, "tmin")
+    on_a_tenth(bench, "tmin")
 
 
 def ppt(bench):
     """Colorado, raw values"""
-    beside_the_release(bench, "ppt")
+    on_a_tenth(bench, "ppt")
 
 
 def tao(bench):
     """daily sea temperature at buoys"""
-    beside_the_release(bench, "tao")
+    on_a_tenth(bench, "tao")
 
 
 def ozone(bench):
     """daily ozone at stations"""
-    beside_the_release(bench, "ozone")
+    on_a_tenth(bench, "ozone")
 
 
 def kaplan(bench):
     """the whole record of monthly sea temperature anomalies on a grid"""
-    beside_the_release(bench, "kaplan", released=False)
+    on_a_tenth(bench, "kaplan")
 
 
 def baselines(bench):

@@ -103,7 +103,7 @@ def video_fit(bench):
     noise = model.likelihood.noise.item() ** 0.5
     bench.check(result.converged and abs(noise - 0.02) < 1e-3, f"the noise is {noise:.5f}")
     bench.target(result.seconds < 60, f"the fit takes {result.seconds:.0f} s (target 60)")
-    cells = {"Cells": f"{model.y.numel():,}", "Fit from defaults": shown(result.seconds), "Target": "60 s"}
+    cells = {"Cells": f"{model.y.numel():,}", "Fit from defaults": shown(result.seconds)}
     bench.row("video-fit", cells | {"Noise found": f"{noise:.5f}", "True noise": "0.02"})
 
 

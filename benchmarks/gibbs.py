@@ -38,8 +38,7 @@ def lattice(bench, side):
         gpytorch.means.ZeroMean(),
     )
     source = torch.Generator(bench.device).manual_seed(0)
-    problem = model.as_problem() if hasattr(model, "as_problem") else model._problem()  # as in the first release
-    model.y = problem.priors[0].terms[0].sample(1, source)[0]
+    model.y = model.as_problem().priors[0].terms[0].sample(1, source)[0]
     model.y += 0.3 * torch.randn(side, side, generator=source, device=bench.device)
     return model
 
@@ -84,28 +83,31 @@ def draws(bench):
         bench.target(runs[5]["peak"] < 16, f"10^8 cells take {runs[5]['peak']:.1f} GB (target 16)")
 
 
+def worst(measure, result, pick):
+    """ArviZ's `measure` of the draws, for the hyperparameter that `pick` finds the worst."""
+    return float(pick([pick(values.values) for values in measure(result.to_arviz()).data_vars.values()]))
+
+
 def chain(bench, side, method, count):
     import arviz
 
     model = lattice(bench, side)
     result, seconds = bench.timed(lambda: kg.gibbs(model, count, warmup=40, chains=1, method=method, progress=False))
-    effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+    effective = worst(arviz.ess, result, numpy.min)
     return {"effective": effective, "each": seconds / effective, "noise": float(result.samples[NOISE].mean())}
 
 
 def mixing(bench):
     """time for one effective draw of the worst-mixing of the four hyperparameters, warm-up included"""
-    side, times = 20 if bench.quick else 100, []
-    for method, count, released in (("whitened", 400, False), ("whitened", 400, True), ("collapsed", 100, False)):
+    side = 20 if bench.quick else 100
+    for method, count in (("whitened", 400), ("collapsed", 100)):
         count = 40 if bench.quick else count
-        found = bench.apart(chain, side, method, count, released=released)
-        times.append(found["each"])
-        name = f"{side**2:,} cells, {method}" + ", in the first release" * released
+        found = bench.apart(chain, side, method, count)
+        name = f"{side**2:,} cells, {method}"
         text = f"{name}: {found['effective']:.0f} effective of {count}, {found['each']:.2f} s each"
         bench.check(abs(found["noise"] - 0.09) < 0.03, text)
         cells = {"Sampler": name, "Effective draws": f"{found['effective']:.0f} of {count}"}
         bench.row("mixing", cells | {"Time for each": f"{found['each']:.2f} s"})
-    bench.target(times[1] >= 10 * times[0], f"{times[1] / times[0]:.0f} times the first release's rate (target 10)")
 
 
 def resumed(bench, name, model, draws):
@@ -143,8 +145,8 @@ def reconstruction(bench, name, kind, count):
     cells |= {"Zero": f"{empty:.3f}", "At the maximum": f"{error:.3f}" + f" ({fit.status})" * (not fit.converged)}
     if draws := 10 if bench.quick else int(os.environ.get("KRON_GP_DRAWS", DRAWS[name])):
         result, seconds = resumed(bench, f"{name}-{kind}-{count}", model, draws)
-        r_hat = float(arviz.rhat(result.to_arviz()).to_dataarray().max())
-        effective = float(arviz.ess(result.to_arviz()).to_dataarray().min())
+        r_hat = worst(arviz.rhat, result, numpy.max)
+        effective = worst(arviz.ess, result, numpy.min)
         error = rmse(result.mean, test, weights)
         bench.check(error < empty, f"RMSE {error:.3f} from {effective:.0f} effective draws in {seconds:.0f} s")
         bench.target(r_hat < 1.05, f"R-hat {r_hat:.3f} (target 1.05)")

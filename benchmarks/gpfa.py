@@ -11,6 +11,7 @@ import torch
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
 import kron_gp as kg
+from kron_gp.gpfa import fit_factors
 from kron_gp.kernels import CompactKernel, SphereKernel, WhiteKernel
 
 from common import Bench, at, note, pyplot, rmse, row_parts, term
@@ -95,16 +96,16 @@ def sparse_fits(bench, known):
         posterior = model.predict()
         inside = (posterior.mean.cpu() - truth).abs() < 1.96 * posterior.stddev.cpu()
         found.append([float(inside.double().mean()), rmse(posterior.mean.cpu(), truth), int(model.active.sum())])
-    return {"runs": found}
+    return found
 
 
 def sparse(bench):
     """coverage of the field by 95% intervals on the model's own data, with component-wise updates"""
-    for known, released in itertools.product((True, False), (False, True)):
-        covered, errors, kept = numpy.array(bench.apart(sparse_fits, known, released=released)["runs"]).T
-        name = f"from {'the true values' if known else 'defaults'}" + ", in the first release" * released
+    for known in (True, False):
+        covered, errors, kept = numpy.array(sparse_fits(bench, known)).T
+        name = f"from {'the true values' if known else 'defaults'}"
         text = f"{name}: {covered.mean():.1%} (least {covered.min():.1%}), RMSE {errors.mean():.3f}, kept {kept}"
-        note(text) if released else bench.target(covered.mean() >= 0.9 and kept.min() == 4, text)
+        bench.target(covered.mean() >= 0.9 and kept.min() == 4, text)
         cells = {"Start": name, "95% coverage": f"{covered.mean():.1%}", "Least": f"{covered.min():.1%}"}
         whole = f"{(kept == 4).sum()} of {len(kept)}"
         bench.row("sparse-factors", cells | {"RMSE": f"{errors.mean():.3f}", "Runs that keep all four": whole})
@@ -161,8 +162,6 @@ def el_nino(bench):
 
 
 def large_fit(bench):
-    from kron_gp.gpfa import fit_factors  # here, since `sparse` runs this file on a release without it
-
     sites, steps, count, inducing, sweeps = (
         (200, 150, 8, 40, 8) if bench.quick else (1727, 1632, 80, 500, int(os.environ.get("KRON_GP_SWEEPS", 200)))
     )
@@ -222,4 +221,4 @@ def large(bench):
 
 if __name__ == "__main__":
     tables = row_parts(reconstruction, ("tao", "kaplan", "colorado"), KINDS)
-    Bench(__doc__, [artificial, sparse, *tables, el_nino, large], [sparse_fits, large_fit])
+    Bench(__doc__, [artificial, sparse, *tables, el_nino, large], [large_fit])

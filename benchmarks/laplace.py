@@ -159,7 +159,7 @@ def mixture(bench):
 @torch.no_grad()
 def one_evaluation(bench):
     model = counts_model(bench, (4 if bench.quick else 10,) * 8, [2 + 0.5 * axis for axis in range(8)], 1.0)
-    planned = model.plan().memory / 1e9
+    planned = model.plan().likelihood_memory / 1e9
     value, seconds = bench.timed(model.log_marginal_likelihood)
     return {
         "value": value.item(),

@@ -12,7 +12,7 @@ from scipy.interpolate import griddata
 import kron_gp as kg
 from kron_gp.kernels import RotatedKernel, SphereKernel
 
-from common import Bench, at, data_file, gaussian, note, pyplot, rmse, shown
+from common import Bench, at, data_file, gaussian, note, pyplot, rmse, shown, stored_once
 
 # What `modis` fits, with lengthscales in pixels: scale, lengthscales, angle and noise.
 FITTED = 7.95, [13.8, 29.9], 0.488, 1e-4
@@ -44,12 +44,12 @@ def spelled(result):
     return f"RMSE {result['rmse']:.3f}, CRPS {result['crps']:.3f}, coverage {result['coverage']:.1%}"
 
 
-def row(bench, name, result):
+def row(bench, name, result, table="maps"):
     forms = {"seconds": ("Time", shown), "steps": ("CG steps", str), "rmse": ("RMSE", "{:.3f}".format)}
     forms |= {"crps": ("CRPS", "{:.3f}".format), "coverage": ("95% coverage", "{:.1%}".format)}
     cells = {column: form(result[key]) for key, (column, form) in forms.items() if key in result}
     note(f"{name}: {cells}")
-    bench.row("maps", {"Data and model": name} | cells)
+    bench.row(table, {"Data and model": name} | cells)
 
 
 def linear_interpolation(train):
@@ -126,17 +126,24 @@ def peer(bench):
     return {"seconds": seconds} | scores(torch.tensor(found["mu"]), torch.tensor(found["var"]), test[hidden])
 
 
-def modis(bench):
-    """one rotated exponential term and a linear trend, each library in its own process"""
-    _, train, test = image(bench)
+@stored_once
+def gpboost(bench):
+    """the image beside GPBoost, each library in its own process"""
     own, other = bench.apart(ours), bench.apart(peer)
-    bench.check(own["converged"], own["text"])
-    row(bench, "MODIS", own)
-    row(bench, "MODIS, GPBoost", other)
-    row(bench, "MODIS, linear interpolation", {"rmse": rmse(linear_interpolation(train), test)})
+    bench.ran("gpboost")
+    row(bench, "MODIS", own, "modis-gpboost")
+    row(bench, "MODIS, GPBoost", other, "modis-gpboost")
     note(f"peak memory {own['job_peak']:.2f} GB against {other['peak']:.2f} GB")
     ratio = other["seconds"] / own["seconds"]
     bench.target(ratio >= 5, f"{own['seconds']:.1f} s against {other['seconds']:.0f} s: {ratio:.1f} times (target 5)")
+
+
+def modis(bench):
+    """one rotated exponential term and a linear trend"""
+    (_, train, test), own = image(bench), bench.apart(ours)
+    bench.check(own["converged"], own["text"])
+    row(bench, "MODIS", own)
+    row(bench, "MODIS, linear interpolation", {"rmse": rmse(linear_interpolation(train), test)})
     bench.target(own["rmse"] <= 1.45, f"{spelled(own)} (target RMSE 1.45)")
     bench.target(own["steps"] <= 20, f"{own['steps']} CG steps a solve (target 20)")
     bench.target(own["worst"] <= 0.03, f"deviations within {own['worst']:.2%} of exact ones at 200 points (target 3%)")
@@ -239,7 +246,7 @@ def tiled(bench, rows, columns):
 
     (posterior, mean), seconds = bench.timed(solve)
     report = {"seconds": seconds, "added": bench.peak() - before, "misfit": rmse(mean, y)}
-    report["planned"] = model.plan().memory / 1e9
+    report["planned"] = model.plan().likelihood_memory / 1e9
     return report | {"steps": posterior.diagnostics.steps, "residual": posterior.diagnostics.residual}
 
 
@@ -265,4 +272,4 @@ def scaling(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [modis, alboran, alboran_choice, globe, scaling], [ours, peer, tiled])
+    Bench(__doc__, [modis, gpboost, alboran, alboran_choice, globe, scaling], [ours, peer, tiled])

@@ -1,6 +1,7 @@
-"""The figures of the last full run of each part, and the tables in docs/benchmarks.md that are made from them.
+"""The figures of the last full run of each part, and the tables in the docs that are made from them.
 
-Run this file to write those tables.
+A record says when, at which commit and on what it was measured. It stays true of that run, whatever the code becomes.
+Run this file to write the tables.
 """
 
 import datetime
@@ -8,11 +9,12 @@ import json
 import os
 import platform
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent / "results"
-PAGE = FOLDER.parents[1] / "docs" / "benchmarks.md"
+PAGES = [FOLDER.parents[1] / "docs" / name for name in ("benchmarks.md", "experiments.md")]
 BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -23,6 +25,8 @@ def commit():
         command = ["git", *arguments, "--", "kron_gp"]
         return subprocess.run(command, cwd=FOLDER.parents[1], capture_output=True, text=True).stdout.strip()
 
+    if not shutil.which("git"):
+        return "unknown"
     return (git("log", "-1", "--format=%h") or "unknown") + "+" * bool(git("status", "--porcelain"))
 
 
@@ -36,31 +40,40 @@ def processor(threads):
     return f"{name}, {threads} of {os.cpu_count()} cores"
 
 
-def store(script, order, part, record):
+def read(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def store(path, order, part, record):
     """Replace one part's record, and keep the parts in `order`."""
-    path = FOLDER / f"{script}.json"
-    parts = json.loads(path.read_text()) if path.exists() else {}
-    parts[part] = {"date": str(datetime.date.today())} | record
-    FOLDER.mkdir(exist_ok=True)
+    parts = read(path) | {part: {"date": str(datetime.date.today())} | record}
+    path.parent.mkdir(exist_ok=True)
     path.write_text(
         json.dumps({name: parts[name] for name in order if name in parts}, indent=1, ensure_ascii=False) + "\n"
     )
 
 
-def table(name):
-    records = [
-        record
-        for path in sorted(FOLDER.glob("*.json"))
-        for record in json.loads(path.read_text()).values()
-        if name in record["tables"]
-    ]
-    if not records:
-        raise ValueError(f"No file in {FOLDER} has a table called {name}.")
-    rows = [row for record in records for row in record["tables"][name]]
+def records():
+    return [record for path in sorted(FOLDER.glob("*.json")) for record in read(path).values()]
+
+
+def markdown(rows):
     columns = list(dict.fromkeys(column for row in rows for column in row))
     lines = [columns, ["---"] * len(columns), *([row.get(column, "") for column in columns] for row in rows)]
-    runs = "; ".join(dict.fromkeys(f"commit {record['commit']}, {record['hardware']}" for record in records))
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n*Measured at {runs}.*\n"
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def described(record):
+    versions = ", ".join(" ".join(pair) for pair in record["versions"].items())
+    return f"{record['date']}, commit {record['commit']}, {record['hardware']}, {versions}"
+
+
+def table(name):
+    runs = [record for record in records() if name in record["tables"]]
+    if not runs:
+        return "*Not measured.*\n"
+    rows = [row for record in runs for row in record["tables"][name]]
+    return f"{markdown(rows)}\n*{'; '.join(dict.fromkeys(map(described, runs)))}.*\n"
 
 
 def filled(page):
@@ -68,4 +81,5 @@ def filled(page):
 
 
 if __name__ == "__main__":
-    PAGE.write_text(filled(PAGE.read_text()))
+    for page in PAGES:
+        page.write_text(filled(page.read_text()))

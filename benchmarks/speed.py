@@ -12,7 +12,7 @@ import kron_gp as kg
 from kron_gp.linalg.kron import Kron
 from kron_gp.linalg.memory import Scratch
 
-from common import Bench, at, gaussian, note, prior_draw, randn, rmse, shown, term, value_and_gradient
+from common import Bench, at, gaussian, note, prior_draw, randn, rmse, shown, stored_once, term, value_and_gradient
 from gaps import fit_complete, membrane
 
 
@@ -56,6 +56,7 @@ def products(bench):
         )
         cells = {"Shape": " x ".join(f"{size:,}" for size in shape), "Share of the limit": f"{limit / seconds:.0%}"}
         cells |= {"Limits": f"{rate / 1e9:.0f} GFLOP/s, {bandwidth / 1e9:.0f} GB/s"}
+        bench.ran("linear_operator")
         bench.row("products", cells | {"Times faster than `linear_operator`": f"{slower / seconds:.1f}"})
 
 
@@ -102,6 +103,7 @@ def beside_gpytorch(bench, shape, gaps):
     cells = {"Grid": " x ".join(map(str, shape)) + ", half gaps" * gaps, "kron_gp": shown(seconds)}
     cells |= {"GPyTorch": shown(slower), "Ratio": f"{slower / seconds:.2f}"}
     bench.target(seconds <= slower, f"{cells} (target 1)")
+    bench.ran("gpytorch")
     bench.row("plain", cells)
 
 
@@ -112,6 +114,7 @@ def plain(bench):
         beside_gpytorch(bench, shape, False)
 
 
+@stored_once
 def plain_gaps(bench):
     """the same with half gaps, where its CG stops at 1e-2 and ours at 1e-6"""
     beside_gpytorch(bench, (20 if bench.quick else 100,) * 3, True)

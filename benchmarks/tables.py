@@ -76,6 +76,7 @@ def million(bench):
         cells = {
             name: f"{form.format(ours[key])}, {ours[key] / peer[key]:.1f} times" for name, (key, form) in spent.items()
         }
+        bench.ran("pandas")
         bench.row("reading", {"Table": make.__doc__.rstrip(".")} | cells)
 
 

@@ -47,7 +47,7 @@ def as_series(bench, factor):
 
 
 def likelihood_of(model):
-    return lambda: value_and_gradient(model), model.plan().memory / 1e9
+    return lambda: value_and_gradient(model), model.plan().likelihood_memory / 1e9
 
 
 def complete(bench, factor):
@@ -134,7 +134,7 @@ def sizes(bench, name):
         ratios = [run["planned"] / max(run["used"], 1e-3) for run in (small, large)]
         text += f"; plan / measured {ratios[0]:.2f} and {ratios[1]:.2f} (target within 1.5)"
         bench.target(all(1 / 1.5 < ratio < 1.5 for ratio in ratios), text)
-        cells["`plan().memory` over measured"] = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+        cells["Planned memory over measured"] = ", ".join(f"{ratio:.2f}" for ratio in ratios)
     bench.row("tenfold", cells)
 
 

@@ -55,8 +55,10 @@ def test_the_mathematics_names_code_that_exists():
 
 def test_the_tables_are_those_of_the_stored_results():
     results = runpy.run_path(str(ROOT / "benchmarks" / "results.py"))
-    page = results["PAGE"].read_text()
-    assert results["BLOCK"].search(page) and results["filled"](page) == page, "run benchmarks/results.py"
+    pages = "".join(page.read_text() for page in results["PAGES"])
+    assert results["filled"](pages) == pages, "run benchmarks/results.py"
+    shown = [found[2] for found in results["BLOCK"].finditer(pages)]
+    assert sorted(shown) == sorted({"gpu"} | {name for record in results["records"]() for name in record["tables"]})
 
 
 def test_the_api_page_names_everything_public():

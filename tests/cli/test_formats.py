@@ -29,7 +29,11 @@ def fill(*arguments):
 
 
 def scenes():
-    coords = {"time": pd.date_range("2021-05-01", periods=4), "y": 5e6 - 30.0 * np.arange(5), "x": 30.0 * np.arange(6)}
+    coords = {
+        "time": pd.date_range("2021-05-01", periods=4, unit="us"),
+        "y": 5e6 - 30.0 * np.arange(5),
+        "x": 30.0 * np.arange(6),
+    }
     values = np.random.default_rng(0).normal(size=(4, 5, 6)).cumsum(2).astype("f4")
     values[:, 2, 3] = np.nan
     return xr.DataArray(values, coords, name="lst")

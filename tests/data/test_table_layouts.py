@@ -256,7 +256,7 @@ def test_several_files(split, tmp_path):
 
 def test_a_workbook_with_dates_titles_and_notes(tmp_path):
     frame, path = (
-        pd.DataFrame({"Date": pd.date_range("2021-05-01", periods=3), "v": [1.234, None, 3]}),
+        pd.DataFrame({"Date": pd.date_range("2021-05-01", periods=3, unit="us"), "v": [1.234, None, 3]}),
         tmp_path / "b.xlsx",
     )
     with pd.ExcelWriter(path) as book:

@@ -81,7 +81,7 @@ def test_any_damage(path, data, edits, options):
 @given(st.integers(0, 10**6), st.sampled_from(["station", "river"]), st.sampled_from(["iso", "parts", "split"]))
 def test_a_grid_comes_back_in_any_order_of_rows_and_columns(path, seed, label, spelling):
     source = np.random.default_rng(seed)
-    times = pd.date_range("2020-12-31 21:00", periods=6, freq="h")
+    times = pd.date_range("2020-12-31 21:00", periods=6, freq="h", unit="us")
     grid = xr.DataArray(
         source.normal(size=(3, 6)).round(4), {"station": ["Ash", "Box", "Elm"], "time": times}, name="v"
     )

@@ -230,7 +230,8 @@ def test_one_slow_member_is_named():
 def test_a_batch_beyond_memory_goes_in_runs_that_keep_nothing(options, monkeypatch):
     model, member = problem((7,), grid=(8, 20), **options)
     whole = model.predict().variance
-    room = 0.9 * (model.plan().likelihood_memory - 3e7)
+    plan = model.plan()  # Laplace's runs serve its posterior too
+    room = 0.9 * ((plan.likelihood_memory if model.has_gaussian_noise else plan.memory) - 3e7)
     monkeypatch.setattr(memory, "fits", lambda size, device: size <= room or size > 1e30)
     monkeypatch.setattr(memory, "require", lambda *_: None)
     monkeypatch.setattr(memory, "available", lambda device: room)

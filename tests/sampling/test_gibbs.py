@@ -146,8 +146,8 @@ def test_diagnostics_and_the_warning():
         draws[:, step] += 0.7 * draws[:, step - 1]
     draws[0, :, 1] += 1
     r_hat, effective = diagnose(draws)
-    close(r_hat, [arviz.rhat(x.numpy(), method="z_scale") for x in draws.unbind(2)], 1e-3)
-    close(effective[0], arviz.ess(draws[..., 0].numpy()), 0.05)
+    close(r_hat, [float(arviz.rhat(x.numpy(), method="z_scale")) for x in draws.unbind(2)], 1e-3)
+    close(effective[0], float(arviz.ess(draws[..., 0].numpy())), 0.05)
     with pytest.warns(kg.ApproximationWarning, match="R-hat"):
         kg.gibbs(small(), 8, warmup=0, chains=1, progress=False)
 

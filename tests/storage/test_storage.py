@@ -111,6 +111,8 @@ def expected_of(name):
 
 @pytest.mark.parametrize("name", MODELS | MODULES)
 def test_pickles_of_format_1_open(name):
+    if name == "filler":
+        pytest.importorskip("pandas", "3", "it holds objects of pandas 3, which an older pandas cannot unpickle")
     model = torch.load(STORED / f"format1_{name}.pickle.pt", weights_only=False)
     close(summary(model).flatten()[::17], expected_of(name), 1e-5)
     if isinstance(model, kg.GridGP | kg.GPFA):

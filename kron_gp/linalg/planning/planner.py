@@ -161,8 +161,8 @@ def _second(system: System) -> float:
 
 
 def _direct(traits: Traits, markov: bool) -> list[Method]:
-    methods = candidates.automatic(candidates.DIRECT, traits, Request())
-    return [method for method in methods if markov or method.name != "StateSpace"]
+    offered = [candidate for candidate in candidates.DIRECT if markov or candidate.name != "StateSpace"]
+    return candidates.automatic(offered, traits, Request())
 
 
 def _requested(traits: Traits, solver: solvers.Solver, request: Request) -> list[Method]:
