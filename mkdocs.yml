@@ -47,6 +47,7 @@ nav:
       - scale.md
       - mathematics.md
       - benchmarks.md
+      - experiments.md
   - Notebooks:
       - notebooks/1_gpytorch_drop_in.ipynb
       - notebooks/2_gap_filling.ipynb

@@ -30,7 +30,7 @@ def fill(*arguments):
 
 def scenes():
     coords = {
-        "time": pd.date_range("2021-05-01", periods=4, unit="us"),
+        "time": pd.date_range("2021-05-01", periods=4),
         "y": 5e6 - 30.0 * np.arange(5),
         "x": 30.0 * np.arange(6),
     }
@@ -84,7 +84,7 @@ def test_a_lone_image_is_drawn_as_maps(monkeypatch):
 def test_bands_named_by_dates_are_times():
     write_image(scenes().assign_attrs(long_name=tuple(f"2021-05-0{day}" for day in range(1, 5))), "stack.tif")
     data, names, _ = gridded.read(["stack.tif"], [])
-    xr.testing.assert_equal(data[names[0]], scenes())
+    xr.testing.assert_equal(data[names[0]], scenes().assign_coords(time=scenes().time.astype("M8[us]")))
     Path("cut.tif").write_bytes(Path("stack.tif").read_bytes()[:300])
     with pytest.raises(ValueError, match="truncated"):
         gridded.read(["cut.tif"], [])
