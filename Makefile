@@ -38,7 +38,7 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python docs/site/notebooks.py
 
 # The README's figures, and every script. Each is a script with its parts.
-HEADLINES := "colorado.py gradient one_term" "maps.py modis" "gaps.py video_fit" "tenfold.py counts" \
+HEADLINES := "colorado.py one_term" "maps.py modis" "gaps.py video_fit" "tenfold.py counts" \
 	"batches.py members" "fill.py modis tmax"
 SCRIPTS := $(addsuffix .py,colorado maps gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed \
 	tenfold distributed)

@@ -81,6 +81,7 @@ def beside_botorch(bench, name, label, least):
     bench.row("colorado-speed", cells | {"Ratio": f"{ratio:.1f}"} | off)
 
 
+@stored_once
 def gradient(bench):
     """at A; each library in its own process, after a warm-up on five years, with the median of three runs"""
     beside_botorch(bench, "gradient", "Value and gradient", 25)
