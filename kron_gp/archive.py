@@ -1,44 +1,26 @@
-"""Writing files whole or not at all, and the container that saved models and checkpoints share.
+"""The container that saved models and checkpoints share.
 
 An archive is a zip file of NumPy `.npy` arrays and one `manifest.json`. Nothing in it is pickled.
 """
 
-import contextlib
 import json
 import os
-import uuid
 import zipfile
-import zlib
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy
 import torch
 from torch import Tensor
 
+from .atomic import replacing
+from .checks import check_nesting
+
 FORMAT_VERSION = 1
-
-
-@contextlib.contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path that replaces `path` only if the block finishes."""
-    path = Path(path)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    temporary = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
     """`content` is JSON data in which tensors and NumPy arrays may stand anywhere."""
-    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
 
         def store(value: Any) -> dict[str, str]:
             if not isinstance(value, Tensor | numpy.ndarray):
@@ -51,30 +33,49 @@ def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
         manifest = json.dumps(
             {"format": "kron_gp", "version": FORMAT_VERSION, "kind": kind, "content": content}, default=store
         )
+        check_nesting(manifest.encode())  # or it could not be read
         archive.writestr("manifest.json", manifest)
+
+
+def _manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if damaged := archive.testzip():  # NumPy reads only what an array's header announces, and so may miss the checksum
+        raise ValueError(f"{damaged} fails its checksum")
+    check_nesting(text := archive.read("manifest.json"))
+
+    def restore(entry: dict[str, Any]) -> Any:
+        if entry.keys() not in ({"$tensor"}, {"$array"}):
+            return entry
+        with archive.open(next(iter(entry.values()))) as stored:
+            array = numpy.lib.format.read_array(stored, allow_pickle=False)
+        return torch.from_numpy(array) if "$tensor" in entry else array
+
+    header = json.loads(text)
+    if header["format"] != "kron_gp":
+        raise KeyError("format")
+    return header if header["version"] > FORMAT_VERSION else json.loads(text, object_hook=restore)
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    if isinstance(value, dict):
+        return {key: _moved(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, device) for item in value]
+    return value.to(device) if torch.is_tensor(value) else value
 
 
 def read(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> tuple[str, Any]:
     """The kind and the content."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            text = archive.read("manifest.json")
-            header = json.loads(text)
-            if header["format"] != "kron_gp":
-                raise KeyError("format")
-            if header["version"] <= FORMAT_VERSION:
-
-                def restore(entry: dict[str, Any]) -> Any:
-                    if entry.keys() not in ({"$tensor"}, {"$array"}):
-                        return entry
-                    with archive.open(next(iter(entry.values()))) as stored:
-                        array = numpy.lib.format.read_array(stored, allow_pickle=False)
-                    return torch.from_numpy(array).to(device) if "$tensor" in entry else array
-
-                return header["kind"], json.loads(text, object_hook=restore)["content"]
-    except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError, NotImplementedError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a kron_gp file ({error}).") from None
-    raise ValueError(
-        f"{path} has format version {header['version']}, newer than the {FORMAT_VERSION} that this kron_gp reads. "
-        "Upgrade kron_gp."
-    )
+    with open(path, "rb") as file:
+        try:
+            manifest = _manifest(zipfile.ZipFile(file))
+            found = None if manifest["version"] > FORMAT_VERSION else (manifest["kind"], manifest["content"])
+        except MemoryError:
+            raise
+        except Exception as error:  # one changed byte can send zipfile to any decompressor, each with its own errors
+            raise ValueError(f"{path} is truncated, damaged or not a kron_gp file ({error}).") from None
+    if found is None:
+        raise ValueError(
+            f"{path} has format version {manifest['version']}, newer than the {FORMAT_VERSION} that this kron_gp "
+            "reads. Upgrade kron_gp."
+        )
+    return found[0], _moved(found[1], device)

@@ -1,11 +1,14 @@
 """Turning what users pass into tensors, and naming the place where it is wrong."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy
 import torch
 from torch import Tensor
+
+DEEPEST_JSON = 200
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -50,3 +53,11 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_nesting(text: bytes) -> None:
+    """Refuse JSON `text` that is nested so deeply that reading it would overflow the stack."""
+    marks = numpy.frombuffer(re.sub(rb'"[^"]*"', b"", re.sub(rb"\\.", b"", text)), "S1")
+    steps = numpy.isin(marks, [b"[", b"{"]).view("i1") - numpy.isin(marks, [b"]", b"}"]).view("i1")
+    if steps[steps != 0].cumsum().max(initial=0) > DEEPEST_JSON:
+        raise ValueError(f"it is nested over {DEEPEST_JSON} levels deep")

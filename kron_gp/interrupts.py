@@ -1,16 +1,49 @@
-"""Ctrl-C while the command starts up.
+"""Ctrl-C and SIGTERM, while the command starts up and while a file is written.
 
 Importing torch takes seconds, and happens before the command's own handler exists. A program that imports the
-library is left alone.
+library keeps its own handlers.
 """
 
+import contextlib
 import os
 import signal
 import sys
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 MESSAGE, STATUS = "kron-gp: error: interrupted", 130
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextlib.contextmanager
+def _handled(handler: Callable[[int, Any], None], replaces: Callable[[Any], bool]) -> Iterator[None]:
+    """`handler` takes the signals whose present handler it `replaces`. Only the main thread receives any."""
+    numbers = _STOPS if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.signal(number, handler) for number in numbers if replaces(signal.getsignal(number))}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous)
+
+
+def unwinding() -> contextlib.AbstractContextManager[None]:
+    """A signal that would kill the process outright exits through the block's clean-ups."""
+    return _handled(lambda number, _: sys.exit(128 + number), lambda present: present == signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def held() -> Iterator[None]:
+    """Signals that come during the block take effect at its end."""
+    arrived: list[int] = []
+    try:
+        with _handled(lambda number, _: arrived.append(number), callable):
+            yield
+    finally:
+        for number in arrived:
+            signal.raise_signal(number)
 
 
 def leave_at_once(*_: Any) -> None:

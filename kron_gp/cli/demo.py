@@ -57,7 +57,7 @@ def _figure(split: datasets.Split, mean: Any, spread: Any, errors: dict[str, Any
 
 
 def run(options: argparse.Namespace) -> None:
-    shared.check_outputs([], [(options.output, shared.PICTURE_SUFFIXES)])
+    shared.check_outputs([], [(options.output, shared.PICTURE_SUFFIXES)], options.overwrite)
     split = datasets.colorado_anomalies(since=options.since, seed=options.seed)
     y, test = (torch.as_tensor(values, device=options.device) for values in (split.train, split.test))
     held = ~test.isnan()

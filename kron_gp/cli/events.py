@@ -38,8 +38,9 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--window", metavar="GEOJSON", help="the region observed")
     parser.add_argument("--forecast", type=shared.positive, metavar="STEPS", help="add this many steps after the last")
     parser.add_argument("--refine", type=shared.positive, default=1, help="predict on cells this many times finer")
-    for name in ("x", "y", "time"):
+    for name in ("x", "y"):
         parser.add_argument(f"--{name}", metavar="COLUMN", help=f"the {name} column, if it is not recognised")
+    parser.add_argument("--time", action="append", metavar="COLUMN", help="the date's column, then the clock's")
     shared.add_running(parser, "the draws behind a sampled variance")
     shared.add_reading(parser).add_argument(
         "--keep-extremes", action="store_true", help="coordinates like -999 are real"
@@ -83,6 +84,7 @@ def run(options: argparse.Namespace) -> None:
     shared.check_outputs(
         [*options.input, options.window],
         [(options.output, files.SUFFIXES), (options.plot, shared.PICTURE_SUFFIXES)],
+        options.overwrite,
     )
     if options.plot:
         shared.headless()
@@ -115,4 +117,4 @@ def run(options: argparse.Namespace) -> None:
         options.output: lambda: files.write(result, options.output),
         options.plot: lambda: shared.save_figure(_figure(grid, result), options.plot),
     }
-    shared.write_each(writers, options.output, lambda path: files.write(result, path), ".nc")
+    shared.write_each(writers, options.overwrite, options.output, lambda path: files.write(result, path), ".nc")

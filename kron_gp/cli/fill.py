@@ -1,13 +1,15 @@
 """`kron-gp fill`."""
 
 import argparse
+from collections.abc import Iterable
 from typing import Any
 
 from .. import plot
 from ..data import files, gridded
+from ..data.cf import Meaning
 from ..data.layout import Layout
-from ..data.names import role
-from ..data.steps import completed
+from ..data.names import PLACES, role
+from ..data.steps import REPEATS, completed
 from ..data.tables import hints
 from ..data.tables.positions import place_columns
 from ..data.tables.sources import open_table
@@ -97,29 +99,32 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     table.add_argument("--wide", action="store_true", default=None, help="each column of values is a station")
     table.add_argument("--ignore", action="append", metavar="NAME", help="a column to leave out; repeatable")
     table.add_argument("--positions", metavar="TABLE", help="a second table, of where the stations are")
-    table.add_argument("--repeats", choices=["mean", "first", "last"], help="what to do with repeated rows")
+    table.add_argument("--repeats", choices=REPEATS, help="what to do with repeated rows, or files that overlap")
+    grids = parser.add_argument_group("reading gridded files")
+    grids.add_argument(
+        "--good-flag", action="append", metavar="FLAG", help="a quality flag to keep, or all; repeatable"
+    )
+    grids.add_argument("--scale-factor", type=float, help="what the stored numbers are multiplied by")
     return parser
 
 
-def _read_gridded(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
-    for name in (
-        *_ROLES,
-        "site",
-        "wide",
-        "ignore",
-        "positions",
-        "repeats",
-        *set(shared.reading(options)) - {"na_values"},
-    ):
+def _refuse_given(options: argparse.Namespace, names: Iterable[str], kind: str) -> None:
+    for name in names:
         if getattr(options, name) is not None:
-            raise ValueError(
-                f"--{name} applies only to tables, and {options.input[0]} is {files.kind_of(options.input[0])}."
-            )
-    return gridded.read(options.input, options.var, masks)
+            source = f"{options.input[0]} is {files.kind_of(options.input[0]).replace('table', 'a table')}"
+            raise ValueError(f"--{name.replace('_', '-')} applies only to {kind}, and {source}.")
+
+
+def _read_gridded(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
+    text = set(shared.reading(options)) - {"na_values"}
+    _refuse_given(options, (*_ROLES, "site", "wide", "ignore", "positions", *text), "tables")
+    meaning = Meaning(options.good_flag, options.scale_factor, options.na)
+    return gridded.read(options.input, options.var, masks, meaning, options.repeats)
 
 
 def _read_table(options: argparse.Namespace, masks: list[str]) -> tuple[Any, list[str], list[str]]:
-    placing = {name: kind for name in masks if (kind := role(name)) in ("lon", "lat", "x", "y", "elev")}
+    _refuse_given(options, ("good_flag", "scale_factor"), "gridded files")
+    placing = {name: kind for name in masks if (kind := role(name)) in PLACES}
     wanted, masks = masks, [name for name in masks if name not in placing]
     data = read_table(
         options.input,
@@ -128,7 +133,7 @@ def _read_table(options: argparse.Namespace, masks: list[str]) -> tuple[Any, lis
         **{
             name: getattr(options, name) for name in (*_ROLES, "time", "site", "wide", "ignore", "positions", "repeats")
         },
-        keep_extremes=options.keep_extremes or options.counts,
+        keep_extremes=options.keep_extremes,
         **shared.reading(options),
     )
     print(f"{'table':<16} {data.attrs[REPORT]}")
@@ -203,7 +208,7 @@ def run(options: argparse.Namespace) -> None:
     if options.weights and not options.average:
         raise ValueError("--weights needs --average.")
     outputs = [(options.output, files.SUFFIXES), (options.save, ()), (options.plot, shared.PICTURE_SUFFIXES)]
-    shared.check_outputs([*options.input, options.sites, options.positions], outputs)
+    shared.check_outputs([*options.input, options.sites, options.positions], outputs, options.overwrite)
     if options.plot:
         shared.headless()
     tables = {files.kind_of(path) == "table" for path in options.input}
@@ -271,4 +276,4 @@ def _write(filler: Filler, options: argparse.Namespace, sites: Any, weights: Any
         options.output: result,
         options.plot: lambda: shared.save_figure(_figure(filler), options.plot),
     }
-    shared.write_each(writers, options.save, lambda path: save(filler, path), ".kgp")
+    shared.write_each(writers, options.overwrite, options.save, lambda path: save(filler, path), ".kgp")

@@ -4,14 +4,14 @@ import argparse
 import contextlib
 import os
 import tempfile
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ..archive import atomic
+from ..atomic import check_replaceable, is_untouched, replacing
+from ..data import files
 from ..data.netcdf import is_zarr
 from ..extras import extra
 
@@ -35,6 +35,7 @@ def positive(text: str) -> int:
 def add_running(parser: argparse.ArgumentParser, seeded: str) -> None:
     parser.add_argument("--device", type=_device, default="cpu", help="cpu (default), cuda or cuda:N")
     parser.add_argument("--seed", type=int, default=0, help=f"chooses {seeded} (default 0)")
+    parser.add_argument("--overwrite", action="store_true", help="also replace files that kron-gp did not write")
     parser.add_argument("--quiet", action="store_true", help="no progress bars")
 
 
@@ -47,19 +48,44 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
     group.add_argument("--monthfirst", action="store_false", dest="dayfirst", help="01/02/2024 is 2 January")
     group.add_argument(
+        "--date-format", metavar="FORMAT", help='such as %%y%%m%%d, "days since 1899-12-30", or number for no date'
+    )
+    group.add_argument("--first-year", type=int, metavar="YEAR", help="the earliest that a two-digit year can be")
+    group.add_argument("--footer", type=int, metavar="ROWS", help="how many of the last rows are notes or totals")
+    group.add_argument(
         "--na", action="append", default=[], metavar="VALUE", help="marks a gap, as in --na=-999; repeatable"
     )
     return group
 
 
 def reading(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "dayfirst", "sheet")} | {
-        "na_values": options.na
-    }
+    names = ("encoding", "delimiter", "decimal", "dayfirst", "sheet", "date_format", "first_year", "footer")
+    return {name: getattr(options, name) for name in names} | {"na_values": options.na}
 
 
-def check_outputs(inputs: Sequence[str | None], outputs: Sequence[tuple[str | None, Sequence[str]]]) -> None:
-    """Fail before the work rather than after it. Each output comes with the suffixes it may have, if limited."""
+def _check_ours(name: str, overwrite: bool) -> None:
+    path = Path(name)
+    target = check_replaceable(path, folder=path.suffix.lower() == ".zarr")
+    if not target.exists() or (target.is_file() and not target.stat().st_size) or is_untouched(target):
+        return
+    if target.is_dir() and not is_zarr(target):
+        raise ValueError(f"{name} is a folder and no Zarr store, so it is not replaced.")
+    if not overwrite:
+        raise ValueError(
+            f"{name} exists, and kron-gp did not write it, or it was changed or copied since. "
+            "Choose another name, or pass --overwrite."
+        )
+
+
+def check_outputs(
+    inputs: Sequence[str | None], outputs: Sequence[tuple[str | None, Sequence[str]]], overwrite: bool
+) -> None:
+    """Fail before the work rather than after it.
+
+    inputs: the paths that are read. None stands for one that was not given.
+    outputs: those that are written, each with the suffixes that it may have. A model may have any.
+    overwrite: whether the user's own files may be replaced.
+    """
     taken = [Path(name) for name in inputs if name]
     for name, suffixes in outputs:
         if name is None:
@@ -74,12 +100,11 @@ def check_outputs(inputs: Sequence[str | None], outputs: Sequence[tuple[str | No
             raise ValueError(f"{name} would overwrite an input or another output. Choose another name.")
         if suffixes and path.suffix.lower() not in suffixes:
             raise ValueError(f"{name} must end in one of {', '.join(suffixes)}.")
-        if (
-            (path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)))
-            or not path.parent.is_dir()
-            or not os.access(path.parent, os.W_OK)
-        ):
-            raise ValueError(f"{name} cannot be written: it is a folder, or its folder is missing or read-only.")
+        _check_ours(name, overwrite)
+        if not suffixes and path.exists() and path.suffix.lower() in files.SUFFIXES and not overwrite:
+            raise ValueError(
+                f"{name} is named as data, so no model replaces it. Name a .kgp file, or pass --overwrite."
+            )
         taken.append(path)
 
 
@@ -88,38 +113,46 @@ def headless() -> None:
 
 
 def save_figure(figure: Any, name: str) -> None:
-    with atomic(name) as temporary:
+    with replacing(name) as temporary:
         figure.savefig(temporary, dpi=110)
 
 
+def _rescued(write: Callable[[Path], None], suffix: str) -> str | None:
+    """Where `write` has put its file in the temporary folder, readable by this user alone; None if it failed."""
+    with contextlib.suppress(*_FAILURES), contextlib.ExitStack() as undo:
+        handle, name = tempfile.mkstemp(suffix, "kron_gp_")
+        os.close(handle)
+        undo.callback(os.unlink, name)
+        write(Path(name))
+        undo.pop_all()
+        return name
+    return None
+
+
 def write_each(
-    writers: Mapping[str | None, Callable[[], None]], keeper: str | None, rescue: Callable[[Path], None], suffix: str
+    writers: Mapping[str | None, Callable[[], None]],
+    overwrite: bool,
+    keeper: str | None,
+    rescue: Callable[[Path], None],
+    suffix: str,
 ) -> None:
     """Try each named output, whatever became of the others.
 
-    If one fails, and the output `keeper` does not hold the fit, `rescue` writes it to the temporary folder.
+    writers: what writes each, by its name.
+    overwrite: whether the user's own files may be replaced. One may have appeared during the fit.
+    keeper: the output that holds the fit.
+    rescue: writes the fit to a path that ends in `suffix`. It is called if an output fails and no keeper was written.
     """
     failures = {}
     for name, write in writers.items():
         try:
             if name:
+                _check_ours(name, overwrite)
                 write()
                 print(f"Wrote {name}")
         except _FAILURES as error:
             failures[name] = f"{name} was not written: {error}"
-    if not failures:
-        return
-    kept = keeper if keeper not in failures else None
-    if kept is None:
-        path = Path(tempfile.gettempdir()) / f"kron_gp_{uuid.uuid4().hex[:8]}{suffix}"
-        with contextlib.suppress(*_FAILURES):
-            rescue(path)
-            kept = str(path)
-    raise OSError(
-        "; ".join(
-            [
-                *failures.values(),
-                *([f"the fitted {'model' if suffix == '.kgp' else 'result'} is in {kept}"] if kept else []),
-            ]
-        )
-    )
+    if failures:
+        kept = keeper if keeper and keeper not in failures else _rescued(rescue, suffix)
+        where = [f"the fitted {'model' if suffix == '.kgp' else 'result'} is in {kept}"] if kept else []
+        raise OSError("; ".join([*failures.values(), *where]))

@@ -22,9 +22,7 @@ def _dates(values: NDArray[Any]) -> list[Any]:
 
 
 def is_dated(values: NDArray[Any]) -> bool:
-    return values.dtype.kind == "M" or (
-        values.dtype.kind == "O" and all(hasattr(value, "month") for value in values.flat)
-    )
+    return all(hasattr(value, "month") for value in values.flat) if values.dtype == object else values.dtype.kind == "M"
 
 
 def _spacing(values: NDArray[Any]) -> float:
@@ -49,10 +47,8 @@ class Calendar:
                 values = extra("pandas", "data").to_datetime(values.astype(str), format="ISO8601").to_numpy()
             except ValueError:
                 values = numpy.arange(len(values))
-        if extra("pandas", "data").isna(values).any():
-            raise ValueError(
-                f"The time coordinate is missing at position {int(numpy.argmax(extra('pandas', 'data').isna(values)))}."
-            )
+        if (missing := extra("pandas", "data").isna(values)).any():
+            raise ValueError(f"The time coordinate is missing at position {missing.argmax()}.")
         calendar = getattr(values[0], "calendar", attrs.get("calendar", ""))
         year, unit = _YEARS.get(calendar, 365.2425), 1.0 if values.dtype.kind == "m" or is_dated(values) else None
         if is_dated(values):
@@ -66,18 +62,15 @@ class Calendar:
         if unit is None:
             return Calendar(values, False, step, None, None)
         per_year = year / (unit * step)
-        return Calendar(
-            values, False, step, 12.0 if 11.7 < per_year < 12.3 and 1 / unit < 0.1 else per_year, 1 / (unit * step)
-        )
+        in_months = 11.7 < per_year < 12.3 and unit > 10
+        return Calendar(values, False, step, 12.0 if in_months else per_year, 1 / (unit * step))
 
     def steps(self, values: NDArray[Any]) -> NDArray[Any]:
         origin = self.values.min()
         if self.monthly:
             first = _dates(numpy.array([origin]))[0]
-            return (
-                numpy.array([12 * (date.year - first.year) + date.month - first.month for date in _dates(values)])
-                / self.step
-            )
+            months = [12 * (date.year - first.year) + date.month - first.month for date in _dates(values)]
+            return numpy.array(months) / self.step
         if self.values.dtype.kind in "Mm":
             return (values - origin) / numpy.timedelta64(1, "s") / 86400 / self.step
         if is_dated(self.values):

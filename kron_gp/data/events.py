@@ -1,5 +1,6 @@
 """Events with coordinates and dates to a grid of counts."""
 
+import itertools
 import json
 import math
 import os
@@ -14,19 +15,16 @@ import numpy
 import torch
 from numpy.typing import NDArray
 
-from ..checks import check_count
+from ..checks import check_count, check_nesting
 from ..extras import extra
 from ..linalg import memory
+from .layout import unwrapped
 from .markers import refuse_sentinels
 from .names import role
-from .tables import hints
+from .steps import POSITIVE, duration
 from .tables.clocks import find_clock
+from .tables.positions import place_columns
 from .tables.sources import open_table
-
-_UNITS = {
-    "h": "hours", "hour": "hours", "d": "days", "day": "days", "w": "weeks", "week": "weeks", "ms": "months",
-    "month": "months", "y": "years", "year": "years",
-}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +79,8 @@ def _window(window: Any) -> Any:
     shapely = extra("shapely", "data")
     try:
         if isinstance(window, str | os.PathLike):
-            window = json.loads(Path(window).read_bytes())
+            check_nesting(text := Path(window).read_bytes())
+            window = json.loads(text)
         window = getattr(window, "__geo_interface__", window)
         if isinstance(window, Mapping):
             features = window.get("features", [window])
@@ -125,28 +124,20 @@ def _edges(bounds: Sequence[float], cell: Any, shape: Sequence[int] | None) -> t
     return numpy.linspace(low[0], high[0], shape[0] + 1), numpy.linspace(low[1], high[1], shape[1] + 1)
 
 
+def _cells_of(place: list[NDArray[Any]], edges: Sequence[NDArray[Any]], exposure: NDArray[Any]) -> list[NDArray[Any]]:
+    """An event on a cell's edge goes to the cell above, unless only the other is inside the window."""
+    x, y = ([e[1:-1].searchsorted(v, side) for side in ("right", "left")] for e, v in zip(edges, place, strict=True))
+    cells = numpy.array(list(itertools.product(x, y)))
+    return list(cells[(exposure[cells[:, 0], cells[:, 1]] > 0).argmax(0), :, numpy.arange(cells.shape[-1])].T)
+
+
 def _step(step: Any, dated: bool) -> Any:
-    pandas = extra("pandas", "data")
-    spelled = (
-        re.fullmatch(r"(\d*) *([a-z]+?)s?", step.strip().lower().replace("ms", "month"))
-        if isinstance(step, str)
-        else None
-    )
-    try:
-        if dated and spelled and spelled[2] in _UNITS:
-            result = pandas.DateOffset(**{_UNITS[spelled[2]]: int(spelled[1] or 1)})
-        elif dated and isinstance(step, int | float):
-            raise ValueError
-        else:
-            result = pandas.Timedelta(step) if dated else float(step)
-        origin = pandas.Timestamp(0) if dated else 0
-        if origin + result > origin:
-            return result
-    except (ValueError, TypeError):
-        pass
-    raise ValueError(
-        f"step must be {'a duration such as week, 3 days or month' if dated else 'a positive number'}, not {step!r}."
-    )
+    if dated and (found := duration(step)) is not None:
+        return found
+    if dated or not re.fullmatch(POSITIVE, str(step)):
+        wanted = "a duration such as week, 3 days or month" if dated else "a positive number"
+        raise ValueError(f"step must be {wanted}, not {step!r}.")
+    return float(step)
 
 
 def _step_starts(start: Any, step: Any, steps: Any) -> NDArray[Any]:
@@ -167,11 +158,7 @@ def _unwrapped(lon: NDArray[Any], window: Any) -> NDArray[Any]:
         inside = (lon >= west) & (lon <= east)
         return lon if max(abs(west), abs(east)) > 360 else numpy.where(inside, lon, west + (lon - west) % 360)
     known = numpy.unique(lon[numpy.isfinite(lon)])
-    gaps = numpy.diff(known, append=known[-1])
-    if abs(known).max() > 360 or gaps.max() <= 180:
-        return lon
-    across = lon <= known[gaps.argmax()]
-    return numpy.where(across, lon + 360, lon) if known[0] < 0 else numpy.where(across, lon, lon - 360)
+    return unwrapped(lon) if abs(known).max() <= 360 and (numpy.diff(known) > 180).any() else lon
 
 
 def _time_edges(times: NDArray[Any], step: Any, start: Any, end: Any) -> tuple[Any, Any, NDArray[Any], Any]:
@@ -179,12 +166,10 @@ def _time_edges(times: NDArray[Any], step: Any, start: Any, end: Any) -> tuple[A
     step, known = _step(step, dated), pandas.Series(times).dropna()
     if dated:
         monthly = {"months", "years"} & set(getattr(step, "kwds", {}))
-        first = (
-            known.min()
-            .normalize()
-            .replace(**{"day": 1} if monthly else {}, **{"month": 1} if "years" in monthly else {})
-        )
+        first = known.min().to_period("Y" if "years" in monthly else "M" if monthly else "D").start_time
         whole_days = (known == known.dt.normalize()).all()  # then the last day counts in full
+        if whole_days and not monthly and step < pandas.Timedelta(1, "D"):
+            raise ValueError("The events have no time of day. Name their date and clock columns with time= (--time).")
         last = known.max() + pandas.Timedelta(1, "D" if whole_days else "us")
         start, end = _in_utc(first if start is None else start), _in_utc(last if end is None else end)
     else:
@@ -209,7 +194,7 @@ def bin_events(
     end: Any = None,
     x: str | None = None,
     y: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     keep_extremes: bool = False,
     **reading: Any,
 ) -> EventGrid:
@@ -225,17 +210,10 @@ def bin_events(
         events = dict(zip(("x", "y", "time"), numpy.asarray(events).T, strict=False))
     table, place, columns = open_table(events, **reading), [], []
     for name, given, kinds in (("x", x, ("lon", "x")), ("y", y, ("lat", "y"))):
-        found = (
-            table.find(given)
-            if given
-            else next((c for kind in kinds for c in table.columns if hints.position(c) == kind), None)
-        )
-        if found is None:
-            raise ValueError(
-                f"No {kinds[0]} or {name} column among {', '.join(table.columns)}. Name it with {name}= (--{name})."
-            )
-        place.append(table.numbers(found))
-        columns.append(found)
+        if not (found := given or next(filter(None, map(place_columns(table).get, kinds)), None)):
+            raise ValueError(f"No {kinds[0]} or {name} column among {table.listed}. Name it with {name}= (--{name}).")
+        columns.append(table.find(found))
+        place.append(table.numbers(columns[-1]))
         if window is None:  # else a marker such as -999 lies outside, and is reported with the others there
             refuse_sentinels(place[-1], found, keep_extremes)
     inside = numpy.isfinite(place).all(0)
@@ -254,15 +232,12 @@ def bin_events(
     edges = _edges(region.bounds, cell, shape)
     exposure, steps = _inside_share(edges, region), None
     inside &= shapely.intersects_xy(region, *place)
-    index = [
-        numpy.clip(numpy.searchsorted(edge, v, "right") - 1, 0, len(edge) - 2)
-        for edge, v in zip(edges, place, strict=True)
-    ]
+    index = _cells_of(place, edges, exposure)
     inside &= exposure[tuple(index)] > 0
     if step is not None:
         clock = find_clock(table, time, [column for column in table.columns if column not in columns])
         if not clock:
-            raise ValueError(f"No column of times among {', '.join(table.columns)}. Name it with time= (--time).")
+            raise ValueError(f"No column of times among {table.listed}. Name it with time= (--time).")
         times = clock.times
         start, step, limits, end = _time_edges(times, step, start, end)
         inside &= (times >= limits[0]) & (times < end)
@@ -273,13 +248,9 @@ def bin_events(
     counts = numpy.where(exposure > 0, 0.0, numpy.nan)
     numpy.add.at(counts, tuple(along[inside] for along in index), 1)
     if not inside.any():
-        raise ValueError(
-            f"None of the {len(inside):,} events lies in the window and period. Are x and y swapped, or in other units?"
-        )
+        doubt = "Are x and y swapped, or in other units?"
+        raise ValueError(f"None of the {len(inside):,} events lies in the window and period. {doubt}")
     if not inside.all():
-        message = (
-            f"{(~inside).sum():,} of {len(inside):,} events lie outside the "
-            "window or period, or lack a place or time; see .outside."
-        )
-        warnings.warn(message, stacklevel=2)
+        lost = f"{(~inside).sum():,} of {len(inside):,} events"
+        warnings.warn(f"{lost} lie outside the window or period, or lack a place or time; see .outside.", stacklevel=2)
     return EventGrid(edges, steps, exposure, counts, numpy.flatnonzero(~inside), start, step, region)

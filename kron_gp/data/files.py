@@ -36,7 +36,7 @@ def check_writable(path: str | os.PathLike[str], like: Any) -> None:
     if suffix in _NEEDS:
         extra(*_NEEDS[suffix])
     if suffix in _GEOTIFF:
-        geotiff.map_dims(like)
+        geotiff.as_map(like)
     if suffix == ".xlsx" and (rows := math.prod(like.sizes.values())) > writing.SHEET_ROWS:
         raise ValueError(f"{path} would need {rows:,} rows, more than a sheet holds. Write Parquet or NetCDF instead.")
 

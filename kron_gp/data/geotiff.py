@@ -3,15 +3,17 @@
 import os
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy
 
-from ..archive import atomic
+from ..atomic import replacing
 from ..extras import extra
+from .layout import unwrapped
 from .names import role
 
+_EVEN = 0.02  # of a step: how far rounding may have moved a coordinate
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[T_ -]?(\d\d):?(\d\d):?(\d\d)?)?(?!\d)")
 _YEAR_DAY = re.compile(r"(?<!\d)((?:19|20)\d\d)([0-3]\d\d)(?!\d)")
 
@@ -38,7 +40,6 @@ def opened(path: str | os.PathLike[str]) -> Any:
         image = image.rio.write_coordinate_system()
     image.attrs = {key: value for key, value in image.attrs.items() if not key.startswith("STATISTICS_")}
     image.attrs["grid_mapping"] = image.encoding.pop("grid_mapping", "spatial_ref")
-    image.encoding["_FillValue"] = numpy.nan  # so NetCDF's default fill values mean nothing here
     dates, distinct = [date_in(name) for name in names], len(set(names) - {""}) == image.sizes["band"]
     if distinct and None not in dates and len(set(dates)) == len(dates):
         data = image.rename(band="time").assign_coords(time=dates).to_dataset(name="value")
@@ -52,35 +53,50 @@ def opened(path: str | os.PathLike[str]) -> Any:
     return data
 
 
-def map_dims(data: Any) -> tuple[Any, Any]:
-    """The dims down and across an image, which must be evenly spaced."""
+def as_map(data: Any) -> tuple[Any, Any, Any]:
+    """`data` with its longitudes in one run, and the dims down and across it, which must be evenly spaced."""
     kinds = {role(dim, data[dim].attrs): dim for dim in data.dims if dim in data.coords and data.sizes[dim] > 1}
-    dims = kinds.get("lat", kinds.get("y")), kinds.get("lon", kinds.get("x"))
-    steps = [numpy.diff(data[dim].values) for dim in dims if dim is not None]
-    if len(steps) < 2 or not all(numpy.allclose(step, step.mean(), rtol=1e-2, atol=0) for step in steps):
+    down, across = kinds.get("lat", kinds.get("y")), kinds.get("lon", kinds.get("x"))
+
+    def is_even(dim: Any) -> bool:
+        values = data[dim].values.astype(float)
+        error = abs(values - numpy.linspace(values[0], values[-1], len(values))).max()
+        return error <= _EVEN * abs(values[1] - values[0])
+
+    if "lon" in kinds and not is_even(across):
+        data = data.assign_coords({across: data[across].copy(data=unwrapped(data[across].values))}).sortby(across)
+    if None in (down, across) or not (is_even(down) and is_even(across)):
         raise ValueError("A GeoTIFF needs a map with evenly spaced lon and lat, or x and y. Write NetCDF instead.")
-    return dims
+    return data, down, across
 
 
 def write(data: Any, path: str | os.PathLike[str]) -> None:
     """A band for each variable and each step of the other dims, named after them."""
     extra("rioxarray", "geotiff")
-    down, across = map_dims(data)
+    rasterio, (data, down, across) = extra("rasterio", "geotiff"), as_map(data)
     maps = {name: v.transpose(..., down, across) for name, v in data.data_vars.items() if {down, across} <= set(v.dims)}
     labels = [
-        " ".join([str(name), *(str(v[dim].values[i]).split(".000")[0] for dim, i in zip(v.dims, index, strict=False))])
+        " ".join([str(name), *(str(v[dim].values[i]) for dim, i in zip(v.dims, index, strict=False))])
         for name, v in maps.items()
         for index in numpy.ndindex(v.shape[:-2])
     ]
     bands = numpy.concatenate([v.values.reshape(-1, *v.shape[-2:]) for v in maps.values()])
-    coordinates = {"y": data[down].values, "x": data[across].values}
-    image = extra("xarray", "data").DataArray(
-        bands, coordinates, ("band", "y", "x"), attrs={"long_name": tuple(labels)}
-    )
+    attrs = {"long_name": tuple(re.sub(r"(?<=:\d\d)\.0+\b", "", label) for label in labels)}
+    coordinates = {"y": data[down].values.astype(float), "x": data[across].values.astype(float)}
+    image = extra("xarray", "data").DataArray(bands, coordinates, ("band", "y", "x"), attrs=attrs)
     mapping = next(iter(maps.values())).attrs.get("grid_mapping")
-    crs = (data.set_coords(mapping)[next(iter(maps))].rio.crs if mapping in data.variables else None) or (
-        "EPSG:4326" if role(down, data[down].attrs) == "lat" else None
-    )
+    crs = data.set_coords(mapping)[next(iter(maps))].rio.crs if mapping in data.variables else None
+    crs = crs or ("EPSG:4326" if role(down, data[down].attrs) == "lat" else None)
     image = (image.rio.write_crs(crs) if crs else image).rio.write_nodata(numpy.nan)
-    with atomic(Path(path)) as temporary:
-        image.rio.to_raster(temporary, driver="GTiff", compress="deflate")
+    transform = image.rio.transform(recalc=True)
+    if mapping in data.variables and "GeoTransform" in data[mapping].attrs:  # which has the digits that centres lose
+        stated = rasterio.Affine.from_gdal(*map(float, str(data[mapping].attrs["GeoTransform"]).split()))
+        transform = stated if stated.almost_equals(transform, 1e-6 * abs(transform.a)) else transform
+    with replacing(path, _SIDECARS) as temporary:
+        image.rio.write_transform(transform).rio.to_raster(
+            temporary, driver="GTiff", compress="deflate", recalc_transform=False, bigtiff="if_safer"
+        )
+        with rasterio.open(temporary) as written:  # GDAL only logs what fails as it closes a file
+            whole = numpy.array_equal(written.read(), bands, equal_nan=True) and all(written.descriptions)
+            if not whole or (crs and not written.crs):
+                raise OSError("the image was cut short. Is the disk full?")

@@ -7,10 +7,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy
+
 from ..extras import extra
 from . import cf, geotiff, netcdf
+from .calendar import is_dated
 from .files import kind_of
+from .flags import flags_of
 from .names import role
+
+_COMBINED = {"data_vars": "minimal", "coords": "minimal", "join": "exact", "combine_attrs": "drop_conflicts"}
 
 
 @contextlib.contextmanager
@@ -24,27 +30,23 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
         raise ValueError(f"{path} is truncated or not a {kind} file: {error}") from None
 
 
-def _paths(groups: dict[str, Any]) -> list[str]:
-    return [f"{group}/{name}".lstrip("/") for group, data in groups.items() for name in data.data_vars]
-
-
-def _resolve(groups: dict[str, Any], name: str, path: str | os.PathLike[str]) -> str:
+def _resolve(groups: dict[str, Any], name: str, path: str | os.PathLike[str], needed: bool) -> str | None:
     """A variable's full path. Letter case and the group may be left out, where that leaves one."""
-    known, name = _paths(groups), name.lstrip("/")
-    for found in (
-        [full for full in known if full == name],
-        [full for full in known if full.lower() == name.lower()],
-        [full for full in known if full.lower().endswith(f"/{name.lower()}")],
-    ):
+    known, name = [f"{group}/{v}".lstrip("/") for group in groups for v in groups[group].data_vars], name.lstrip("/")
+    alike = [full for full in known if f"/{full}".lower().endswith(f"/{name}".lower())]
+    for found in ([name] * (name in known), [full for full in alike if len(full) == len(name)], alike):
         if len(found) == 1:
             return found[0]
-    raise ValueError(f"{path} has no variable {name!r}. It has {', '.join(known) or 'none'}.")
+    if needed or alike:
+        raise ValueError(f"{path} has no variable {name!r}. It has {', '.join(known) or 'none'}.")
+    return None
 
 
 def _only_variable(groups: dict[str, Any], excluded: Sequence[str], path: str | os.PathLike[str]) -> str:
     ranks = {}
     for group, data in groups.items():
         described = {*cf.companions(data, list(data.data_vars)), *cf.ragged_guides(data)}
+        described |= {flag for name in data.data_vars for flag in flags_of(data, name)}
         ragged = bool(cf.ragged_guides(data))
         for name, variable in data.data_vars.items():
             placing = ragged and (role(name, variable.attrs) or variable.dtype.kind not in "iuf")
@@ -63,55 +65,53 @@ def _inherited(groups: dict[str, Any], group: str) -> Any:
         group = group.rpartition("/")[0]
         for name, variable in groups[group].variables.items():
             if name not in data.variables and all(data.sizes.get(dim) == n for dim, n in variable.sizes.items()):
-                data = (
-                    data.assign_coords({name: variable})
-                    if name in groups[group].coords
-                    else data.assign({name: variable})
-                )
+                data = (data.assign_coords if name in groups[group].coords else data.assign)({name: variable})
     return data
 
 
+def _loaded(data: Any, names: list[str], masks: list[str]) -> Any:
+    """Those variables, with what places, bounds and flags them."""
+    chosen, guides = names + masks, cf.ragged_guides(data)
+    widest = max(data[name].ndim for name in names or masks)
+    narrow = {name: v for name, v in data.data_vars.items() if name not in chosen and (guides or v.ndim < widest)}
+    placing = [name for name, v in narrow.items() if role(name, v.attrs) or "cf_role" in v.attrs]
+    extras = [*cf.companions(data.set_coords(placing), chosen), *guides]
+    kept = {*chosen, *placing, *extras, *data.coords, *(flag for name in names for flag in flags_of(data, name))}
+    return data.drop_vars(set(data.variables) - kept).set_coords([n for n in placing if n not in extras]).load()
+
+
 def _read_one(
-    path: str | os.PathLike[str], names: Sequence[str], masks: Sequence[str] = ()
-) -> tuple[Any, list[str], list[str]]:
+    path: str | os.PathLike[str], names: Sequence[str], masks: Sequence[str], meaning: cf.Meaning, alone: bool
+) -> tuple[Any, dict[str, str]]:
+    """And the own name of each variable that was found. Unless it is read `alone`, a file need not hold them all."""
     with _opened(path) as groups:
-        masks = [_resolve(groups, name, path) for name in masks]
-        names = list(dict.fromkeys(_resolve(groups, name, path) for name in names)) or [
-            _only_variable(groups, masks, path)
-        ]
-        homes = {name.rpartition("/")[0] for name in names}
-        if len(homes) > 1:
+        found = {name: full for name in (*names, *masks) if (full := _resolve(groups, name, path, alone))}
+        if not names:
+            only = _only_variable(groups, list(found.values()), path)
+            names, found[only] = [only], only
+        if not found:
+            raise ValueError(f"{path} has none of {', '.join(names)}.")
+        homes = [full.rpartition("/")[0] for name, full in found.items() if name in names]
+        if len(set(homes)) > 1:
             raise ValueError(f"Fill variables of one group together, not {' and '.join(names)}.")
-        data = _inherited(groups, homes.pop())
-        for group, _, name in (full.rpartition("/") for full in masks):
-            data = data.assign({name: groups[group][name].variable})
-        names, masks = ([full.rpartition("/")[2] for full in chosen] for chosen in (names, masks))
-        guides, widest = cf.ragged_guides(data), max(data[name].ndim for name in names)
-        placing = [
-            name
-            for name, variable in data.data_vars.items()
-            if name not in names + masks
-            and (guides or variable.ndim < widest)
-            and (role(name, variable.attrs) or "cf_role" in variable.attrs)
-        ]
-        extras = cf.companions(data.set_coords(placing), names)
-        placing = [name for name in placing if name not in extras and name not in guides]
-        kept = {*names, *masks, *placing, *extras, *guides, *data.coords}
-        data = data.drop_vars([name for name in data.variables if name not in kept]).set_coords(placing).load()
-    data = data.assign({name: cf.masked(data[name].variable) for name in names + masks})
+        data, own = _inherited(groups, next(iter(homes), "")), {n: full.rpartition("/")[2] for n, full in found.items()}
+        data = data.assign({own[n]: groups[found[n].rpartition("/")[0]][own[n]].variable for n in masks if n in own})
+        variables, covers = ([own[name] for name in chosen if name in own] for chosen in (names, masks))
+        data = _loaded(data, list(dict.fromkeys(variables)), covers)
+    helpers = {name: cf.unpacked(data[name]) for name in covers if name not in variables}
+    data = cf.one_version((cf.interpreted(data, variables, meaning) if variables else data).assign(helpers))
     data = data.assign_coords({name: cf.as_text(data[name].variable) for name in data.coords})
-    return cf.unragged(data) if guides else data, names, masks
+    data = cf.unragged(data) if cf.ragged_guides(data) else data
+    return data if alone or not variables else _along_time(data, path, variables), own
 
 
-def _held(path: str | os.PathLike[str], names: Sequence[str]) -> list[str]:
-    with _opened(path) as groups:
-        known = [f"/{full.lower()}" for full in _paths(groups)]
-    return [name for name in names if any(full.endswith(f"/{name.lower().lstrip('/')}") for full in known)]
+def _is_time(coordinate: Any) -> bool:
+    return is_dated(coordinate.values) or role(coordinate.name, coordinate.attrs) == "time"
 
 
 def _along_time(data: Any, path: str | os.PathLike[str], names: Sequence[str]) -> Any:
     """One scene gets a time dim: from its own scalar time, or from the date in its file's name."""
-    times = [name for name, c in data.coords.items() if c.dtype.kind == "M" or role(name, c.attrs) == "time"]
+    times = [name for name, c in data.coords.items() if _is_time(c)]
     if any(data[name].ndim for name in times):
         return data
     when = data[times[0]].values[()] if times else geotiff.date_in(Path(path).name)
@@ -123,46 +123,58 @@ def _along_time(data: Any, path: str | os.PathLike[str], names: Sequence[str]) -
     return data.assign_coords({dim: data[dim].assign_attrs(attrs)})
 
 
+def _in_time(parts: list[Any], repeats: str | None) -> list[Any]:
+    """As one, if these differ only in their times. Where they overlap they must agree, unless `repeats` settles it."""
+    dim = next((dim for dim in parts[0].indexes if _is_time(parts[0][dim])), None)
+    if dim is None:
+        return parts
+    data = extra("xarray", "data").concat(parts, dim, compat="no_conflicts", **_COMBINED)
+    result = data.drop_duplicates(dim).sortby(dim)
+    for name in [name for name, v in data.data_vars.items() if dim in v.dims and v.dtype.kind in "iuf"]:
+        if (repeated := data.indexes[dim].duplicated(keep=False)).any():
+            groups = data[name].isel({dim: repeated}).groupby(dim)
+            if repeats is None and (differing := groups.max() > groups.min()).any():
+                when = differing[dim][differing.any(set(differing.dims) - {dim})].values[0]
+                raise ValueError(f"{name} has two values at {when}. Pass --repeats first, last or mean.")
+            result[name] = result[name].astype(numpy.result_type(result[name].dtype, "f4"))
+            result[name].loc[{dim: groups.first()[dim]}] = getattr(groups, repeats or "first")()
+    return [result]
+
+
+def _combined(parts: list[Any], repeats: str | None) -> Any:
+    units = {(name, c.attrs["units"]) for part in parts for name, c in part.variables.items() if "units" in c.attrs}
+    for name, _ in units - set(dict(units).items()):
+        raise ValueError(f"The files give {name} in different units. Convert them to one first.")
+    alike: dict[Any, list[Any]] = {}
+    for part in parts:
+        places = [tuple(index) for dim, index in part.indexes.items() if not _is_time(part[dim])]
+        alike.setdefault((frozenset(part.data_vars), *places), []).append(part)
+    try:
+        parts = [part for group in alike.values() for part in _in_time(group, repeats)]
+        return extra("xarray", "data").combine_by_coords(parts, compat="no_conflicts", **_COMBINED)
+    except ValueError as error:
+        raise ValueError(
+            f"The files do not fit together: {error} They must differ in their times (given inside, or as a date in "
+            "each name), their tiles or their variables, and agree in the rest."
+        ) from None
+
+
 def read(
-    paths: Sequence[str | os.PathLike[str]], names: Sequence[str], masks: Sequence[str] = ()
+    paths: Sequence[str | os.PathLike[str]],
+    names: Sequence[str],
+    masks: Sequence[str] = (),
+    meaning: cf.Meaning | None = None,
+    repeats: str | None = None,
 ) -> tuple[Any, list[str], list[str]]:
     """The variables `names` (by default the only one) and `masks`, with what places them; and both lists as found.
 
     Nothing else is loaded. The result also holds their bounds and grid mappings. Several files may hold different
-    times, tiles or variables.
+    times, tiles or variables. `repeats` is "first", "last" or "mean", for values that share a place and a time.
     """
-    if len(paths) == 1:
-        return _read_one(paths[0], names, masks)
-    held = [_held(path, [*names, *masks]) for path in paths]
-    if absent := [name for name in [*names, *masks] if not any(name in found for found in held)]:
+    read = [_read_one(path, names, masks, meaning or cf.Meaning(), len(paths) == 1) for path in paths]
+    parts, own = [part for part, _ in read], {name: found for _, its in read for name, found in its.items()}
+    if absent := [name for name in [*names, *masks] if name not in own]:
         raise ValueError(f"None of the files has a variable {absent[0]!r}.")
-    parts: list[Any] = []
-    found: list[str] = []
-    found_masks: list[str] = []
-    for path, its in zip(paths, held, strict=True):
-        wanted, covering = ([name for name in chosen if name in its] for chosen in (names, masks))
-        if names and not wanted and not covering:
-            raise ValueError(f"{path} has none of {', '.join(names)}.")
-        only_masks = bool(names) and not wanted
-        data, variables, covers = _read_one(path, covering if only_masks else wanted, covering)
-        parts.append(data if only_masks else _along_time(data, path, variables))
-        found, found_masks = found + ([] if only_masks else variables), found_masks + covers
-    units = {(name, c.attrs["units"]) for p in parts for name, c in p.variables.items() if "units" in c.attrs}
-    if len(units) > len(dict(units)):
-        name = next(name for name, unit in units if dict(units)[name] != unit)
-        raise ValueError(f"The files give {name} in different units. Convert them to one first.")
-    try:
-        data = extra("xarray", "data").combine_by_coords(
-            parts,
-            data_vars="minimal",
-            coords="minimal",
-            compat="no_conflicts",
-            join="exact",
-            combine_attrs="drop_conflicts",
-        )
-    except ValueError as error:
-        raise ValueError(
-            "The files do not fit together. They must differ in their times (given inside, or as a date in each name), "
-            f"their tiles or their variables, and agree in the rest: {error}"
-        ) from None
-    return data, list(dict.fromkeys(found)), list(dict.fromkeys(found_masks))
+    variables = list(dict.fromkeys(own[name] for name in names or own if names or name not in masks))
+    data = _combined(parts, repeats) if len(parts) > 1 or repeats else parts[0]
+    return data, variables, [own[name] for name in masks]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy
 from numpy.typing import NDArray
 
+from ..extras import extra
 from .calendar import Calendar, is_dated
-from .names import role
+from .names import PLACES, role
 
 _FLATTEN_UP_TO = 640  # a map this small is taken as scattered sites, whose covariance can be learned
 _CATEGORIES_UP_TO = 12
@@ -26,6 +27,13 @@ def west_end(lon: NDArray[Any]) -> tuple[float, NDArray[Any]]:
     around = numpy.unique(lon % 360)
     gaps = numpy.diff(around, append=around[0] + 360)
     return float(around[(gaps.argmax() + 1) % len(around)]), gaps
+
+
+def unwrapped(lon: NDArray[Any]) -> NDArray[Any]:
+    """Longitudes in one run from the widest gap, whatever seam they cross: around 0 or else 180."""
+    west = west_end(lon[numpy.isfinite(lon)].astype(float))[0]
+    west -= 360 * (west > 180)
+    return lon.astype(float) - 360 * numpy.floor((lon - west + 1e-3) / 360)
 
 
 def _on_sphere(lon: NDArray[Any], lat: NDArray[Any]) -> NDArray[Any]:
@@ -83,10 +91,8 @@ class Axis:
     def __str__(self) -> str:
         placed = f" placed by {', '.join(map(str, self.coordinates.values()))}" if self.coordinates else ""
         order = "" if placed or self.kind == "category" else " in index order"
-        return (
-            f"{' x '.join(map(str, self.dims))}: {self.size:,} "
-            f"{'categories' if self.kind == 'category' else 'points'}{placed}{order}"
-        )
+        what = "categories" if self.kind == "category" else "points"
+        return f"{' x '.join(map(str, self.dims))}: {self.size:,} {what}{placed}{order}"
 
 
 def _numeric(coordinate: Any) -> bool:
@@ -97,16 +103,10 @@ def placing(data: Any, dims: tuple[Any, ...]) -> dict[str, Any]:
     """The names, by role, of the coordinates that vary along some of `dims` and no other dim."""
     found: dict[str, Any] = {}
     for name, coordinate in data.coords.items():
-        kind = role(name, coordinate.attrs)
-        if (
-            coordinate.dims
-            and set(coordinate.dims) <= set(dims)
-            and _numeric(coordinate)
-            and kind in ("lon", "lat", "x", "y", "elev")
-        ):
-            found.setdefault(str(kind), name)
+        if coordinate.dims and set(coordinate.dims) <= set(dims) and _numeric(coordinate):
+            found.setdefault(str(role(name, coordinate.attrs)), name)
     flat = ("x", "y") if "lon" in found and "lat" in found else ()
-    return {kind: found[kind] for kind in ("lon", "lat", "x", "y", "elev") if kind in found and kind not in flat}
+    return {kind: found[kind] for kind in PLACES if kind in found and kind not in flat}
 
 
 def _axis(data: Any, dims: tuple[Any, ...], coordinates: dict[str, Any], kind: str) -> Axis:
@@ -114,16 +114,10 @@ def _axis(data: Any, dims: tuple[Any, ...], coordinates: dict[str, Any], kind: s
     for meaning, name in list(coordinates.items()):
         values = data[name].variable.set_dims(sizes).transpose(*dims).values.astype(float).ravel()
         missing = ~numpy.isfinite(values)
-        if (
-            meaning == "elev"
-            and len(coordinates) > 1
-            and (missing.mean() > 0.5 or numpy.nanmin(values) == numpy.nanmax(values))
-        ):
+        if meaning == "elev" and len(coordinates) > 1 and (missing.mean() > 0.5 or not numpy.ptp(values[~missing])):
             del coordinates[meaning]
         elif missing.any() and meaning != "elev":
-            raise ValueError(
-                f"The coordinate {name} is missing at position {int(missing.argmax())}. Mend it or drop that site."
-            )
+            raise ValueError(f"The coordinate {name} is missing at position {missing.argmax()}. Mend it or drop it.")
         else:
             known[meaning] = numpy.where(missing, numpy.nanmedian(values), values)
     return Axis(dims, kind, coordinates, known, math.prod(sizes.values()))
@@ -150,19 +144,14 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
     def evidence(name: Any) -> tuple[bool, bool, bool, int]:
         candidate = along[name]
         dated, named = is_dated(candidate.values) or candidate.dtype.kind == "m", role(name, candidate.attrs) == "time"
-        usable = (dated or named) and (
-            name in data.dims or (candidate.dims[0] not in data.coords and not placing(data, candidate.dims))
-        )
-        return usable, dated, name in data.dims, candidate.size
+        unclaimed = name in data.dims or (candidate.dims[0] not in data.coords and not placing(data, candidate.dims))
+        return (dated or named) and unclaimed, dated, name in data.dims, candidate.size
 
     if along and evidence(best := max(along, key=evidence))[0]:
         return along[best].dims[0], along[best]
     placed = {dim for name in placing(data, data.dims).values() for dim in data[name].dims}
-    plain = [
-        dim
-        for dim in data.dims
-        if dim not in placed and role(dim) in (None, "time") and (dim not in along or _numeric(along[dim]))
-    ]
+    numeric = [dim for dim in data.dims if dim not in along or _numeric(along[dim])]
+    plain = [dim for dim in numeric if dim not in placed and role(dim) in (None, "time")]
     dim = max(plain or data.dims, key=lambda candidate: (role(candidate) == "time", data.sizes[candidate]))
     return dim, along.get(dim)
 
@@ -181,9 +170,8 @@ class Layout:
         dim, coordinate = _time_dim(data, time)
         others = tuple(other for other in data.dims if other != dim)
         placed = placing(data, others)
-        pair = [
-            data[placed[kind]].dims for kind in (("lon", "lat") if "lon" in placed else ("x", "y")) if kind in placed
-        ]
+        kinds = ("lon", "lat") if "lon" in placed else ("x", "y")
+        pair = [data[placed[kind]].dims for kind in kinds if kind in placed]
         flat = tuple(other for other in others if any(other in dims for dims in pair)) if len(pair) == 2 else ()
         space = []
         if len(flat) == 2 and math.prod(data.sizes[other] for other in flat) <= _FLATTEN_UP_TO:
@@ -191,19 +179,12 @@ class Layout:
         space += [_lone_axis(data, other) for other in others if not space or other not in flat]
         space.sort(key=lambda axis: (axis.kind != "sites", axis.kind == "category", -axis.size))
         values = numpy.arange(data.sizes[dim]) if coordinate is None else coordinate.values
-        ordered = (
-            time is not None
-            or coordinate is None
-            or role(coordinate.name, coordinate.attrs) in (None, "time")
-            or is_dated(values)
-        )
+        unclaimed = coordinate is None or role(coordinate.name, coordinate.attrs) in (None, "time")
+        ordered = time is not None or unclaimed or is_dated(values)
         calendar = Calendar.of(values, {} if coordinate is None or not ordered else coordinate.attrs)
-        if len(set(calendar.values)) < len(values):
-            _, first = numpy.unique(calendar.values, return_index=True)
-            repeat = values[numpy.setdiff1d(numpy.arange(len(values)), first)[0]]
-            raise ValueError(
-                f"{dim} holds {repeat} more than once. Merge the repeats first, with data.groupby({dim!r}).mean()."
-            )
+        if len(repeats := values[extra("pandas", "data").Index(calendar.values).duplicated()]):
+            remedy = f"Merge the repeats first, with data.groupby({dim!r}).mean() (--repeats)."
+            raise ValueError(f"{dim} holds {repeats[0]} more than once. {remedy}")
         return Layout(space or [Axis((), "line", {}, {}, 1)], dim, calendar, ordered)
 
     @property
@@ -225,10 +206,8 @@ class Layout:
                 raise ValueError("The new sites' coordinates must be finite, and of one length.")
             axis.points(values)  # which refuses a latitude beyond the pole
         if columns or not moved:
-            known = ", ".join(str(name) for axis in self.space for name in axis.coordinates.values())
-            raise ValueError(
-                f"New sites are given by the coordinates that place the data: {known or 'there are none'}."
-            )
+            known = ", ".join(str(name) for axis in self.space for name in axis.coordinates.values()) or "none"
+            raise ValueError(f"New sites are given by the coordinates that place the data: {known}.")
         return moved, labels
 
     def to_grid(self, data: Any) -> NDArray[Any]:

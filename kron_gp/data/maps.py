@@ -41,10 +41,8 @@ class Ruler:
             margin = 180 - self.values[-1] / 2
             values = (values - self.west + margin) % 360 - margin
         values = values.round(9)
-        beyond = (
-            (values - values.clip(self.values[0], self.values[-1])) * numpy.ptp(self.positions) / numpy.ptp(self.values)
-        )
-        return numpy.interp(values, self.values, self.positions) + beyond
+        beyond = (values - values.clip(self.values[0], self.values[-1])) * numpy.ptp(self.positions)
+        return numpy.interp(values, self.values, self.positions) + beyond / numpy.ptp(self.values)
 
 
 def _steps(values: NDArray[Any]) -> NDArray[Any] | None:
@@ -141,17 +139,13 @@ class Twins:
             return None
         lat, lon = (data[found[kind]].values.astype(float) for kind in ("lat", "lon"))
         _, columns, which = numpy.unique(lon.round(5) % 360, return_index=True, return_inverse=True)
-        first = (
-            numpy.where(numpy.abs(lat[:, None]) > 90 - 1e-6, 0, columns[which])
-            + len(lon) * numpy.arange(len(lat))[:, None]
-        )
+        first = numpy.where(abs(lat[:, None]) > 90 - 1e-6, 0, columns[which]) + len(lon) * numpy.c_[: len(lat)]
         return Twins(dims, first.ravel()) if (first.ravel() != numpy.arange(first.size)).any() else None
 
     def _apply(self, data: Any, change: Any) -> Any:
         moved = data.transpose(*self.dims, ...)
-        return moved.copy(data=change(moved.values.reshape(len(self.first), -1)).reshape(moved.shape)).transpose(
-            *data.dims
-        )
+        changed = change(moved.values.reshape(len(self.first), -1))
+        return moved.copy(data=changed.reshape(moved.shape)).transpose(*data.dims)
 
     def merged(self, data: Any) -> Any:
         """The mean of each place's observations in its first cell, and NaN in the others."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+PLACES = ("lon", "lat", "x", "y", "elev")
 _NAMES = {
     "lon": "lon long lng longitude lons navlon xlong longitudes",
     "lat": "lat latitude lats navlat xlat latitudes",

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy
 from scipy.io import netcdf_file
 
-from ..archive import atomic
+from .. import interrupts
+from ..atomic import replacing
 from ..extras import extra
 
 _ORIGINAL = "kron_gp_name"  # the attribute that keeps a name which NetCDF does not allow
@@ -66,23 +66,6 @@ def open_groups(path: str | os.PathLike[str]) -> dict[str, Any]:
         return xarray.open_groups(path, decode_times=False, **options)
 
 
-def _write_zarr(data: Any, path: Path) -> None:
-    """A store is a folder, which cannot be replaced in one step: the old one is set aside until the new is there."""
-    extra("zarr", "zarr")
-    if path.exists() and not is_zarr(path):
-        raise ValueError(f"{path} exists and is no Zarr store, so it is not replaced.")
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.stem}.") as folder:
-        new, old = Path(folder) / "new", Path(folder) / "old"
-        data.to_zarr(new, zarr_format=2, consolidated=True)
-        try:
-            if path.exists():
-                path.rename(old)
-            new.rename(path)
-        finally:
-            if old.exists() and not path.exists():
-                old.rename(path)
-
-
 def write(data: Any, path: str | os.PathLike[str]) -> None:
     """Characters that NetCDF forbids in a name become underscores; `with_original_names` undoes that."""
     data = data.copy()
@@ -100,10 +83,13 @@ def write(data: Any, path: str | os.PathLike[str]) -> None:
         }
         # Packing into the input's integers would round the results; only the time's units are worth keeping.
         holder.encoding = {key: value for key, value in holder.encoding.items() if key in ("units", "calendar")}
-    if Path(path).suffix.lower() == ".zarr":
-        return _write_zarr(data, Path(path))
-    with atomic(path) as temporary:
-        data.to_netcdf(temporary, engine="netcdf4")
+    store = Path(path).suffix.lower() == ".zarr"
+    # An exception from a signal would leave xarray's lock taken, or Zarr's threads writing.
+    with replacing(path, folder=store) as temporary, interrupts.held():
+        if store:
+            data.to_zarr(temporary, zarr_format=2, consolidated=True)
+        else:
+            data.to_netcdf(temporary, engine="netcdf4")
 
 
 def with_original_names(data: Any) -> Any:

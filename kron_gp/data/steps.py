@@ -1,5 +1,6 @@
 """Times on a regular step: rounding away jitter, and adding the steps that are absent."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -10,7 +11,10 @@ from ..extras import extra
 from .calendar import Calendar, is_dated
 from .limits import check_grid
 
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+REPEATS = ("mean", "first", "last")  # what can become of several values for one time
+_MONTHS, _YEARS = {"month": 1, "MS": 1, "quarter": 3}, ("year", "y")  # which have no fixed length
+POSITIVE = r"[\d.]*[1-9][\d.]*(e[-+]?\d+)?"
+_ALIASES = {"week": "W", "w": "W", "d": "D"}
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _ROUND_STEPS = numpy.array([1, 2, 5, 10, 15, 20, 30, *(60 * m for m in (1, 2, 3, 5, 6, 10, 15, 20, 30)),
                             *(3600 * h for h in (1, 2, 3, 4, 6, 8, 12, 24))])  # fmt: skip
@@ -19,23 +23,26 @@ _SPARSEST = 20  # steps for each time that is present, when no step was asked fo
 _SECOND = numpy.timedelta64(1, "s")
 
 
+def duration(step: Any) -> Any:
+    """A `Timedelta` from "500ms", "3 days" or "hourly"; a `DateOffset` for months or years; None for anything else."""
+    pandas = extra("pandas", "data")
+    if spelt := re.fullmatch(r"(\d*) *([A-Za-z]+)", str(step).strip()):
+        count, word = int(spelt[1] or 1), re.sub(r"(?<=\w{3})(s|ly)$", "", spelt[2].lower().replace("daily", "day"))
+        if (months := _MONTHS.get(spelt[2], _MONTHS.get(word))) or word in _YEARS:
+            return pandas.DateOffset(**{"months": count * months} if months else {"years": count}) if count else None
+        step = f"{count}{_ALIASES.get(word, word)}" if spelt[2] != "M" else None  # M is a month or a minute
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        if not re.fullmatch(r"[-+.\de]+", str(step)) and pandas.Timedelta(step) > pandas.Timedelta(0):
+            return pandas.Timedelta(step)
+    return None
+
+
 def _duration(every: Any) -> tuple[float, bool]:
     """In months, and true; or in seconds."""
-    spelt = re.fullmatch(r"(\d*) *([a-z]+?)(s|ly)?", str(every).strip().lower().replace("daily", "day"))
-    if spelt and spelt[2] in _MONTHS | _SECONDS and int(spelt[1] or 1):
-        return int(spelt[1] or 1) * (_MONTHS | _SECONDS)[spelt[2]], spelt[2] in _MONTHS
-    try:
-        text = f"1{every}" if isinstance(every, str) and every[:1].isalpha() else every
-        seconds = (
-            0
-            if re.fullmatch(r"[\d.]+|\d*(MS|ME|M)", str(every))
-            else extra("pandas", "data").Timedelta(text).total_seconds()
-        )
-    except (ValueError, TypeError):
-        seconds = 0
-    if not seconds > 0:
+    if (step := duration(every)) is None:
         raise ValueError(f'every must be "auto" or a duration such as day, 10 minutes or month, not {every!r}.')
-    return seconds, False
+    months = getattr(step, "months", 0) + 12 * getattr(step, "years", 0)
+    return months or step.total_seconds(), bool(months)
 
 
 def fill_a_lattice(distinct: NDArray[Any]) -> bool:
@@ -75,10 +82,8 @@ def without_jitter(times: NDArray[Any], series: NDArray[Any], every: Any = None)
         return None
     unit = next((name for name, size in reversed(_SECONDS.items()) if step % size == 0), "second")
     units = f"{step / _SECONDS[unit]:g} {unit}{'' if step == _SECONDS[unit] else 's'}"
-    return rounded, (
-        f"Times were rounded to steps of {units}, by at most "
-        f"{abs(moves).max() * step:.3g} s. Pass every=False (--every none) to keep them."
-    )
+    said = f"Times were rounded to steps of {units}, by at most {abs(moves).max() * step:.3g} s."
+    return rounded, f"{said} Pass every=False (--every none) to keep them."
 
 
 def _calendar(values: NDArray[Any], every: Any) -> Calendar:
@@ -88,7 +93,7 @@ def _calendar(values: NDArray[Any], every: Any) -> Calendar:
         shortest = gaps.min() if numpy.isclose(gaps, gaps.min()).mean() >= 0.25 else 1
         return Calendar(values, usual.monthly, usual.step * shortest, None, None)
     if values.dtype.kind in "iuf":
-        if not re.fullmatch(r"[\d.]*[1-9][\d.]*(e-?\d+)?", str(every)):
+        if not re.fullmatch(POSITIVE, str(every)):
             raise ValueError(f'These times are numbers, so every must be "auto" or a positive number, not {every!r}.')
         return Calendar(values, False, float(every), None, None)
     size, monthly = _duration(every)
@@ -110,10 +115,9 @@ def complete_axis(values: NDArray[Any], every: Any, cells: int = 1) -> NDArray[A
     steps = calendar.steps(values)
     places, count = steps.round(), round(steps.max()) + 1
     stray = (abs(steps - places) > 1e-3) | extra("pandas", "data").Index(places).duplicated()
-    uneven = stray.any()
-    if every == "auto" and (uneven or count > _SPARSEST * len(values)):
+    if every == "auto" and (stray.any() or count > _SPARSEST * len(values)):
         return None
-    if uneven:
+    if stray.any():
         raise ValueError(
             f"The times are not whole steps of every={every!r} apart: see {values[stray.argmax()]}. "
             "Choose a shorter step, or resample the data first."
@@ -125,11 +129,7 @@ def complete_axis(values: NDArray[Any], every: Any, cells: int = 1) -> NDArray[A
         values = values.astype(float)
     start = Calendar(values[[steps.argmin()]], calendar.monthly, calendar.step, None, None)
     axis = numpy.concatenate([start.values, start.following(count - 1)]).astype(values.dtype)
-    if (
-        calendar.monthly
-        and values.dtype.kind == "M"
-        and extra("pandas", "data").DatetimeIndex(values).is_month_end.all()
-    ):
+    if calendar.monthly and values.dtype.kind == "M" and extra("pandas", "data").Index(values).is_month_end.all():
         axis = (axis.astype("M8[M]") + 1).astype("M8[D]") - 1 + (start.values - start.values.astype("M8[D]"))
     axis[places.astype(int)] = values
     return axis
@@ -143,6 +143,4 @@ def completed(data: Any, dim: Any, every: Any) -> Any:
     axis = complete_axis(values, every, max(v.size for v in data.data_vars.values()) // len(values))
     if axis is None or len(axis) == len(values):
         return data
-    result = data.reindex({dim: axis})
-    result[dim].attrs = data[dim].attrs
-    return result
+    return data.reindex({dim: axis}).assign_coords({dim: (dim, axis, data[dim].attrs)})

@@ -13,6 +13,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..checks import check_count
+from ..data.cf import Meaning
 from ..data.layout import Layout
 from ..data.maps import Map, Twins
 from ..linalg import memory
@@ -52,6 +53,8 @@ class Filler:
     season: "auto", None, or a period in time steps.
     linear_trend: whether each place gets a long-term slope, or "auto".
     na_values, keep_extremes: values that mark gaps; and whether one like -999, far from all others, is real.
+    good_flags: the quality flags to keep, as values or meanings, or "all". By default their meanings decide.
+    scale_factor: what the stored numbers are multiplied by, in place of the attribute.
     effort: scales the work spent on fitting and on variances.
     max_time: seconds for the fit and the fill together. The model is made simpler to keep within them.
     """
@@ -73,6 +76,8 @@ class Filler:
         linear_trend: bool | str = "auto",
         na_values: Sequence[float] = (),
         keep_extremes: bool = False,
+        good_flags: Any = None,
+        scale_factor: float | None = None,
         effort: float = 1.0,
         max_time: float | None = None,
         device: str | torch.device = "cpu",
@@ -80,7 +85,9 @@ class Filler:
         progress: bool = True,
     ) -> None:
         inputs.check_options(transform, counts, season, linear_trend, effort, max_time)
-        data = inputs.with_gaps(inputs.as_dataset(data), na_values, keep_extremes or counts)
+        data = inputs.prepared(
+            data, Meaning(good_flags, scale_factor, numpy.atleast_1d(na_values).tolist()), keep_extremes
+        )
         mask = inputs.as_mask(data, mask, time)
         if every not in (None, False):
             data, mask = inputs.with_every_step(data, mask, time, every)
@@ -94,7 +101,8 @@ class Filler:
         options |= {"season": season, "maps": suits_a_map(kernel), "needs_time": needs_time, "twins": True}
         raw = self._prepare(data, mask, options, device)
         if covariates is not None:
-            self._covariates = Covariates.of(inputs.as_covariates(covariates, data), self._placement, raw)
+            given = inputs.as_covariates(covariates, data, na_values, keep_extremes)
+            self._covariates = Covariates.of(given, self._placement, raw)
         choices = Choices(copy.deepcopy(kernel), counts, transform, linear_trend, robust, seed)
         with contextlib.closing(Schedule(effort, max_time, progress)) as schedule:
             plain = standardised(raw.y, [Scale.of(y, None) for y in by_variable(raw.y, len(self.names))])

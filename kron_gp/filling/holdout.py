@@ -8,13 +8,13 @@ import numpy
 import torch
 from torch import Tensor
 
+from ..data.cf import Meaning
 from ..data.layout import Layout
-from ..data.markers import without
 from ..extras import extra
 from .baselines import BASELINES
 from .filler import Filler
 from .grid import Grid
-from .inputs import as_dataset
+from .inputs import prepared
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,9 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
     """
     if not 0 < share < 1 or not (isinstance(block, int) and block >= 1):
         raise ValueError(f"share must lie between 0 and 1, and block be a positive integer, not {share} and {block}.")
-    data = as_dataset(data)
+    markers = numpy.atleast_1d(options.get("na_values", ())).tolist()
+    meaning = Meaning(options.pop("good_flags", None), options.pop("scale_factor", None), markers)
+    data = prepared(data, meaning, options.get("keep_extremes", False))
     first = next(iter(data.data_vars.values()))
     dims = Layout.of(first, options.get("time")).dims
     hidden = extra("xarray", "data").Variable(
@@ -82,7 +84,7 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
             layout.to_grid(filled[f"{name}_{statistic}" if several else statistic])
             for statistic in ("mean", "predictive_std")
         )
-        truth = without(layout.to_grid(tested[name]), numpy.atleast_1d(options.get("na_values", ())).tolist())
+        truth = layout.to_grid(tested[name])
         test = numpy.isfinite(truth) & numpy.isfinite(mean)
         if not test.any():
             raise ValueError(f"share={share} hides no observed cell of {name}.")

@@ -1,12 +1,14 @@
 """Checking what `fill` is given, and bringing it to one form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy
 import torch
 
 from ..checks import check_choice, refuse
+from ..data import cf
+from ..data.flags import flags_of, is_named_so
 from ..data.layout import Layout
 from ..data.markers import refuse_sentinels, without
 from ..data.steps import completed
@@ -16,7 +18,7 @@ _STACKED = "_variable"
 
 
 def as_dataset(data: Any) -> Any:
-    """Numeric variables on the same dims. Variables that place the sites become coordinates."""
+    """Numeric variables on the same dims. Those that place the sites or flag the values become coordinates."""
     xarray = extra("xarray", "data")
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
@@ -27,9 +29,9 @@ def as_dataset(data: Any) -> Any:
     widest = max((variable.ndim for variable in data.data_vars.values()), default=0)
     if not widest:
         raise ValueError("data has no variable with a dimension.")
-    data = data.set_coords(
-        [name for name, v in data.data_vars.items() if v.ndim < widest or v.dtype.kind not in "biuf"]
-    )
+    flags = {flag for name in data.data_vars for flag in flags_of(data, name)}
+    others = [name for name, v in data.data_vars.items() if v.ndim < widest or v.dtype.kind not in "biuf"]
+    data = data.set_coords([*others, *flags])
     if not data.data_vars or len({frozenset(variable.dims) for variable in data.data_vars.values()}) > 1:
         raise ValueError(
             f"Fill numeric variables that share their dims. Choose among: {', '.join(map(str, data.variables))}."
@@ -37,14 +39,28 @@ def as_dataset(data: Any) -> Any:
     return data.load().copy()
 
 
-def with_gaps(data: Any, na_values: Sequence[float], keep_extremes: bool) -> Any:
-    """`data`, changed in place, with NaN for every marker of a gap."""
+def prepared(data: Any, meaning: cf.Meaning, keep_extremes: bool) -> Any:
+    """As `as_dataset`, in its units, and with NaN for all that its attributes, its flags or the user call a gap."""
+    data = as_dataset(data)
+    for name, variable in data.data_vars.items() if meaning.good_flags is None else []:
+        listed = str(variable.attrs.get("ancillary_variables", "")).split()
+        if absent := [flags for flags in listed if is_named_so(flags) and flags not in data.variables]:
+            raise ValueError(f'{absent[0]} flags {name}. Pass a Dataset that holds both, or good_flags="all".')
+    data = cf.one_version(cf.interpreted(data, list(data.data_vars), meaning))
     for name, variable in data.data_vars.items():
-        keys = [key for key in ("_FillValue", "missing_value") if numpy.ndim(variable.attrs.get(key, ())) == 0]
-        values = without(variable.values, [*(variable.attrs[key] for key in keys), *numpy.atleast_1d(na_values)])
+        if {"flag_values", "flag_masks"} & set(variable.attrs):
+            raise ValueError(f"{name} holds classes, by its flag attributes. A value between two would mean nothing.")
+        values = without(variable.values, meaning.na_values)
         refuse_sentinels(values, str(name), keep_extremes)
         data[name] = variable.copy(data=values)
     return data
+
+
+def _in_units(values: Any) -> Any:
+    """A covariate or a mask as its attributes mean it."""
+    if not isinstance(values, extra("xarray", "data").DataArray):
+        return values
+    return cf.one_version(extra("xarray", "data").DataArray(cf.unpacked(values), values.coords, name=values.name))
 
 
 def as_mask(data: Any, mask: Any, time: str | None) -> Any:
@@ -55,7 +71,7 @@ def as_mask(data: Any, mask: Any, time: str | None) -> Any:
     if isinstance(mask, str):
         check_choice("mask", mask, ("empty",))
         return data.to_dataarray(_STACKED).isnull().all([_STACKED, Layout.of(first, time).time]).variable
-    if isinstance(mask, xarray.DataArray):
+    if isinstance(mask := _in_units(mask), xarray.DataArray):
         if not set(mask.dims) <= set(first.dims) or any(first.sizes[dim] != size for dim, size in mask.sizes.items()):
             raise ValueError(f"mask has sizes {dict(mask.sizes)}, which are not among the data's {dict(first.sizes)}.")
         aligned = mask.astype(float).reindex_like(first)
@@ -109,7 +125,7 @@ def aligned(values: Any, like: Any, name: str, others: bool = False) -> Any:
     return values.astype(float)
 
 
-def as_covariates(given: Any, data: Any) -> dict[str, Any]:
+def as_covariates(given: Any, data: Any, na_values: Any = (), keep_extremes: bool = True) -> dict[str, Any]:
     """By name, from a `DataArray`, a `Dataset`, a mapping, or a list of arrays and of names of `data`'s coordinates."""
     if isinstance(given, Mapping):
         items = list(given.items())
@@ -121,7 +137,12 @@ def as_covariates(given: Any, data: Any) -> dict[str, Any]:
         items = [(getattr(item, "name", None) or f"covariate_{n}", item) for n, item in enumerate(listed)]
     if len(dict(items)) < len(items):
         raise ValueError("Two covariates have one name. Rename one, or pass a dict.")
-    return {str(name): values for name, values in items}
+    found = {str(name): _in_units(values) for name, values in items}
+    for name, values in found.items():
+        if hasattr(values, "dims") and values.dtype.kind in "iuf":
+            found[name] = values.copy(data=without(values.values, numpy.atleast_1d(na_values).tolist()))
+            refuse_sentinels(found[name].values, f"The covariate {name}", keep_extremes)
+    return found
 
 
 def check_options(

@@ -82,3 +82,5 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu", custo
         return _KINDS[kind][2](content, custom or {})
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None
+    except (TypeError, AttributeError, IndexError) as error:
+        raise ValueError(f"{path} is damaged, or does not suit the classes given in custom=: {error}") from error

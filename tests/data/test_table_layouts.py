@@ -181,13 +181,6 @@ def test_every_role_can_be_overridden(read):
     assert "time" not in read("x,y,year,v / 1,1,2001,.5 / 2,3,2002,.6", "v", time=False).dims
 
 
-def test_columns_of_unlike_scale_and_mixed_units_are_reported(read):
-    with pytest.warns(UserWarning, match="wide=False"):
-        read("t,aa,bb / 1,.1,1000 / 2,.2,2000 / 3,.1,3000")
-    with pytest.warns(UserWarning, match="unit varies"):
-        read("t,v,unit / 1,20.5,C / 2,70.5,F")
-
-
 def test_jitter_is_rounded_and_said(read):
     with pytest.warns(UserWarning, match="rounded to steps of 1 hour"):
         data = read("jitter.csv")

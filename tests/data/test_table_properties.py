@@ -1,6 +1,7 @@
-"""Any input gives a result or a `ValueError`; a grid written as a table comes back; large files read as small ones."""
+"""A grid comes back however it is saved; nothing is read that a table does not hold; large files read as small ones."""
 
-import contextlib
+import gzip
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -41,9 +42,21 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzz") / "table.csv"
 
 
-def result_or_value_error(source, options):
-    with contextlib.suppress(ValueError):
-        assert kg.read_table(source, **options).data_vars
+def check_faithful(source, text, options):
+    """The values read have digits that `text` holds. A refusal is the reader's own, and not a library's by accident."""
+    try:
+        data = kg.read_table(source, **options)
+    except ValueError as error:
+        trace = error.__traceback__
+        while trace.tb_next:
+            trace = trace.tb_next
+        assert "kron_gp" in Path(trace.tb_frame.f_code.co_filename).parts, error
+        return
+    values = np.concatenate([variable.values.ravel() for variable in data.data_vars.values()])
+    if text is not None and "repeats" not in options:
+        digits = re.sub(r"[.,]", "", text)
+        for value in values[(abs(values) < 1e6) & (abs(values) > 1e-3)]:
+            assert f"{abs(value):.10g}".replace(".", "").strip("0") in digits
 
 
 @st.composite
@@ -57,8 +70,8 @@ def frames(draw):
 @given(frames(), st.sampled_from(",;\t "), st.sampled_from(OPTIONS))
 def test_any_cells(path, frame, delimiter, options):
     path.write_text("\n".join(delimiter.join(row) for row in [frame.columns, *frame.to_numpy()]), "utf-8")
-    result_or_value_error(path, options)
-    result_or_value_error(frame, options)
+    for source in (path, frame):
+        check_faithful(source, path.read_text("utf-8").replace("٣", "3").replace("²", "2"), options)
 
 
 @settings(max_examples=300)
@@ -75,7 +88,34 @@ def test_any_damage(path, data, edits, options):
         at = int(where * len(data))
         data = data[:at] + added + data[at + removed :]
     path.write_bytes(data)
-    result_or_value_error(path, options)
+    check_faithful(path, data.decode() if data.isascii() and b"\0" not in data else None, options)
+
+
+DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%Y%m%d", "%d-%b-%y", "%B %d, %Y", "%Y-%j", "%G-W%V-%u"]
+PLACES = ["Zürich", "São Tomé", "007", "Île d’Yeu", "Kraków", "Ash", "Málaga", "Århus", "Mean", "Groß Glienicke"]
+
+
+@settings(max_examples=200)
+@given(
+    st.integers(0, 10**6),
+    st.lists(st.sampled_from(PLACES), min_size=2, max_size=4, unique=True),
+    st.sampled_from(DATES),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("|", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from(["", "Daily records\n\n", "# exported\n"]),
+    st.sampled_from(["", "Source: an agency\n", "\n* estimated\n"]),
+    st.sampled_from(["", "NA", "-", "n/a"]),
+)
+def test_a_grid_comes_back_however_it_is_saved(path, seed, places, form, marks, encoding, title, note, gap):
+    source = np.random.default_rng(seed)
+    times = pd.date_range(f"{source.integers(1970, 2024)}-12-29", periods=source.integers(4, 90), unit="us")
+    values = source.normal(size=(len(places), len(times)))
+    values[:, 2:][source.random(values[:, 2:].shape) < 0.2] = np.nan
+    grid = xr.DataArray(values, {"station": sorted(places), "time": times}, name="v")
+    text = grid.to_series().to_csv(sep=marks[0], decimal=marks[1], date_format=form, na_rep=gap)
+    data = (title + text + note).replace("\n", source.choice(["\n", "\r\n"])).encode(encoding)
+    path.write_bytes(gzip.compress(data) if seed % 5 == 0 else data)
+    xr.testing.assert_equal(kg.read_table(path)["v"], grid)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["station", "river"]), st.sampled_from(["iso", "parts", "split"]))
@@ -106,7 +146,7 @@ def test_a_long_file_may_change_after_its_start(path, late, delimiter, mark):
     rows = pd.DataFrame({"site": np.repeat(["S0", "S1"], 4000), "t": np.tile(np.arange(4000), 2), "v": values.ravel()})
     text = rows.to_csv(index=False, sep=delimiter, decimal=mark)
     path.write_text(text + late.replace(",", delimiter))
-    np.testing.assert_allclose(kg.read_table(path)["v"][:, :4000], values, rtol=1e-14)
+    np.testing.assert_array_equal(kg.read_table(path)["v"][:, :4000], values)
     path.write_text(text + delimiter.join(["S0", "9000", "broken\n"]))
     with pytest.raises(ValueError, match="line 8002: v is 'broken'"):
         kg.read_table(path)

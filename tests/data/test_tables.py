@@ -47,7 +47,7 @@ def test_a_long_table(read):
     np.testing.assert_array_equal(data["ozone"], [[35.25, np.nan, 49.5], [np.nan, 1200.75, np.nan]])
 
 
-@pytest.mark.filterwarnings("ignore:.*(Windows-1252|footnote|units|counted once)")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "content",
     [
@@ -148,8 +148,8 @@ def test_written_text_is_never_a_formula(tmp_path):
     assert (tmp_path / "out.csv").read_text().splitlines() == [
         "station,time,'+v",
         "'=1+1,1,-1.5",
-        "'@x,1,2",
-        "'-2+3,1,3",
+        "'@x,1,2.0",
+        "'-2+3,1,3.0",
     ]
     assert set(kg.read_table(tmp_path / "out.csv")["station"].values) == set(frame["station"])
 

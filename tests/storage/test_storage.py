@@ -171,6 +171,27 @@ def test_damaged_and_newer_files(tmp_path):
         kg.load(path)
 
 
+def test_no_changed_byte_gives_another_model(tmp_path):
+    model, path = kg.GridGP([torch.arange(600.0)], randn(600), kernels.MaternKernel()), tmp_path / "model.kgp"
+    kg.save(model, path)
+    whole, refused = path.read_bytes(), 0
+    places = [whole.rindex(b"<f8", 0, whole.rindex(b"(600,)")) + 2, *range(0, len(whole), 37)]
+    for at in places:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 12]) + whole[at + 1 :])
+        try:
+            assert torch.equal(kg.load(path).y, model.y)
+        except ValueError as error:
+            refused += "damaged" in str(error)
+    assert refused > 0.9 * len(places)
+
+
+def test_a_deeply_nested_manifest(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.kgp", "w") as archive:
+        archive.writestr("manifest.json", "[" * 10**5 + "]" * 10**5)
+    with pytest.raises(ValueError, match="damaged.*nested"):
+        kg.load(tmp_path / "model.kgp")
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "model.kgp"
     path.write_text("old")

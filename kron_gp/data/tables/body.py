@@ -16,6 +16,7 @@ from .cells import EITHER
 from .columns import Column
 
 _MANY_ROWS = 200  # at the start of the file; with fewer, all cells are simply kept as text
+_TYPES = {"number": float, "text": object}  # pandas is faster where it finds out by itself that words are text
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
 _NUMBER_LIKE = re.compile(r"[-+.,\d e]*|inf\w*|nan|true|false", re.IGNORECASE)
 
@@ -56,9 +57,7 @@ def _stamps(series: Any) -> Column | None:
         return None
     if getattr(series.dtype, "storage", None) == "pyarrow":
         with contextlib.suppress(ValueError):  # several times faster, but it takes no zones and no gaps
-            return Column(
-                extra("pyarrow", "parquet").array(series).cast("timestamp[us]").to_numpy(zero_copy_only=False)
-            )
+            return Column(numpy.asarray(extra("pyarrow", "parquet").array(series).cast("timestamp[us]")))
     stamps = pandas.to_datetime(series, format="ISO8601", errors="coerce", utc=True, cache=False)
     return Column.of(stamps.dt.as_unit("us")) if (series[stamps.isna()] == "").all() else None
 
@@ -69,11 +68,9 @@ def _column(series: Any, kind: str) -> Column:
     if kind == "stamp" and (stamps := _stamps(series)):
         return stamps
     column = Column.of(series)
-    return (
-        column
-        if column.codes is None
-        else Column(numpy.array([*map(headers.trim, column.cells)], object), column.codes)
-    )
+    if column.codes is None:
+        return column
+    return Column(numpy.array([*map(headers.trim, column.cells)], object), column.codes)
 
 
 def _parsed(source: Any, skipped: int, delimiter: str, kinds: list[str], mark: str, gaps: set[str]) -> list[Column]:
@@ -88,17 +85,15 @@ def _parsed(source: Any, skipped: int, delimiter: str, kinds: list[str], mark: s
             index_col=False,
             skiprows=skipped,
             compression=None,
-            # Words are left to pandas, which is faster when it finds out by itself that they are text.
-            dtype={
-                n: float if kind == "number" else object for n, kind in enumerate(kinds) if kind in ("number", "text")
-            },
+            dtype={n: _TYPES[kind] for n, kind in enumerate(kinds) if kind in _TYPES},
             decimal=mark if "number" in kinds else ".",
             skipinitialspace=delimiter not in "\t ",
             skip_blank_lines=False,
+            float_precision="round_trip",
             keep_default_na=False,
             na_values={n: gaps for n, kind in enumerate(kinds) if kind == "number"},
         )
-    return [_column(frame.pop(n), kind) for n, kind in enumerate(kinds)]
+    return [_column(series, kind) for (_, series), kind in zip(frame.items(), kinds, strict=True)]
 
 
 def read_body(

@@ -26,6 +26,7 @@ _USGS_ZONES = {
 }  # fmt: skip
 _ORDER = ("year", "month", "day", "hour", "minute", "second")
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_DAY = 86_400_000_000  # microseconds
 Parts = dict[str, str]  # from "date", "year", "hour" and so on to the column
 
 
@@ -66,25 +67,21 @@ def _time_of_day(cell: str) -> float:
     return 3600 * hour + 60 * int(found[2]) + float(found[3] or 0) - _offset(found[5] or "")
 
 
-def _zones(table: Table, column: str) -> NDArray[Any]:
-    text, codes = table.text(column), _USGS_ZONES if column.lower() == "tz_cd" else {}
-    return text.spread(numpy.array([3600 * codes[cell] if cell in codes else _offset(cell) for cell in text.cells]))
-
-
 def _seconds(table: Table, part: str, column: str) -> NDArray[Any]:
     """For each row; NaN where the cell is no such part of a time."""
     if part == "zone":
-        return -_zones(table, column)
+        codes = _USGS_ZONES if column.lower() == "tz_cd" else {}
+        return -table.text(column).mapped(lambda cell: 3600 * codes[cell] if cell in codes else _offset(cell))
     if _is_clock(table, column):
-        text = table.text(column)
-        return text.spread(numpy.array([_time_of_day(cell) for cell in text.cells]))
+        return table.text(column).mapped(_time_of_day)
     values = table.numbers(column)
-    if part == "hour" and (values > 24).any():  # 930 is 09:30
-        valid = (
-            (values >= 0) & (values <= 2400) & (values % 100 < 60) & ((values >= 100).any() or "mm" in column.lower())
-        )
-        return numpy.where(valid, values // 100 * 3600 + values % 100 * 60, numpy.nan)
-    return numpy.where((values >= 0) & (values <= 60), values * _SECONDS[part], numpy.nan)
+    digits = max((len(cell) for cell in table.sample(column) if cell.isdigit()), default=0)
+    if part == "hour" and ((values >= 100).any() or digits > 2 or re.search("hmm|hrmn", column.lower())):
+        values = values if (values > 2400).any() or digits > 4 else 100 * values  # 930 is 09:30, and so is 93000
+        minutes, seconds = values // 100 % 100, values % 100
+        valid = (values >= 0) & (values <= 240000) & (minutes < 60) & (seconds < 60)
+        return numpy.where(valid, values // 10000 * 3600 + minutes * 60 + seconds, numpy.nan)
+    return numpy.where((values >= 0) & (values <= (24 if part == "hour" else 60)), values * _SECONDS[part], numpy.nan)
 
 
 def _counted(table: Table, column: str, low: int, high: int) -> NDArray[Any]:
@@ -92,11 +89,8 @@ def _counted(table: Table, column: str, low: int, high: int) -> NDArray[Any]:
     if table.is_numeric(column):
         values = table.numbers(column)
     else:
-        text = table.text(column)
         known = {f"{letter}{n:0{digits}d}": n for letter in "qwm" for n in range(54) for digits in (1, 2)} | MONTHS
-        values = text.spread(
-            numpy.array([known.get(cell.lower().rstrip("."), numpy.nan) for cell in text.cells], float)
-        )
+        values = table.text(column).mapped(lambda cell: known.get(cell.lower().rstrip("."), numpy.nan))
     table.refuse(~((values >= low) & (values <= high) & (values % 1 == 0)), column, "which makes no date.")
     return values.astype(numpy.int32)
 
@@ -112,21 +106,20 @@ def _week_starts(years: NDArray[Any], weeks: NDArray[Any]) -> tuple[NDArray[Any]
 
 
 def _days(table: Table, parts: Parts) -> NDArray[Any]:
-    numbers = full_years(_counted(table, parts["year"], 0, 9999), parts["year"])
+    numbers = full_years(table, parts["year"], _counted(table, parts["year"], 0, 9999))
     years = (numbers - 1970).astype("datetime64[Y]")
     if "week" in parts:
         last, (days, overrun) = "week", _week_starts(years, _counted(table, parts["week"], 1, 53))
     elif "quarter" in parts:
-        return (years.astype("datetime64[M]") + 3 * (_counted(table, parts["quarter"], 1, 4) - 1)).astype(
-            "datetime64[D]"
-        )
+        return years.astype("M8[M]") + 3 * (_counted(table, parts["quarter"], 1, 4) - 1)
     else:
-        whole = (
-            years.astype("datetime64[M]") + (_counted(table, parts["month"], 1, 12) - 1) if "month" in parts else years
-        )
+        whole = years.astype("M8[M]") + (_counted(table, parts["month"], 1, 12) - 1) if "month" in parts else years
         last = next((part for part in ("yearday", "day") if part in parts), "year")
-        days = whole.astype("datetime64[D]") + (_counted(table, parts[last], 1, 366) - 1 if last != "year" else 0)
-        overrun = days >= (whole + 1).astype("datetime64[D]")
+        days = whole.astype("datetime64[D]") + (_counted(table, parts[last], 1, 367) - 1 if last != "year" else 0)
+        following = (whole + 1).astype("datetime64[D]")
+        overrun, hour = days >= following, parts.get("hour")
+        if overrun.any() and last == "yearday" and (hour := hour or _part_columns(table, table.columns).get("hour")):
+            overrun &= (days > following) | (_seconds(table, "hour", hour) != 0)  # the midnight that closes the year
     table.refuse(overrun, parts[last], "which with the other columns makes no date.")
     return days
 
@@ -136,7 +129,7 @@ def _later(table: Table, days: NDArray[Any], parts: Parts) -> NDArray[Any]:
     times = days
     for part in [part for part in (*_SECONDS, "zone") if part in parts]:
         if times.dtype.kind == "f":  # days counted from no date
-            times = (times * 86400e6).round().astype("timedelta64[us]")
+            times = (times * _DAY).round().astype("timedelta64[us]")
         seconds = _seconds(table, part, parts[part])
         table.refuse(numpy.isnan(seconds), parts[part], f"which is no {'time of day' if part == 'hour' else part}.")
         times = times + (seconds * 1e6).round().astype(numpy.int64).view("timedelta64[us]")
@@ -146,6 +139,8 @@ def _later(table: Table, days: NDArray[Any], parts: Parts) -> NDArray[Any]:
 def _clock(table: Table, parts: Parts) -> Clock:
     if "date" in parts:
         times = dates(table, parts["date"])
+    elif table.reading.date_format:
+        raise ValueError(f"date_format is for one column of dates, but the time is in {', '.join(parts.values())}.")
     else:
         times = _days(table, parts).astype("datetime64[us]") if "year" in parts else numpy.zeros(len(table), "m8[us]")
     return Clock(list(parts.values()), _later(table, times, parts))
@@ -177,10 +172,12 @@ _CALENDARS = [
 ]  # fmt: skip
 
 
-def _part_columns(table: Table, columns: Sequence[str]) -> Parts:
+def _part_columns(table: Table, columns: Sequence[str], beside: str = "") -> Parts:
     found: Parts = {}
     for column in columns:
-        told = [part for part in hints.parts(column) if part not in found and (part != "minute" or "hour" in found)]
+        told = [
+            part for part in hints.parts(column, beside) if part not in found and (part != "minute" or "hour" in found)
+        ]
         if told and (table.is_whole(column) or not table.is_numeric(column) or told[0] in ("hour", "second")):
             found[told[0]] = column
     for column in columns if "year" in found else []:  # a "period" shows by its cells what it is
@@ -193,42 +190,31 @@ def _part_columns(table: Table, columns: Sequence[str]) -> Parts:
     return found
 
 
-def _are_midnights(times: NDArray[Any]) -> NDArray[Any]:
-    return times.astype("M8[us]", copy=False).view(numpy.int64) % 86_400_000_000 == 0
-
-
-def _is_the_hour(table: Table, column: str, days: Groups, counted: bool) -> bool:
-    named = "hour" in hints.parts(column) and not counted and not numpy.isnan(_seconds(table, "hour", column)).any()
-    return named or table.data[column].groups.splits(days)
-
-
 def _with_time_of_day(table: Table, parts: Parts, columns: Sequence[str], stations: Groups) -> Clock:
     """Whole days get the clock column that is named as one, or else that tells a station's rows of one day apart."""
     clock, free = _clock(table, parts), [column for column in columns if column not in parts.values()]
-    named = _part_columns(table, [column for column in free if not looks_dated(table, column)])
-    added: Parts = {}
-    if not ({"hour", "zone"} & set(named) or any(_is_clock(table, column) for column in free)):
+    named = _part_columns(table, [column for column in free if not looks_dated(table, column)], clock.columns[0])
+    clocks, hour = [column for column in free if _is_clock(table, column)], named.get("hour")
+    counted = clock.times.dtype.kind in "fi"
+    if not (clocks or hour or "zone" in named):
         return clock
-    counted = clock.times.dtype.kind == "f"
-    if (clock.times % 1 == 0 if counted else _are_midnights(clock.times)).all():
-        clocks = [column for column in free if _is_clock(table, column)]
-        hours = (
-            [named["hour"]]
-            if "hour" in named and table.is_numeric(named["hour"]) and table.sample(named["hour"])
-            else []
-        )
-        for column in sorted(
-            hours + clocks, key=lambda c: (free.index(c) < columns.index(clock.columns[0]), c not in clocks)
-        ):
-            certain = "hour" in hints.parts(column) and not counted and column in clocks
-            if certain or _is_the_hour(table, column, stations & clock.groups, counted):
-                finer = ("minute", "second") if column in hours and "minute" in named else ()
-                added = {"hour": column} | {part: named[part] for part in finer if part in named}
-                break
-        if not added:
+
+    def is_the_hour(column: str) -> bool:
+        called = "hour" in hints.parts(column, clock.columns[0]) and not counted
+        readable = called and (column in clocks or not numpy.isnan(_seconds(table, "hour", column)).any())
+        return readable or table.data[column].groups.splits(stations & clock.groups)
+
+    added: Parts = {}
+    if not (clock.times % 1 if counted else clock.times.astype("M8[us]").view(numpy.int64) % _DAY).any():
+        hours = [hour] if hour and table.is_numeric(hour) and table.sample(hour) else []
+        earlier = set(columns[: columns.index(clock.columns[0])])
+        hour = next(filter(is_the_hour, sorted(clocks + hours, key=lambda column: column in earlier)), None)
+        if hour is None:
             return clock
+        finer = ("minute", "second") if hour in hours and "minute" in named else ()
+        added = {"hour": hour} | {part: named[part] for part in finer if part in named}
     zone = named.get("zone")
-    if zone and not counted and not numpy.isnan(_zones(table, zone)).any():
+    if zone and not counted and not numpy.isnan(_seconds(table, "zone", zone)).any():
         stamped = "date" in parts and any(re.search(r":\d\d.*[-+Z]", cell) for cell in table.sample(parts["date"]))
         added |= {} if stamped or "utc" in hints.words(clock.columns[0]) else {"zone": zone}
     return Clock([*clock.columns, *added.values()], _later(table, clock.times, added))
@@ -245,30 +231,22 @@ def _candidates(table: Table, columns: Sequence[str]) -> list[tuple[int, Parts]]
     if not found:
         timed = [column for column in columns if role(column) == "time" or hints.time_rank(column) == 3]
         timed.sort(key=lambda column: "hour" in hints.parts(column) and "day" in named)
-        found = [
-            (1, _as_named(table, [column])) for column in timed[:1] or [c for c in columns if _is_clock(table, c)][:1]
-        ]
+        found = [(1, _as_named(table, [c])) for c in (timed or [c for c in columns if _is_clock(table, c)])[:1]]
     return sorted(found, key=lambda candidate: -candidate[0])
 
 
 def find_clock(table: Table, time: str | Sequence[str] | None, columns: Sequence[str]) -> Clock | None:
     """The time that `time` names; or the one among `columns` that best tells a station's rows apart."""
     if time is not None:
-        return _clock(
-            table, _as_named(table, [table.find(name) for name in ([time] if isinstance(time, str) else time)])
-        )
+        named = [table.find(name) for name in ([time] if isinstance(time, str) else time)]
+        return _clock(table, _as_named(table, named))
     candidates = _candidates(table, columns)
     if not candidates:
         return None
-    stations = Groups.one(len(table))
-    for column in (
-        columns if len(candidates) > 1 or any(_is_clock(table, c) or "hour" in hints.parts(c) for c in columns) else []
-    ):
-        placing = (
-            hints.station_rank(column) > 1 or hints.is_parameter(column) or hints.position(column) in ("lon", "lat")
-        )
-        if placing and 2 * table.data[column].groups.count <= len(table):
-            stations &= table.data[column].groups
+    in_doubt = len(candidates) > 1 or any(_is_clock(table, c) or "hour" in hints.parts(c) for c in columns)
+    placing = [c for c in columns if hints.station_rank(c) > 1 or hints.is_parameter(c)]
+    placing += [c for c in columns if hints.position(c) in ("lon", "lat")]
+    stations = table.groups([c for c in placing if in_doubt and 2 * table.data[c].groups.count <= len(table)])
 
     def read(parts: Parts) -> Clock:
         return _with_time_of_day(table, parts, columns, stations) if "hour" not in parts else _clock(table, parts)

@@ -1,7 +1,7 @@
 """Columns that hold each distinct text once, so that a million rows cost little more than their spellings."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,9 +49,7 @@ class Groups:
     def first(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each group's first value that is not NaN."""
         known = values == values if values.dtype.kind == "f" and numpy.isnan(values).any() else slice(None)
-        result = (
-            numpy.full(self.count, numpy.nan) if values.dtype.kind == "f" else numpy.zeros(self.count, values.dtype)
-        )
+        result = numpy.full(self.count, numpy.nan if values.dtype.kind == "f" else 0).astype(values.dtype)
         result[self.codes[known][::-1]] = values[known][::-1]
         return result
 
@@ -98,9 +96,18 @@ class Column:
     def __len__(self) -> int:
         return len(self.cells if self.codes is None else self.codes)
 
+    @property
+    def filled(self) -> NDArray[Any]:
+        """For each row, whether its cell holds anything."""
+        return self.cells == self.cells if self.codes is None else self.spread(self.cells != "")
+
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """From one value for each cell to one for each row."""
         return values if self.codes is None else values.take(self.codes)
+
+    def mapped(self, function: Callable[[Any], Any]) -> NDArray[Any]:
+        """For each row, what `function` gives for its cell."""
+        return self.spread(numpy.array([function(cell) for cell in self.cells]))
 
     def take(self, rows: NDArray[Any]) -> "Column":
         if self.codes is None:

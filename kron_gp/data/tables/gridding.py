@@ -1,7 +1,6 @@
 """Rows, whose columns have their roles, onto a grid."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,10 +53,9 @@ def _space(table: Table, roles: Roles) -> dict[str, _Dim]:
     axes = {kind: _known(table, column, "place") for kind, column in roles.places.items() if kind != "elev"}
     if len(axes) < 2:
         return axes
-    ranks = numpy.zeros(len(table), numpy.int64)
+    points = Groups.one(len(table))
     for axis in axes.values():
-        points = _Dim.of(Column(ranks * axis.groups.count + axis.groups.codes)).groups
-        ranks = points.codes.astype(numpy.int64)
+        points = _Dim.of(Column(points.codes.astype(numpy.int64) * axis.groups.count + axis.groups.codes)).groups
     sizes = [axis.groups.count for axis in axes.values()]
     if points.count >= max(0.25 * math.prod(sizes), 2 * max(sizes)):
         return dict(reversed(axes.items()))
@@ -69,12 +67,9 @@ def _station_coordinates(table: Table, roles: Roles, stations: Groups) -> dict[s
     for kind, column in (roles.places | {column.lower(): column for column in roles.constants}).items():
         values = table.numbers(column)
         found[kind] = "station", stations.first(values)
-        table.refuse(
-            abs(values - found[kind][1][stations.codes]) > (1e-3 if kind in ("lon", "lat") else 1.001),
-            column,
-            f"but an earlier row puts this station elsewhere. Give each position its own id, or pass {kind}=False "
-            f"(--{kind} none).",
-        )
+        moved = abs(values - found[kind][1][stations.codes]) > (1e-3 if kind in ("lon", "lat") else 1.001)
+        remedy = f"Give each position its own id, or pass {kind}=False (--{kind} none)."
+        table.refuse(moved, column, f"but an earlier row puts this station elsewhere. {remedy}")
     return found
 
 
@@ -97,56 +92,46 @@ def _refuse_clash(table: Table, roles: Roles, clock: Clock | None, cells: Groups
     raise ValueError(f'{start} with another value. Pass repeats="mean", "first" or "last" (--repeats).')
 
 
-def _settled(cells: Groups, values: NDArray[Any], repeats: str | None) -> NDArray[Any]:
-    """One value for each cell."""
-    if repeats == "last":
-        return Groups(cells.codes[::-1], cells.count).first(values[::-1])
-    if repeats != "mean":
-        return cells.first(values)
-    known = values == values
-    totals, counts = (numpy.bincount(cells.codes[known], weights, cells.count) for weights in (values[known], None))
-    return numpy.where(counts > 0, totals / counts.clip(1), numpy.nan)
-
-
 def on_a_grid(
-    table: Table, roles: Roles, clock: Clock | None, values: dict[str, NDArray[Any]], repeats: str | None
+    table: Table, roles: Roles, clock: Clock | None, values: dict[str, NDArray[Any]], repeats: str | None, wide: bool
 ) -> Any:
-    """A `Dataset` of `values`, with a first dim "parameter" if a column names that."""
+    """A `Dataset` of `values`, with a first dim "parameter" if a column names that. If `wide`, they are stations."""
     dims = {"parameter": _Dim.of(table.labels(roles.parameter, "parameter"))} if roles.parameter else {}
     space = _space(table, roles)
     dims |= space
     if roles.depth:
-        name = (
-            "depth" if "depth" in hints.words(roles.depth) or not hints.position(roles.depth) else roles.depth.lower()
-        )
+        height = hints.position(roles.depth) and "depth" not in hints.words(roles.depth)
+        name = roles.depth.lower() if height else "depth"
         dims[name if space else "elev"] = _known(table, roles.depth, "depth")
     if clock:
         dims["time"] = _Dim.of(Column(clock.distinct, clock.groups.codes))
     shape = [dim.groups.count for dim in dims.values()]
     check_grid(dict(zip(dims, shape, strict=True)), len(table), len(values))
-    flat = numpy.zeros(len(table), numpy.int64)
-    for dim in dims.values():
-        flat *= dim.groups.count
-        flat += dim.groups.codes
+    flat = numpy.ravel_multi_index([dim.groups.codes for dim in dims.values()], shape)
     taken = numpy.zeros(math.prod(shape), bool)
     taken[flat] = True
     if repeated := len(table) - int(taken.sum()):
         cells = Groups.of(flat)
-        settled = {name: _settled(cells, column, repeats) for name, column in values.items()}
+        by_cell = extra("pandas", "data").DataFrame(values).groupby(cells.codes).agg(repeats or "first")
+        settled = {name: by_cell[name].to_numpy() for name in values}
         for name, column in values.items() if repeats is None else ():
             if (clash := abs(column - settled[name][cells.codes]) > 0).any():
                 row = int(clash.argmax())
                 earlier = int(((cells.codes == cells.codes[row]) & (column == column)).argmax())
                 _refuse_clash(table, roles, clock, cells, row, earlier)
         if repeats is None and (table.shapes is None or len(table.shapes.cells) == 1):
-            warnings.warn(f"{repeated} repeated rows, which agree with earlier ones, were counted once.", stacklevel=3)
+            table.notes.append(f"{repeated} repeated rows, which agree with earlier ones, were counted once.")
         flat, values = cells.first(flat), settled
     coordinates: dict[str, Any] = {name: dim.labels for name, dim in dims.items()}
     if "station" in dims:
         coordinates |= _station_coordinates(table, roles, dims["station"].groups)
-    variables = {}
-    for name, column in values.items():
-        grid = numpy.full(len(taken), numpy.nan)
+    grids = numpy.full((len(values), len(taken)), numpy.nan)
+    for grid, column in zip(grids, values.values(), strict=True):
         grid[flat] = column
-        variables[name + "_" * (name in coordinates)] = list(dims), grid.reshape(shape)
+    grids, variables = grids.reshape(-1, *shape), {}
+    if wide:
+        variables["value"], coordinates["station"] = (["station", *dims], grids, {}), list(values)
+    for name, grid in zip(values, grids, strict=True) if not wide else []:
+        units = {"units": table.units[name]} if table.agency and table.units.get(name) else {}
+        variables[name.lower() + "_" * (name.lower() in coordinates)] = list(dims), grid, units
     return extra("xarray", "data").Dataset(variables, coordinates)

@@ -23,7 +23,7 @@ class Header:
     last_line: int  # the data begin below it
     units: list[str] = field(default_factory=list)
     agency: str | None = None
-    skipped: list[int] = field(default_factory=list)  # lines that were only guessed to hold units
+    skipped: list[int] = field(default_factory=list)  # the lines of units, if no agency fixes them
 
 
 def trim(cell: str) -> str:
@@ -95,28 +95,27 @@ def _names_row(rows: list[Row]) -> Row:
     typical, width = filled[len(filled) // 2], common_width(plain)[0]
 
     def full(row: list[str]) -> bool:
-        return len(row) >= max(typical, width - 1) and sum(map(bool, row)) >= max(2, typical - (not row[0]))
+        return len(row) >= max(typical, width - 1) and sum(map(bool, row)) + (not row[0]) >= max(2, typical)
 
-    last = next(
-        row for _, row in reversed(plain) if len(row) == width and sum(map(bool, row)) >= typical or row is plain[0][1]
-    )
+    last = next((row for _, row in plain[::-1] if len(row) == width and sum(map(bool, row)) >= typical), plain[0][1])
     digits = next((number for number, cell in enumerate(last) if _DIGIT.match(cell)), 0)
 
     def is_data(row: list[str]) -> bool:
         return digits < len(row) and (bool(_DIGIT.match(row[digits])) or any(map(_DATE.match, row[: digits + 1])))
 
     first = next((entry for entry in plain if full(entry[1])), plain[0])
-    if is_data(first[1]):
-        above = [(line, re.sub(r"^#+\s*", "", "\0".join(row)).split("\0")) for line, row in rows if line < first[0]]
-        above = [(line, row[1:] if not row[0] and len(row) > width else row) for line, row in above]
-        named = [entry for entry in above if len(entry[1]) == width and _naming(entry[1], width) >= 2]
-        return named[-1] if named else first
     candidates = [first]
-    for entry in (entry for entry in plain if entry[0] > first[0] and full(entry[1])):
+    for entry in (entry for entry in plain if entry[0] > first[0] and full(entry[1]) and not is_data(first[1])):
         if is_data(entry[1]) and len(entry[1]) == width and len(candidates[-1][1]) == width:
             break
         candidates += [] if is_data(entry[1]) else [entry]
-    return max(candidates[:100], key=lambda entry: _naming(entry[1], width))
+    best = max(candidates[:100], key=lambda entry: _naming(entry[1], width))
+    if len(best[1]) == width and not is_data(best[1]) and _naming(best[1], width) > 1:
+        return best
+    start = next((line for line, row in plain if line >= best[0] and full(row) and is_data(row)), 0)
+    above = [(line, [re.sub(r"^#+\s*", "", row[0]), *row[1:]]) for line, row in rows if line < start]
+    above = [(line, row[1:] if not row[0] and len(row) > width else row) for line, row in above]
+    return next((entry for entry in reversed(above) if len(entry[1]) == width and _naming(entry[1], width) >= 2), best)
 
 
 def header_of(rows: list[Row], path: str) -> Header:
@@ -126,8 +125,13 @@ def header_of(rows: list[Row], path: str) -> Header:
     if names[0] and all(_NUMBER.fullmatch(name) or _DATE.match(name) for name in names if name):
         raise ValueError(f"{path}, line {line}, holds data where the column names should be. Add a header row.")
     header = Header(names, line)
-    for number, row in [entry for entry in _uncommented(rows) if entry[0] > line][:-1][:3]:
-        if any(map(_DIGIT.match, row)) or any(re.search(r"\d{4}", cell) for cell in row):
+    below = [entry for entry in _uncommented(rows) if entry[0] > line]
+    numeric = {number for _, row in below[:20] for number, cell in enumerate(row) if _DIGIT.match(cell)}
+    for number, row in below[:-1][:3]:
+        # Units are words above numbers. A row with only gaps there is a station without a value.
+        worded = any(cell.lower() not in MISSING and n in numeric for n, cell in enumerate(row))
+        empty = all(cell.lower() in MISSING or set(cell) <= set("-=_") for cell in row)
+        if any(map(_DIGIT.match, row)) or any(re.search(r"\d{4}", cell) for cell in row) or not (worded or empty):
             break
         header.last_line, header.units = number, header.units or [cell * (cell.lower() not in MISSING) for cell in row]
         header.skipped.append(number)

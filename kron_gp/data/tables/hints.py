@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 
-from ..names import role
+from ..names import PLACES, role
 
 _PARTS = {
     "year": "year yr yy yyyy jahr annee ano anno isoyear epiyear mmwryear",
@@ -43,9 +43,10 @@ _QUANTITIES = (
     r"pm|o3|ozone|no2|nox|so2|co2?|ch4",
     r"volt\w*|batt\w*|current|power|energy|load|demand|price",
 )
+UNITS = re.compile(r"(°|deg ?)?[cfk]|[mck]?m|ft|feet|in|inch\w*|[hk]?pa|mb(ar)?|kts?|mph|cfs|pp[mb]|[kmg]?wh?|%|.+/.+")
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(2**17)
 def words(name: str) -> tuple[str, ...]:
     """Without accents or what stands in brackets, and split at capitals."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
@@ -62,13 +63,14 @@ def position(name: str) -> str | None:
     found = "lon" if name.lower() == "dec_long_va" else role(name) or role(" ".join(words(name)))
     if found is None and said & {"elevation", "altitude", "depth", "stationshoehe"} and "snow" not in said:
         found = "elev"
-    return found if found in ("lon", "lat", "x", "y", "elev") else None
+    return found if found in PLACES else None
 
 
-def parts(name: str) -> list[str]:
-    """The parts of a time that the column may be: "mm" is a month or a minute."""
-    spellings = {"".join(words(name)), "".join(word for word in words(name) if word not in _ASIDES)}
-    return [part for part, names in _PARTS.items() if spellings & set(names.split())]
+def parts(name: str, beside: str = "") -> list[str]:
+    """The parts of a time that the column may be: "mm" is a month or a minute. Words of `beside` do not count."""
+    asides = (set(), _ASIDES, _ASIDES | set(words(beside)))
+    spellings = {"".join(word for word in words(name) if word not in aside) for aside in asides}
+    return [part for part, names in _PARTS.items() if not spellings.isdisjoint(names.split())]
 
 
 def time_rank(name: str) -> int:

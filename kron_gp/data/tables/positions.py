@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy
 
+from ..names import PLACES
 from . import hints
 from .cells import Table
-from .roles import PLACES
 
 
 def _key(label: object) -> str:
@@ -22,14 +22,11 @@ def place_columns(table: Table) -> dict[str, str]:
 def with_positions(data: Any, table: Table) -> Any:
     """`data` with the coordinates of its stations. The column of ids is the one that holds most of them."""
     if "station" not in data.coords:
-        raise ValueError(
-            "positions needs named stations, and the data have none. Name their column with site= (--site)."
-        )
+        raise ValueError("positions needs named stations. Name their column with site= (--site).")
     places, wanted = place_columns(table), [_key(label) for label in data["station"].values]
     if not ({"lon", "lat"} <= set(places) or {"x", "y"} <= set(places)):
         raise ValueError(f"The table of positions needs columns lon and lat, or x and y. It has {table.listed}.")
-    texts = {name: column.as_text for name, column in table.data.items() if name not in places.values()}
-    keys = {name: text.spread(numpy.array([*map(_key, text.cells)], object)) for name, text in texts.items()}
+    keys = {name: column.as_text.mapped(_key) for name, column in table.data.items() if name not in places.values()}
     best = max(keys, key=lambda name: (len(set(keys[name]) & set(wanted)), hints.station_rank(name)), default=None)
     rows = {key: row for row, key in reversed(list(enumerate(keys[best])))} if best is not None else {}
     if missing := [str(label) for label, key in zip(data["station"].values, wanted, strict=True) if key not in rows]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy
 
+from ..names import PLACES
 from ..steps import fill_a_lattice, without_jitter
 from . import hints
 from .cells import UNNAMED, Table
@@ -14,7 +15,6 @@ from .clocks import Clock, speaks_of_time
 from .columns import Groups
 from .sources import FILE
 
-PLACES = ("lon", "lat", "x", "y", "elev")
 NAME_IT = "name it with site=, depth=, parameter= or time= (--site, --depth, --parameter, --time)"
 _LEAST_GAIN = 1.2  # a column that tells fewer rows apart than this is taken to do so by accident
 Given = Mapping[str, list[str]]  # the columns that the user gave for each role; an empty list says that there is none
@@ -47,22 +47,14 @@ class _Search:
     """Gives out the roles one by one. Each looks only at the columns that are still free."""
 
     def __init__(self, table: Table, clock: Clock | None, given: Given, values: Sequence[str]) -> None:
-        self.table, self.clock, self.given = table, clock, given
-        self.roles = Roles(
-            given.get("site", []),
-            {kind: given[kind][0] for kind in PLACES if given.get(kind)},
-            next(iter(given.get("depth", [])), None),
-            next(iter(given.get("parameter", [])), None),
-            values=list(values),
-        )
+        self.table, self.clock, self.given, self.groups = table, clock, given, table.groups
+        first = {role: columns[0] for role, columns in given.items() if columns}
+        places = {kind: first[kind] for kind in PLACES if kind in first}
+        self.roles = Roles(given.get("site", []), places, first.get("depth"), first.get("parameter"), [], list(values))
         self.times = clock.groups if clock else Groups.one(len(table))
         if table.shapes is not None:  # files with different columns may well repeat each other's rows
             self.times &= table.shapes.groups
-        self.others = [
-            column
-            for column in table.columns
-            if column not in (clock.columns if clock else []) and not (clock and speaks_of_time(table, column))
-        ]
+        self.others = [c for c in table.columns if not (clock and (c in clock.columns or speaks_of_time(table, c)))]
         self._counts: dict[frozenset[str], int] = {}
         self.numeric = {column for column in self.others if table.is_numeric(column)}
 
@@ -70,12 +62,6 @@ class _Search:
     def free(self) -> list[str]:
         used = set(self.roles.used)
         return [column for column in self.others if column not in used]
-
-    def groups(self, columns: Sequence[str], start: Groups | None = None) -> Groups:
-        result = start or Groups.one(len(self.table))
-        for column in columns:
-            result &= self.table.data[column].groups
-        return result
 
     def identified(self, *more: str) -> int:
         """How many rows the time, the keys so far and these columns tell apart."""
@@ -91,7 +77,8 @@ class _Search:
         return column not in self.numeric or self.table.is_whole(column)
 
     def spares_a_value(self, column: str) -> bool:
-        return bool(self.roles.values) or any(other in self.numeric for other in self.free if other != column)
+        used = {column, *self.roles.used}
+        return bool(self.roles.values) or any(other not in used for other in self.numeric)
 
     def varying(self, column: str, stations: Groups) -> float:
         """The share of a station's later rows that differ from its first."""
@@ -99,52 +86,33 @@ class _Search:
         differing = (abs(values - stations.first(values)[stations.codes]) > 0).sum()
         return differing / max((values == values).sum() - stations.count, 1)
 
+    def recurs(self, column: str) -> bool:
+        return column not in self.numeric or 2 * self.levels(column) <= len(self.table)
+
     def find_parameter(self) -> None:
         named = [c for c in self.free if hints.is_parameter(c) and self.is_label(c) and self.spares_a_value(c)]
-        named = [
-            c for c in named if self.levels(c) > 1 and (c not in self.numeric or 2 * self.levels(c) <= len(self.table))
-        ]
+        named = [c for c in named if self.levels(c) > 1 and self.recurs(c)]
         self.roles.parameter = max(named, key=lambda c: (self.levels(c), c not in self.numeric), default=None)
 
     def find_named_site(self) -> None:
-        rows, known, scores = len(self.table), self.identified(), {}
-        for column in self.free:
-            rank = hints.station_rank(column)
-            if (
-                not rank
-                or not self.table.sample(column)
-                or (column in self.numeric and not self.spares_a_value(column))
-            ):
-                continue
-            if rank < 3 and self.levels(column) == rows > 1 and self.times.count > 1:
-                continue  # it numbers the rows
-            told = self.identified(column)
-            recurs = rank == 3 or self.times.count == 1 or 2 * self.levels(column) <= rows or column not in self.numeric
-            if (rank > 1 and self.is_label(column) and recurs) or (
-                told >= _LEAST_GAIN * known and (rank > 1 or self.is_label(column)) and recurs
-            ):
-                scores[column] = rank > 1, told, rank == 3 or self.levels(column) > 1
+        rows, known, timed, scores = len(self.table), self.identified(), self.times.count > 1, {}
+        for column in [c for c in self.free if hints.station_rank(c) and self.table.sample(c)]:
+            rank, told, label = hints.station_rank(column), self.identified(column), self.is_label(column)
+            needed_as_value = column in self.numeric and not self.spares_a_value(column)
+            numbers_the_rows = rank < 3 and timed and (self.levels(column) == rows or not self.recurs(column))
+            signs = (rank > 1) + label + (told >= _LEAST_GAIN * known)
+            if signs >= 2 and not needed_as_value and not numbers_the_rows:
+                scores[column] = rank == 3, rank > 1, told, rank == 3 or self.levels(column) > 1
         if not scores:
             return
-        strong = [column for column in scores if hints.station_rank(column) == 3]
-        self.roles.site = [max(strong or scores, key=scores.__getitem__)]
+        self.roles.site = [max(scores, key=scores.__getitem__)]
         # An id may be unique only within a county or a network.
         for column in reversed([c for c in self.free if hints.station_rank(c) and self.is_label(c)]):
             stations, known = self.groups(self.roles.site), self.identified()
             finer = self.groups([column], stations)
-            lasting = 2 * finer.count <= rows or self.times.count == 1
-            if (
-                lasting
-                and finer.count > stations.count
-                and (
-                    self._placed_by(finer, stations)
-                    or (
-                        known < rows
-                        and self.identified(column) >= _LEAST_GAIN * known
-                        and hints.station_rank(column) > 1
-                    )
-                )
-            ):
+            lasting = finer.count > stations.count and (2 * finer.count <= rows or not timed)
+            telling = known < rows and hints.station_rank(column) > 1 and self.identified(column) >= _LEAST_GAIN * known
+            if lasting and (telling or self._placed_by(finer, stations)):
                 self.roles.site = sorted([*self.roles.site, column], key=self.table.columns.index)
 
     def _placed_by(self, finer: Groups, stations: Groups) -> bool:
@@ -153,11 +121,8 @@ class _Search:
         return (finer & place).count - finer.count < (stations & place).count - stations.count
 
     def find_places(self) -> None:
-        named = {
-            kind: column
-            for column in reversed(self.free)
-            if (kind := hints.position(column)) and kind != "elev" and kind not in self.given and column in self.numeric
-        }
+        kinds = {column: hints.position(column) for column in reversed(self.free) if column in self.numeric}
+        named = {kind: column for column, kind in kinds.items() if kind and kind != "elev" and kind not in self.given}
         flat = [named[kind] for kind in ("x", "y") if kind in named]
         if flat and not (len(flat) == 2 or {"x", "y"} & set(self.roles.places)):
             placing = False  # a lone x or y is more likely a value
@@ -201,24 +166,13 @@ class _Search:
             self.roles.site = self.roles.site if placed else self._jittered(free)
             return
         best = max(found, key=self.identified)
-        rivals = [
-            c
-            for c in found
-            if self.identified(c) == self.identified(best)
-            and self.groups([c, best]).count > min(self.levels(c), self.levels(best))
-        ]
+        tied = [c for c in found if self.identified(c) == self.identified(best)]
+        rivals = [c for c in tied if self.groups([c, best]).count > min(self.levels(c), self.levels(best))]
         units = [self.table.data[column].groups for column in self.free if hints.is_unit(column)]
         measures = any(unit.count > 1 and not unit.splits(self.table.data[best].groups) for unit in units)
         labels = self.table.data[best].as_text.cells[:50]
-        if (
-            (
-                measures
-                or 2 * sum(map(bool, map(hints.quantity, labels))) > len(labels) > 1
-                and max(map(len, labels)) > 1
-            )
-            and not self.roles.parameter
-            and "parameter" not in self.given
-        ):
+        quantities = 2 * sum(map(bool, map(hints.quantity, labels))) > len(labels) > 1 and max(map(len, labels)) > 1
+        if (measures or quantities) and not self.roles.parameter and "parameter" not in self.given:
             self.roles.parameter = best
             self.find_unnamed_key()
         elif not placed and rivals:
@@ -240,15 +194,15 @@ class _Search:
     def find_values(self) -> None:
         numeric = [c for c in self.free if c in self.numeric and not c.startswith(UNNAMED) and not self._counts_rows(c)]
         if self.roles.keys or self.table.agency:
-            numeric = [
-                c for c in numeric if not (self.is_label(c) and (hints.station_rank(c) or hints.is_parameter(c)))
-            ] or numeric
+            codes = {c for c in numeric if (hints.station_rank(c) or hints.is_parameter(c)) and self.is_label(c)}
+            numeric = [c for c in numeric if c not in codes] or numeric
             numeric = [c for c in numeric if not hints.is_flag(c) or self.table.sample(c)]
         stations = self.groups(self.roles.site)
         if 1 < stations.count <= len(self.table) / 3:
             self.roles.constants = [column for column in numeric if self._describes(column, stations)]
             self.roles.constants = self.roles.constants if len(self.roles.constants) < len(numeric) else []
-        numeric = [column for column in numeric if column not in self.roles.constants]
+        constant = set(self.roles.constants)
+        numeric = [column for column in numeric if column not in constant]
         self.roles.values = [c for c in numeric if hints.is_value(c) and self.roles.parameter] or numeric
 
     def _describes(self, column: str, stations: Groups) -> bool:
@@ -260,9 +214,8 @@ class _Search:
     def _counts_rows(self, column: str) -> bool:
         if not hints.is_counter(column) or not self.table.is_whole(column) or not self.spares_a_value(column):
             return False
-        return self.table.agency == "TOA5" or (
-            len(self.table) > 2 and (numpy.diff(self.table.numbers(column)) == 1).all()
-        )
+        steps = numpy.diff(self.table.numbers(column))
+        return self.table.agency == "TOA5" or (len(steps) > 1 and bool((steps == 1).all()))
 
 
 def find_roles(table: Table, clock: Clock | None, given: Given, values: Sequence[str]) -> Roles:
@@ -289,9 +242,14 @@ def are_variables(table: Table, columns: Sequence[str]) -> bool:
     if len({re.sub(r"\d+", "", column.lower()) for column in columns}) == 1 and len(set(quantities)) == 1:
         return False
     named = 2 * sum(map(bool, quantities)) >= len(columns)
-    return (named and len(set(quantities)) > 1) or (len(units) > 1 and (named or bool(table.units) or len(units) > 2))
+    stated = named or any(table.units.values()) or len(units) > 2
+    return (named and len(set(quantities)) > 1) or (len(units) > 1 and stated)
 
 
-def differ_in_scale(values: Sequence[Any]) -> bool:
-    spreads = [numpy.nanstd(column) for column in values if (column == column).sum() > 2]
-    return len(spreads) > 1 and max(spreads) > 100 * min(spreads) > 0
+def how_columns_differ(columns: Sequence[str], values: Sequence[Any]) -> str | None:
+    """What speaks against these being one quantity at several stations, if anything."""
+    if len(units := {unit for unit in map(hints.unit, columns) if unit and hints.UNITS.fullmatch(unit)}) > 1:
+        return f"their units ({', '.join(sorted(units))})"
+    numbered = len({re.sub(r"\d+", "", column) for column in columns}) == 1
+    spreads = [numpy.nanstd(column) for column in values if not numbered and (column == column).sum() > 2]
+    return "scale a hundredfold" if len(spreads) > 1 and max(spreads) > 100 * min(spreads) > 0 else None

@@ -5,21 +5,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy
+
 from ...checks import check_choice
 from ...extras import extra
 from ..markers import refuse_sentinels
-from ..steps import completed, fill_a_lattice, without_jitter
+from ..steps import REPEATS, completed, fill_a_lattice, without_jitter
 from . import hints
 from .cells import Table
 from .clocks import Clock, find_clock
-from .columns import Groups
+from .columns import Column
 from .gridding import on_a_grid
 from .melting import melted
 from .positions import with_positions
-from .roles import Given, Roles, are_variables, differ_in_scale, find_roles
+from .roles import Given, Roles, are_variables, find_roles, how_columns_differ
 from .sources import FILE, open_table
 
 REPORT = "kron_gp_table"  # the attribute that says what was decided
+_MOST_NOTES = 20
+_SHARED = ("decimal", "na_values")  # which apply to the table of positions too
 Columns = str | Sequence[str] | bool | None
 
 
@@ -67,11 +71,22 @@ def _by_parameter(data: Any, asked: Sequence[str], roles: Roles) -> Any:
     return extra("xarray", "data").Dataset({name + "_" * (name in data.coords): v for name, v in variables.items()})
 
 
-def _warn_of_units(table: Table, roles: Roles) -> None:
-    parameters = table.data[roles.parameter].groups if roles.parameter else Groups.one(len(table))
-    for column in table.columns:
-        if hints.is_unit(column) and column not in roles.used and table.data[column].groups.splits(parameters):
-            warnings.warn(f"{column} varies within a variable. The values were not converted.", stacklevel=3)
+def _refuse_mixed_units(table: Table, roles: Roles, values: dict[str, Any], parameters: Sequence[str]) -> None:
+    """A column of units speaks of the values that share a word with it, as temp_unit does, or else of all."""
+    used = set(roles.used)
+    for column in (c for c in table.columns if hints.is_unit(c) and c not in used and not table.is_numeric(c)):
+        own = [c for c in table.columns if set(hints.words(c)) < set(hints.words(column)) and hints.words(c)]
+        units = table.text(column)
+        known = units.filled & numpy.any([v == v for name, v in values.items() if name in own or not own], 0)
+        kinds = table.labels(roles.parameter, "parameter") if roles.parameter else Column.constant("", len(table))
+        if parameters:
+            known &= kinds.spread(numpy.isin([kind.lower() for kind in kinds.cells], [p.lower() for p in parameters]))
+        spelt = units.take(numpy.flatnonzero(known))
+        if known.any() and spelt.groups.splits(kinds.take(numpy.flatnonzero(known)).groups):
+            raise ValueError(
+                f"{column} gives one variable in several units, among {', '.join(spelt.cells[:6])}. Convert them; or "
+                f"pass parameter={column!r} (--parameter) to split it, or ignore={column!r} (--ignore) if they are one."
+            )
 
 
 def _report(table: Table, roles: Roles, clock: Clock | None, wide: bool) -> str:
@@ -79,13 +94,11 @@ def _report(table: Table, roles: Roles, clock: Clock | None, wide: bool) -> str:
         return ", ".join(columns[:8]) + f" and {len(columns) - 8} more" * (len(columns) > 8)
 
     times = clock.columns if clock else []
-    used = {*roles.used, *times, FILE}
+    used, unnamed = {*roles.used, *times, FILE}, "by position" if roles.places else "none"
     said = {
         "header": table.agency,
         "time": " + ".join(times) or "none",
-        "station": "one for each column"
-        if wide
-        else " + ".join(roles.site) or ("by position" if roles.places else "none"),
+        "station": "one for each column" if wide else " + ".join(roles.site) or unnamed,
         **roles.places,
         "depth": roles.depth,
         "parameter": roles.parameter,
@@ -101,19 +114,12 @@ def _is_wide(table: Table, roles: Roles, given: Given, wide: bool | None, values
     placed = bool(roles.site or roles.horizontal)
     if wide and placed:
         raise ValueError(f"wide=True takes the columns for stations, but so does {roles.keys[0]}. Pass site=False too.")
-    if (
-        wide is not None
-        or roles.keys
-        or "site" in given
-        or len(roles.values) == 1
-        or are_variables(table, roles.values)
-    ):
+    if wide is not None or roles.keys or "site" in given or len(values) == 1 or are_variables(table, roles.values):
         return bool(wide)
-    if differ_in_scale(values):
-        warnings.warn(
-            "The columns were taken for stations, though they differ widely in scale. If they are different "
-            "quantities, pass wide=False (--site none); if not, wide=True (--wide).",
-            stacklevel=3,
+    if difference := how_columns_differ(roles.values, values):
+        raise ValueError(
+            f"The columns could be stations, but they differ in {difference}. If they are different quantities, pass "
+            "wide=False (--site none); if not, wide=True (--wide)."
         )
     return True
 
@@ -136,13 +142,8 @@ def read_table(
     positions: Any = None,
     every: Any = None,
     repeats: str | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    na_values: Sequence[Any] = (),
     keep_extremes: bool = False,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    sheet: str | None = None,
+    **reading: Any,
 ) -> Any:
     """A table as an `xarray.Dataset`, with NaN wherever a row or a value is missing.
 
@@ -157,13 +158,16 @@ def read_table(
     positions: a second table, with each station's lon and lat or x and y.
     every: a step such as "day", or "auto", to add the times that no row has. False keeps even jittered times.
     repeats: "mean", "first" or "last", for rows with the same station and time.
+    dayfirst, decimal, encoding, delimiter, sheet: for a file that does not show them.
+    na_values, keep_extremes: values that mark gaps; and whether one like -999, unlike the others, is real.
+    date_format: a pattern such as "%y%m%d"; a count such as "days since 1899-12-30"; or "number", for no date.
+    first_year: the earliest year that a two-digit one can be.
+    footer: how many of the last rows are notes or totals.
     """
     extra("xarray", "data")
     if repeats is not None:
-        check_choice("repeats", repeats, ("mean", "first", "last"))
-    table = open_table(
-        source, encoding, delimiter, sheet=sheet, decimal=decimal, dayfirst=dayfirst, na_values=na_values
-    )
+        check_choice("repeats", repeats, REPEATS)
+    table = open_table(source, **reading)
     ignored = {table.find(name) for name in _listed(ignore)}
     table = replace(table, data={name: column for name, column in table.data.items() if name not in ignored})
     asked = [str(name) for name in ([values] if isinstance(values, str) else [] if values is None else values)]
@@ -181,33 +185,25 @@ def read_table(
         raise ValueError(f"No column of times was found among {table.listed}. Name it with time= (--time).")
     if not roles.values:
         raise ValueError(f"No column of values was found among {table.listed}. Name it with values= (--var).")
-    _warn_of_units(table, roles)
-
-    numbers = [table.numbers(column) for column in roles.values]
-    wide = _is_wide(table, roles, given, wide, numbers)
-    report = _report(table, roles, clock, wide)
+    numbers = {column: table.numbers(column) for column in roles.values}
+    _refuse_mixed_units(table, roles, numbers, parameters)
+    wide = _is_wide(table, roles, given, wide, list(numbers.values()))
     if clock and every is not False and not fill_a_lattice(clock.distinct):
-        series = Groups.one(len(table))
-        for column in roles.keys:
-            series &= table.data[column].groups
-        if rounded := without_jitter(clock.times, series.codes, every):
-            clock, report = replace(clock, times=rounded[0]), f"{report}. {rounded[1]}"
+        rounded = without_jitter(clock.times, table.groups(roles.keys).codes, every)
+        if rounded:
+            clock = replace(clock, times=rounded[0])
+            table.notes.append(rounded[1])
             warnings.warn(rounded[1], stacklevel=2)
-    names = [column if wide else column.lower() for column in roles.values]
-    data = on_a_grid(table, roles, clock, dict(zip(names, numbers, strict=True)), repeats)
-    for name, column in zip(data.data_vars, roles.values, strict=True):
-        data[name].attrs = {"units": table.units[column]} if table.agency and column in table.units else {}
+    data = on_a_grid(table, roles, clock, numbers, repeats, wide)
     if roles.parameter:
         data = _by_parameter(data, parameters, roles)
-    for name, variable in data.data_vars.items():
-        refuse_sentinels(variable.values, table.find(name) if table.has(name) else name, keep_extremes)
-    if wide:
-        data = data.to_dataarray("station").to_dataset(name="value")
     if positions is not None:
-        data = with_positions(data, open_table(positions, decimal=decimal, na_values=na_values))
+        data = with_positions(data, open_table(positions, **{k: reading[k] for k in _SHARED if k in reading}))
+    for name in [*data.data_vars, *{"elev"} & set(data.coords)]:
+        refuse_sentinels(data.variables[name].values, table.find(name) if table.has(name) else name, keep_extremes)
     if every not in (None, False) and (clock or every != "auto"):
-        present, data = data.sizes.get("time"), completed(data, "time", every)
-        report += f". {data.sizes['time'] - present:,} absent times were added as gaps." * (
-            data.sizes["time"] > present
-        )
-    return data.assign_attrs({REPORT: report})
+        data, before = completed(data, "time", every), data
+        if added := data.sizes["time"] - before.sizes["time"]:
+            table.notes.append(f"{added:,} absent times were added as gaps.")
+    notes = " ".join(list(dict.fromkeys(table.notes))[:_MOST_NOTES])
+    return data.assign_attrs({REPORT: ". ".join(filter(None, [_report(table, roles, clock, wide), notes]))})

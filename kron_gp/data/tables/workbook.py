@@ -7,13 +7,13 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...extras import extra
 from ..limits import check_grid
-from .cells import EITHER, Table
+from .cells import EITHER, Reading, Table
 from .text import parse
 
 
@@ -46,22 +46,22 @@ def _as_text(sheet: Any, mark: str) -> bytes:
     return text.getvalue().encode()
 
 
-def read_workbook(path: Path, sheet: str | None, decimal: str | None, na_values: Sequence[Any]) -> dict[str, Table]:
+def read_workbook(path: Path, reading: Reading) -> dict[str, Table]:
     """The sheet named; or all that hold numbers, provided that they have the same columns."""
-    openpyxl = extra("openpyxl", "excel")
+    openpyxl, sheet = extra("openpyxl", "excel"), reading.sheet
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions that it drops
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             chosen = [s for s in book.worksheets if (s.title == sheet if sheet else s.sheet_state == "visible")]
-            texts = {one.title: _as_text(one, decimal or ".") for one in chosen}
+            texts = {one.title: _as_text(one, reading.decimal or ".") for one in chosen}
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, EOFError, TypeError) as error:
         raise ValueError(f"{path} is truncated, damaged or not an xlsx workbook ({error}).") from None
     if not texts:
         raise ValueError(f"{path} has no sheet {sheet!r}. It has {', '.join(book.sheetnames)}.")
     numeric = {name: text for name, text in texts.items() if len(re.findall(rb"\t-?\d.*", text[: 2**20])) > 1}
     tables = {
-        name: parse(text, f"{path}, sheet {name}", "\t", decimal, na_values)
+        name: parse(text, f"{path}, sheet {name}", replace(reading, delimiter="\t"))
         for name, text in (numeric or dict([max(texts.items(), key=lambda item: len(item[1]))])).items()
     }
     if len({tuple(table.columns) for table in tables.values()}) > 1:

@@ -1,10 +1,12 @@
 """A result as a long table: CSV, xlsx or Parquet."""
 
+import itertools
+import math
 import os
 import re
 from typing import Any
 
-from ...archive import atomic
+from ...atomic import replacing
 from ...extras import extra
 from .headers import FORMULA
 
@@ -32,8 +34,8 @@ def write_csv(frame: Any, path: str | os.PathLike[str]) -> None:
         return f"'{value}" if isinstance(value, str) and re.match(rf"\s*{FORMULA}", value) else value
 
     frame = frame.apply(lambda column: column if column.dtype.kind in "biufmM" else column.map(guarded))
-    with atomic(path) as temporary:
-        frame.rename(columns=guarded).to_csv(temporary, index=False, float_format="%.10g")
+    with replacing(path) as temporary:
+        frame.rename(columns=guarded).to_csv(temporary, index=False)
 
 
 def write_workbook(frame: Any, path: str | os.PathLike[str]) -> None:
@@ -42,22 +44,20 @@ def write_workbook(frame: Any, path: str | os.PathLike[str]) -> None:
     sheet, cells = book.create_sheet("filled"), extra("openpyxl.cell.cell", "excel")
 
     def stored(value: Any) -> Any:
-        if getattr(value, "year", 1900) < 1900:  # where Excel's dates begin
-            value = str(value)
-        if not isinstance(value, str):
+        if getattr(value, "year", 1900) < 1900 or getattr(value, "microsecond", 0) or getattr(value, "nanosecond", 0):
+            value = str(value)  # Excel's dates begin in 1900, and round fractions of a second
+        if type(value) not in (str, float, int) or value != value:
             return value if value == value else None
-        cell = cells.WriteOnlyCell(sheet, cells.ILLEGAL_CHARACTERS_RE.sub("", value))
-        cell.data_type = "s"
+        cell = cells.WriteOnlyCell(sheet, cells.ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+        cell.data_type = "s" if isinstance(value, str) or math.isinf(value) else "n"  # openpyxl would cut a digit off
         return cell
 
-    sheet.append([stored(str(name)) for name in frame.columns])
-    for row in frame.itertuples(index=False):
-        sheet.append([stored(value) for value in row])
-    with atomic(path) as temporary:
+    with replacing(path) as temporary:
+        for row in itertools.chain([map(str, frame.columns)], frame.itertuples(index=False)):
+            sheet.append([stored(value) for value in row])
         book.save(temporary)
 
 
 def write_parquet(frame: Any, path: str | os.PathLike[str]) -> None:
-    extra("pyarrow", "parquet")
-    with atomic(path) as temporary:
+    with replacing(path) as temporary:
         frame.to_parquet(temporary, index=False)
