@@ -22,13 +22,19 @@ _CARRIED = ("bounds", "climatology", "grid_mapping")
 _OF_THE_INPUT = ("ancillary_variables", "cell_measures", "formula_terms")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Meaning:
     """What the user adds to a file's own account of its values. `Filler` describes each."""
 
     good_flags: Any = None
     scale_factor: float | None = None
-    na_values: Sequence[Any] = ()
+    na_values: Any = ()
+
+    def __post_init__(self) -> None:
+        if self.scale_factor is not None and not 0 < abs(self.scale_factor) < numpy.inf:
+            raise ValueError(f"scale_factor must be finite and not zero, not {self.scale_factor}.")
+        self.na_values = numpy.atleast_1d(self.na_values).tolist()
+        self.good_flags = None if self.good_flags is None else numpy.atleast_1d(self.good_flags).tolist()
 
 
 def _decoded(variable: Any) -> Any:
@@ -102,7 +108,7 @@ def unpacked(array: Any, meaning: Meaning | None = None) -> Any:
 def interpreted(data: Any, names: Sequence[Any], meaning: Meaning) -> Any:
     """`data` less its flags, with gaps wherever they or the attributes say that the variables `names` have them."""
     flags = {name: flags_of(data, name) for name in names}
-    if meaning.good_flags not in (None, "all", ["all"]) and not any(flags.values()):
+    if meaning.good_flags not in (None, ["all"]) and not any(flags.values()):
         raise ValueError(f"good_flags was given, but no variable flags {', '.join(map(str, names))}.")
     spent, data = {flag for its in flags.values() for flag in its}, data.copy()
     for name in (name for name in names if name not in spent):

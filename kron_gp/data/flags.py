@@ -59,7 +59,7 @@ def _meanings(flag: str, attrs: Any) -> list[str]:
     return [name for mask, value, name in fields if int(flag) & int(mask) == int(value)]
 
 
-def ruled_out(flags: Any, observed: Any, good: Any) -> Any:
+def ruled_out(flags: Any, observed: Any, good: list[Any] | None) -> Any:
     """A `Variable` that is true where the `DataArray` `flags` marks an observation as bad.
 
     observed: a `Variable` that is true where there is one.
@@ -78,7 +78,7 @@ def ruled_out(flags: Any, observed: Any, good: Any) -> Any:
             )
         bad = {flag for flag, its in verdicts.items() if False in its}
     else:
-        kept = {_text(flag) for flag in ([good] if numpy.ndim(good) == 0 else good)}
+        kept = set(map(_text, good))
         bad = {flag for flag, its in meanings.items() if not ({flag, "all"} & kept or set(its) <= kept)}
     found = numpy.zeros(observed.shape, bool)
     found[observed.values] = numpy.array([*(_text(level) in bad for level in levels), False])[codes]  # -1 is no flag

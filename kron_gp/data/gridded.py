@@ -14,6 +14,7 @@ from . import cf, geotiff, netcdf
 from .calendar import is_dated
 from .files import kind_of
 from .flags import flags_of
+from .layout import unwrapped
 from .names import role
 
 _COMBINED = {"data_vars": "minimal", "coords": "minimal", "join": "exact", "combine_attrs": "drop_conflicts"}
@@ -141,6 +142,16 @@ def _in_time(parts: list[Any], repeats: str | None) -> list[Any]:
     return [result]
 
 
+def _across_the_seam(tiles: list[Any]) -> list[Any]:
+    """With longitudes in one run, if a tile's own jump."""
+    dim = next((dim for dim in tiles[0].indexes if role(dim, tiles[0][dim].attrs) == "lon"), None)
+    lons = [tile[dim] for tile in tiles if dim in tile.indexes]
+    if len({tuple(lon.values) for lon in lons}) < 2 or all((abs(lon.diff(dim)) < 180).all() for lon in lons):
+        return tiles
+    runs = numpy.split(unwrapped(numpy.concatenate(lons)), numpy.cumsum([lon.size for lon in lons]))
+    return [t.assign_coords({dim: t[dim].copy(data=runs.pop(0))}) if dim in t.indexes else t for t in tiles]
+
+
 def _combined(parts: list[Any], repeats: str | None) -> Any:
     units = {(name, c.attrs["units"]) for part in parts for name, c in part.variables.items() if "units" in c.attrs}
     for name, _ in units - set(dict(units).items()):
@@ -150,7 +161,7 @@ def _combined(parts: list[Any], repeats: str | None) -> Any:
         places = [tuple(index) for dim, index in part.indexes.items() if not _is_time(part[dim])]
         alike.setdefault((frozenset(part.data_vars), *places), []).append(part)
     try:
-        parts = [part for group in alike.values() for part in _in_time(group, repeats)]
+        parts = _across_the_seam([part for group in alike.values() for part in _in_time(group, repeats)])
         return extra("xarray", "data").combine_by_coords(parts, compat="no_conflicts", **_COMBINED)
     except ValueError as error:
         raise ValueError(

@@ -85,9 +85,7 @@ class Filler:
         progress: bool = True,
     ) -> None:
         inputs.check_options(transform, counts, season, linear_trend, effort, max_time)
-        data = inputs.prepared(
-            data, Meaning(good_flags, scale_factor, numpy.atleast_1d(na_values).tolist()), keep_extremes
-        )
+        data = inputs.prepared(data, Meaning(good_flags, scale_factor, na_values), keep_extremes)
         mask = inputs.as_mask(data, mask, time)
         if every not in (None, False):
             data, mask = inputs.with_every_step(data, mask, time, every)

@@ -68,8 +68,7 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
     """
     if not 0 < share < 1 or not (isinstance(block, int) and block >= 1):
         raise ValueError(f"share must lie between 0 and 1, and block be a positive integer, not {share} and {block}.")
-    markers = numpy.atleast_1d(options.get("na_values", ())).tolist()
-    meaning = Meaning(options.pop("good_flags", None), options.pop("scale_factor", None), markers)
+    meaning = Meaning(options.pop("good_flags", None), options.pop("scale_factor", None), options.get("na_values", ()))
     data = prepared(data, meaning, options.get("keep_extremes", False))
     first = next(iter(data.data_vars.values()))
     dims = Layout.of(first, options.get("time")).dims

@@ -143,6 +143,12 @@ def test_files_that_overlap_in_time(repeats, settled, capsys):
     assert gridded.read(["a.nc", "b.nc"], [], repeats=repeats)[0]["v"].values.tolist() == [10, 11, settled, 13, 14, 15]
 
 
+def test_a_tile_that_crosses_the_seam():
+    for name, lon in (("a.nc", [358.0, 359, 0, 1]), ("b.nc", [2.0, 3])):
+        xr.Dataset({"v": ("lon", lon)}, {"lon": lon}).to_netcdf(name)
+    assert gridded.read(["b.nc", "a.nc"], [])[0]["v"].to_series().to_dict() == {n: n % 360 for n in range(-2, 4)}
+
+
 def test_a_ragged_array_with_spare_room():
     times, counts = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-02", None]), {"sample_dimension": "obs"}
     xr.Dataset({"n": ("station", [2, 1], counts), "time": ("obs", times), "v": ("obs", [1, 2, 3, NAN])}).to_netcdf(

@@ -74,10 +74,10 @@ def _column(series: Any, kind: str) -> Column:
 
 
 def _parsed(source: Any, skipped: int, delimiter: str, kinds: list[str], mark: str, gaps: set[str]) -> list[Column]:
-    with warnings.catch_warnings():
-        for warning in ("ParserWarning", "DtypeWarning"):
-            warnings.simplefilter("error", getattr(extra("pandas.errors", "data"), warning))
-        frame = extra("pandas", "data").read_csv(
+    pandas = extra("pandas", "data")
+    with warnings.catch_warnings(action="error", category=pandas.errors.ParserWarning):
+        warnings.simplefilter("error", pandas.errors.DtypeWarning)
+        frame = pandas.read_csv(
             source,
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
@@ -89,9 +89,9 @@ def _parsed(source: Any, skipped: int, delimiter: str, kinds: list[str], mark: s
             decimal=mark if "number" in kinds else ".",
             skipinitialspace=delimiter not in "\t ",
             skip_blank_lines=False,
-            float_precision="round_trip",
             keep_default_na=False,
             na_values={n: gaps for n, kind in enumerate(kinds) if kind == "number"},
+            **({"float_precision": "round_trip"} if pandas.__version__ < "3.1" else {}),  # since then the default
         )
     return [_column(series, kind) for (_, series), kind in zip(frame.items(), kinds, strict=True)]
 

@@ -77,7 +77,7 @@ def _seconds(table: Table, part: str, column: str) -> NDArray[Any]:
     values = table.numbers(column)
     digits = max((len(cell) for cell in table.sample(column) if cell.isdigit()), default=0)
     if part == "hour" and ((values >= 100).any() or digits > 2 or re.search("hmm|hrmn", column.lower())):
-        values = values if (values > 2400).any() or digits > 4 else 100 * values  # 930 is 09:30, and so is 93000
+        values = values if digits == 6 else 100 * values  # 930 is 09:30, and so is 93000 beside 204500
         minutes, seconds = values // 100 % 100, values % 100
         valid = (values >= 0) & (values <= 240000) & (minutes < 60) & (seconds < 60)
         return numpy.where(valid, values // 10000 * 3600 + minutes * 60 + seconds, numpy.nan)
@@ -200,9 +200,12 @@ def _with_time_of_day(table: Table, parts: Parts, columns: Sequence[str], statio
         return clock
 
     def is_the_hour(column: str) -> bool:
-        called = "hour" in hints.parts(column, clock.columns[0]) and not counted
-        readable = called and (column in clocks or not numpy.isnan(_seconds(table, "hour", column)).any())
-        return readable or table.data[column].groups.splits(stations & clock.groups)
+        readable, called = not numpy.isnan(_seconds(table, "hour", column)).any(), "hour" in hints.parts(column)
+        if (called or column in clocks or readable) and table.data[column].groups.splits(stations & clock.groups):
+            return True
+        # Beside run_date, a run_time may also be a measurement. A clock has more digits.
+        paired = column == named.get("hour") and all(len(cell) > 3 for cell in table.sample(column))
+        return not counted and (called or paired) and (readable or column in clocks)
 
     added: Parts = {}
     if not (clock.times % 1 if counted else clock.times.astype("M8[us]").view(numpy.int64) % _DAY).any():

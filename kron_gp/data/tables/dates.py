@@ -36,8 +36,13 @@ LOOKS_DATED = re.compile(
     re.IGNORECASE,
 )
 _MIDNIGHT = re.compile(r"(?<=[T ])24(?=:00(:00)?($|[Z+-]))")
+_AMBIGUOUS = ("%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y", "%m%d%Y")
 _SERIALS = 10_000, 80_000  # days since some epoch
 _SPREADSHEETS = "days since 1899-12-30"
+
+
+def _this_year() -> int:
+    return datetime.date.today().year
 
 
 def _mostly(pattern: re.Pattern[str], cells: list[str]) -> bool:
@@ -71,7 +76,7 @@ def full_years(table: Table, column: str, years: NDArray[Any]) -> NDArray[Any]:
         counted = "1" in table.text(column).cells and years.max() < 69  # the first year of a trial or a simulation
         reordered = (numpy.diff(years) >= 0).all() and (numpy.diff(full) < 0).any()
         problem = "whose century is unclear. Pass the earliest year that it can be as first_year= (--first-year)."
-        table.refuse(short & ((full > datetime.date.today().year) | counted | reordered), column, problem)
+        table.refuse(short & ((full > _this_year()) | counted | reordered), column, problem)
         table.notes.append(f"The two-digit years in {column} were read as {full.min()} to {full.max()}.")
     return full
 
@@ -82,13 +87,13 @@ def _day_or_month_first(table: Table, column: str, text: Column, cells: list[str
     if not found:
         return cells
     first, second, years = numpy.array([[int(match[n]) for n in (1, 2, 3)] for match in found.values()]).T
-    dayfirst, stated = table.reading.dayfirst, re.search(r"(?<!y\W)\b(dd?|mm?)\W(dd?|mm?)\Wyy", column.lower())
+    dayfirst, stated = table.reading.dayfirst, re.search(r"(dd?|mm?)\W(dd?|mm?)\Wyy", column.lower())
     if dayfirst is None and stated:
         dayfirst = stated[1][0] == "d"
     elif dayfirst is None:
         dayfirst, unclear = bool((first > 12).any()), numpy.zeros(len(cells), bool)
         # A record has fewer years than days, so one whose last number varies the most may well start with its year.
-        could = years.max() <= 31 and years.min() > 0 and second.max() <= 12
+        could = years.max() <= 31 and years.min() > 0 and second.max() <= 12 and first.max() <= _this_year() % 100
         unclear[list(found)] = first.max() > 31 or (could and len(set(years)) > len(set(first)))
         problem = 'whose year may come first. Pass date_format= (--date-format), such as "%y-%m-%d".'
         table.refuse(text.spread(unclear), column, problem)
@@ -120,8 +125,8 @@ def _counted_from(values: NDArray[Any], form: str) -> NDArray[Any]:
     step, start = duration(unit), _parsed([origin], "mixed")[0]
     if not hasattr(step, "total_seconds") or numpy.isnat(start):
         raise ValueError(f'date_format must be like "{_SPREADSHEETS}", in weeks or less, not {form!r}.')
-    tick = "s" if step.days else "us"  # fractions of a day are saved with few digits
-    return start + (values * (step / numpy.timedelta64(1, tick))).round().astype(f"m8[{tick}]")
+    seconds = (values * step.total_seconds()).round(0 if step.days else 6)  # fractions of a day have few digits
+    return start + (seconds * 1e6).round().astype("m8[us]")
 
 
 def _numbers(table: Table, column: str) -> NDArray[Any]:
@@ -132,8 +137,13 @@ def _numbers(table: Table, column: str) -> NDArray[Any]:
         cells = table.text(column).cells  # such as nanoseconds, which floats would round
         exact = all(re.fullmatch(r"[0-8]?\d{1,18}", cell) for cell in cells)
         return table.text(column).spread(cells.astype(numpy.int64)) if exact else values
-    serial = len(known) and _SERIALS[0] < known.min() <= known.max() < _SERIALS[1] and not table.reading.date_format
-    if not serial or not re.search("dat|stamp|fecha", column.lower()) or re.search("julian|jd", column.lower()):
+    name = column.lower()
+    if table.reading.date_format or not re.search("dat|stamp|fecha", name) or re.search("julian|jd", name):
+        return values
+    for form in _AMBIGUOUS if len(known) and len(table.sample(column)[-1]) in (6, 8) else []:
+        problem = f'which may be a date. Pass date_format= (--date-format), such as "{form}", or "number".'
+        table.refuse(~numpy.isnan(values) & ~numpy.isnat(_parsed(table.sample(column), form)).any(), column, problem)
+    if not (len(known) and _SERIALS[0] < known.min() <= known.max() < _SERIALS[1]):
         return values
     stamps, today = _counted_from(values, _SPREADSHEETS), numpy.datetime64("today")
     unclear = (stamps > today) | (values < (today - numpy.datetime64("1960-01-01")).astype(int))  # as SAS and R count

@@ -16,22 +16,24 @@ _LONGEST_NAME = 5  # words
 
 def _is_footer(table: Table, rows: NDArray[Any]) -> bool | None:
     """Whether the last of `rows` is a note or a total. None if it could be that or data."""
-    filled = {name: cell for name in table.data if (cell := table.cell(name, rows[-1]))}
-    (column, label), last = next(iter(filled.items())), list(filled)[-1]
-    if not re.search(r"[^\W\d]{2}", label) or LOOKS_DATED.match(label) or label.lower() in MONTHS:
+    row, first = ({name: table.cell(name, number) for name in table.data} for number in (rows[-1], rows[0]))
+    filled = [name for name in row if row[name]]
+    column, label, last = filled[0], row[filled[0]], filled[-1]
+    if re.fullmatch(r"\W*\d[\d\W]*", label) or LOOKS_DATED.match(label) or label.lower() in MONTHS:
         return False
-    above = table.data[column].take(rows[:-1]).as_text
-    first = above.cells[above.codes[0]] if above.codes is not None else ""
+    # A word cannot stand where the times do, and a row cannot lack its date.
+    dated = [name for name in row if LOOKS_DATED.match(first[name]) or first[name].lower() in MONTHS]
+    timeless = first[column][:1].isdigit() or column in dated or not set(dated) <= set(filled)
     if _TOTAL.fullmatch(label) and len(filled) > 1:
-        if label in above.cells or re.search(r"\d", first) or first.lower() in MONTHS:
-            return label not in above.cells  # else it is a series like the others
-        values = table.take(rows).numbers(last) if table.is_numeric(last) else numpy.full(2, numpy.nan)
-        return bool(numpy.isclose(numpy.nansum(values[:-1]), values[-1], rtol=0.01)) or None
-    if _SENTENCE.search(label) and not _SENTENCE.search(first):
+        if label in table.data[column].take(rows[:-1]).as_text.cells:
+            return False  # a series like the others
+        values = table.take(rows).numbers(last) if table.is_numeric(last) and not timeless else [0, 1]
+        return timeless or bool(numpy.isclose(numpy.nansum(values[:-1]), values[-1], rtol=0.01)) or None
+    numbers = any(re.match(r"[-+−.]?\d", row[name]) for name in filled[1:])
+    if _SENTENCE.search(label) and (not numbers or column in dated or table.is_numeric(column)):
         return True
-    # Where the columns are dates, a name alone may be a station without a value.
-    by_date = sum(name[:1].isdigit() for name in table.data) > 1
-    return len(filled) == 1 and (not by_date or len(label.split()) > _LONGEST_NAME or None)
+    by_date = sum(name[:1].isdigit() for name in row) > 1  # then a name alone may be a station without a value
+    return len(filled) == 1 and (timeless or not by_date or len(label.split()) > _LONGEST_NAME or None)
 
 
 def above_the_footer(table: Table, rows: NDArray[Any], path: str) -> NDArray[Any]:

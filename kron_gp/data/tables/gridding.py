@@ -128,7 +128,7 @@ def on_a_grid(
     grids = numpy.full((len(values), len(taken)), numpy.nan)
     for grid, column in zip(grids, values.values(), strict=True):
         grid[flat] = column
-    grids, variables = grids.reshape(-1, *shape), {}
+    grids, variables = grids.reshape(-1, *shape), dict[str, Any]()
     if wide:
         variables["value"], coordinates["station"] = (["station", *dims], grids, {}), list(values)
     for name, grid in zip(values, grids, strict=True) if not wide else []:

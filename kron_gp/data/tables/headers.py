@@ -125,13 +125,11 @@ def header_of(rows: list[Row], path: str) -> Header:
     if names[0] and all(_NUMBER.fullmatch(name) or _DATE.match(name) for name in names if name):
         raise ValueError(f"{path}, line {line}, holds data where the column names should be. Add a header row.")
     header = Header(names, line)
-    below = [entry for entry in _uncommented(rows) if entry[0] > line]
-    numeric = {number for _, row in below[:20] for number, cell in enumerate(row) if _DIGIT.match(cell)}
-    for number, row in below[:-1][:3]:
-        # Units are words above numbers. A row with only gaps there is a station without a value.
-        worded = any(cell.lower() not in MISSING and n in numeric for n, cell in enumerate(row))
-        empty = all(cell.lower() in MISSING or set(cell) <= set("-=_") for cell in row)
-        if any(map(_DIGIT.match, row)) or any(re.search(r"\d{4}", cell) for cell in row) or not (worded or empty):
+    for number, row in [entry for entry in _uncommented(rows) if entry[0] > line][:-1][:3]:
+        # Under dates, a row with only gaps is a station without a value.
+        dated = [cell for name, cell in zip(names, row, strict=False) if _DIGIT.match(name)]
+        station = row[0] and len(dated) > 1 and all(cell.lower() in MISSING for cell in dated)
+        if station or any(map(_DIGIT.match, row)) or any(re.search(r"\d{4}", cell) for cell in row):
             break
         header.last_line, header.units = number, header.units or [cell * (cell.lower() not in MISSING) for cell in row]
         header.skipped.append(number)

@@ -68,7 +68,7 @@ def position(name: str) -> str | None:
 
 def parts(name: str, beside: str = "") -> list[str]:
     """The parts of a time that the column may be: "mm" is a month or a minute. Words of `beside` do not count."""
-    asides = (set(), _ASIDES, _ASIDES | set(words(beside)))
+    asides = (set[str](), _ASIDES, _ASIDES | set(words(beside)))
     spellings = {"".join(word for word in words(name) if word not in aside) for aside in asides}
     return [part for part, names in _PARTS.items() if not spellings.isdisjoint(names.split())]
 

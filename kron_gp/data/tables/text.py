@@ -1,6 +1,8 @@
 """Delimited text as people save it, to a `Table`."""
 
+import codecs
 import csv
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +22,7 @@ LONGEST_LINE = 2**24  # bytes: a million columns or so
 _BLOCK, _COPIES = 2**20, 6  # bytes read at once; and how many times the text's size it takes to parse it
 _HEAD_BYTES, _HEAD_LINES = 2**16, 200  # the start of a file, from which its format is told, holds at least this much
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_A_LINE = re.compile(r"[^\0\r\n]*[\r\n](?!\0)")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _NDBC_GAPS = {
     **dict.fromkeys(["WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"], 99.0),
@@ -127,8 +130,10 @@ def _decoded(stored: bytes, path: Path, encoding: str | None) -> tuple[str, str]
             return stored.decode(encoding), encoding
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"{path} cannot be read as {encoding}: {error}. Set encoding= (--encoding).") from None
-    options = {"cp_isolation": _ENCODINGS, "threshold": 1.0, "preemptive_behaviour": False}
-    found = extra("charset_normalizer", "data").from_bytes(stored, **options).best()
+    options = {"cp_isolation": _ENCODINGS, "threshold": math.inf, "preemptive_behaviour": False}
+    matches = extra("charset_normalizer", "data").from_bytes(stored, **options)
+    # Its own ranking is for prose, and takes some tables in UTF-8 for Windows-1252.
+    found = min(matches, key=lambda m: (not _A_LINE.match(str(m)), _ENCODINGS.index(m.encoding)), default=None)
     if found is None:
         raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Set encoding= (--encoding).")
     return str(found), found.encoding
@@ -136,12 +141,12 @@ def _decoded(stored: bytes, path: Path, encoding: str | None) -> tuple[str, str]
 
 def read_text(path: Path, compression: str | None, reading: Reading) -> list[Table]:
     """One table; or one for each station of an RDB file, which repeats its header with other column names."""
-    text, encoding = _decoded(_bytes(path, compression), path, reading.encoding)
-    file = path if encoding == "utf_8" and not compression and not any(mark in text for mark in _INVISIBLE) else None
-    for mark in _INVISIBLE:
-        text = text.replace(mark, "")
-    data = text.encode(errors="replace")
+    data, file = _bytes(path, compression), None if compression else path
+    text, encoding = _decoded(data, path, reading.encoding)
+    if encoding != "utf_8" or any(mark in text for mark in _INVISIBLE):
+        data, file = re.sub(f"[{_INVISIBLE}]", "", text).encode(errors="replace"), None
     del text
+    data = data.removeprefix(codecs.BOM_UTF8)
     data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
