@@ -214,10 +214,10 @@ def test_limits_on_lines_and_nesting(read, tmp_path):
         kg.bin_events(np.eye(2), cell=1, window=tmp_path / "w.json")
 
 
-@pytest.mark.parametrize(("first", "name"), [("date", "s{}"), ("date", "well_{}"), ("site", "2{:03d}-01-01")])
+@pytest.mark.parametrize(("first", "name"), [("date", "s{}"), ("date", "well_{}"), ("site", "{}-01-01")])
 def test_the_work_is_linear_in_the_columns(read, first, name):
     def calls(width):
-        rows, count = [[first, *map(name.format, range(width))]], [0]
+        rows, count = [[first, *map(name.format, range(1800, 1800 + width))]], [0]
         rows += [[f"2020-01-{n}" if first == "date" else f"A{n}", *["7"] * width] for n in (13, 14, 15)]
         sys.setprofile(lambda *_: count.__setitem__(0, count[0] + 1))
         try:

@@ -30,7 +30,7 @@ def _is_footer(table: Table, rows: NDArray[Any]) -> bool | None:
         values = table.take(rows).numbers(last) if table.is_numeric(last) and not timeless else [0, 1]
         return timeless or bool(numpy.isclose(numpy.nansum(values[:-1]), values[-1], rtol=0.01)) or None
     numbers = any(re.match(r"[-+−.]?\d", row[name]) for name in filled[1:])
-    if _SENTENCE.search(label) and (not numbers or column in dated or table.is_numeric(column)):
+    if _SENTENCE.search(label) and (not numbers or column in dated or re.fullmatch(r"[\d.]+", first[column])):
         return True
     by_date = sum(name[:1].isdigit() for name in row) > 1  # then a name alone may be a station without a value
     return len(filled) == 1 and (timeless or not by_date or len(label.split()) > _LONGEST_NAME or None)
