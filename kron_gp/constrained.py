@@ -1,5 +1,6 @@
 """Scalar parameters with a lower bound, kept as GPyTorch keeps its own: a `raw_` value and its constraint."""
 
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -26,6 +27,19 @@ def learned(name: str) -> Any:
     return property(read, write)
 
 
+def _read(attribute: str, module: gpytorch.Module) -> Tensor:
+    return getattr(module, attribute)
+
+
+def _write(attribute: str, module: gpytorch.Module, value: Tensor) -> None:
+    module.initialize(**{attribute: value})
+
+
+def put_prior(module: gpytorch.Module, name: str, prior: Prior, attribute: str) -> None:
+    """Register `prior` under `name`, on that `attribute` of `module`. GPyTorch's own closures cannot be pickled."""
+    module.register_prior(name, prior, partial(_read, attribute), partial(_write, attribute))
+
+
 def learn(
     module: gpytorch.Module, name: str, value: float | None, prior: Prior | None = None, least: float = 0
 ) -> None:
@@ -35,4 +49,4 @@ def learn(
     if value is not None:
         setattr(module, name, value)
     if prior is not None:
-        module.register_prior(f"{name}_prior", prior, name)
+        put_prior(module, f"{name}_prior", prior, name)

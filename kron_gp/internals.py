@@ -1,13 +1,42 @@
 """The few facts that GPyTorch and torch offer no public way to read. The bounds on their versions protect them."""
 
+import contextlib
+import copy
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import gpytorch
 import torch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+_EAGER_LOCK = threading.Lock()
+_eager_users: list[object] = []
+_eager_setting = contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Kernels are evaluated when they are called. The setting is the process's, so the last thread out restores it."""
+    with _EAGER_LOCK:
+        if not _eager_users:
+            _eager_setting.enter_context(gpytorch.settings.lazily_evaluate_kernels(False))
+        _eager_users.append(None)
+    try:
+        yield
+    finally:
+        with _EAGER_LOCK:
+            _eager_users.pop()
+            if not _eager_users:
+                _eager_setting.close()
+
+
+def operands(operator: Any) -> tuple[Any, ...]:
+    """The tensors and operators that a `LinearOperator` is made of."""
+    return getattr(operator, "_args", ())
 
 
 def transform_of(holder: Any) -> Any:
@@ -39,6 +68,15 @@ def graph_is_kept() -> bool:
 def tensor_slots(module: torch.nn.Module) -> list[dict[str, Any]]:
     """The dictionaries in which it and its submodules keep their parameters and buffers."""
     return [slot for child in module.modules() for slot in (child._parameters, child._buffers)]
+
+
+def sharing_parameters(module: Any, replaced: dict[str, Any]) -> Any:
+    """A copy of `module` with the same parameters, and with those attributes, buffers or submodules `replaced`."""
+    other = copy.copy(module)
+    vars(other).update(_buffers=dict(module._buffers), _modules=dict(module._modules))
+    for name, value in replaced.items():
+        setattr(other, name, value)
+    return other
 
 
 def uncompiled(function: Function) -> Function:

@@ -1,14 +1,20 @@
 """The few places where GPyTorch is taught about this library. Models without a `KroneckerKernel` behave as before."""
 
+import functools
 from typing import Any
 
 from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from gpytorch.models import ExactGP
+from linear_operator import LinearOperator
 
+from ..internals import operands
+from ..operators.composed import exactly
+from ..operators.exact import ExactRoots
 from .lazy import LazyKernel, kronecker_kernels
 from .objectives import leave_one_out
-from .prediction import KroneckerPredictionStrategy
+from .prediction import KroneckerPredictionStrategy, forget_if_stale, note_parameters
 
 
 def _approximated(kernel: Any) -> bool:
@@ -22,8 +28,41 @@ def _new_lazy_kernel(cls: type, *arguments: Any, **options: Any) -> Any:
     return object.__new__(LazyKernel if ours and not _approximated(kernel) else cls)
 
 
+def _holds_ours(operator: Any) -> bool:
+    return isinstance(operator, LazyKernel | ExactRoots) or any(map(_holds_ours, operands(operator)))
+
+
+def _exact_if_ours(name: str) -> None:
+    """Our operators have their own method of that `name`. What is composed from them would get the stock one."""
+    stock = getattr(LinearOperator, name)
+
+    @functools.wraps(stock)
+    def method(self: LinearOperator, *arguments: Any, **options: Any) -> Any:
+        if _holds_ours(self) and self.is_square:
+            return getattr(exactly(self), name)(*arguments, **options)
+        return stock(self, *arguments, **options)
+
+    setattr(LinearOperator, name, method)
+
+
+def _refreshing(call: Any) -> Any:
+    """`ExactGP.__call__`, which forgets our cached solves once a parameter has been set in eval mode."""
+
+    @functools.wraps(call)
+    def refreshing(self: ExactGP, *arguments: Any, **options: Any) -> Any:
+        forget_if_stale(self)
+        result = call(self, *arguments, **options)
+        note_parameters(self)
+        return result
+
+    return refreshing
+
+
 def install() -> None:
-    """Sums and tasks never ask their parts how to evaluate or to predict, and leave-one-out insists on Cholesky."""
+    """Sums and tasks never ask their parts how to evaluate, solve or predict; leave-one-out insists on Cholesky."""
+    for name in ("solve", "inv_quad_logdet"):
+        _exact_if_ours(name)
+    ExactGP.__call__ = _refreshing(ExactGP.__call__)
     strategy, forward = Kernel.prediction_strategy, LeaveOneOutPseudoLikelihood.forward
 
     def prediction_strategy(

@@ -8,13 +8,14 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..checks import refuse
 from ..inference.laplace import Laplace
 from ..inference.problem import WarmStart
 from ..internals import added_terms, uncompiled
 from ..kernels.substitution import in_float64
 from ..likelihoods import LogConcave
 from .lazy import Source
-from .prediction import KroneckerPredictionStrategy
+from .prediction import KroneckerPredictionStrategy, forget_if_stale
 from .rows_problem import RowsProblem
 from .training_data import TrainingData
 
@@ -49,6 +50,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
             or self.train_targets is None
         ):
             return super().__call__(*args, **kwargs)
+        forget_if_stale(self)
         if self.prediction_strategy is None:
             prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
             data = _PseudoData(prior, self.train_targets, self.likelihood, self.warm_start)
@@ -66,6 +68,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
 def laplace_on(
     prior: MultivariateNormal, targets: Tensor, likelihood: LogConcave, warm: WarmStart
 ) -> tuple[RowsProblem, Laplace]:
+    refuse(targets.isinf(), targets, "y", "values must be finite")
     likelihood.check(targets.double())
     problem = RowsProblem(prior, targets, likelihood)
     return problem, Laplace(problem, warm)

@@ -9,14 +9,13 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, MultitaskKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
-from ..internals import uncompiled
+from ..internals import eagerly, uncompiled
 from ..kernels.evaluation import children
 from ..kernels.kronecker import KroneckerKernel
 from ..linalg.kron import kron
@@ -56,7 +55,7 @@ def assembled(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) ->
             return data.with_tasks(tasks)
         announce_dense(min(data.matrix_shape) * len(tasks), "since the tasks' data kernel is not one sum on a grid.")
         return Dense(kron([data.to_dense(), tasks]))
-    with gpytorch.settings.lazily_evaluate_kernels(False):
+    with eagerly():
         result = to_linear_operator(kernel.forward(x1, x2, **params))
     if kronecker_kernels(kernel) and not _is_ours(result):
         announce_dense(min(result.matrix_shape), f"since a {type(kernel).__name__} hides the grid.")

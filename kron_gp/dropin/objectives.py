@@ -13,6 +13,8 @@ from ..internals import added_terms, uncompiled
 from ..linalg import memory
 from ..linalg.deferred import deferred
 from ..operators.base import StructuredOperator
+from ..operators.composed import Rescaled, exactly
+from ..operators.exact import Dense
 
 
 def flattened(distribution: MultivariateNormal, target: Tensor) -> Tensor:
@@ -37,9 +39,13 @@ def observed_part(marginal: MultivariateNormal, target: Tensor) -> tuple[Any, Te
     return covariance._getitem(seen, seen, *[slice(None)] * len(covariance.batch_shape)), residuals[..., seen]
 
 
+def solvable(covariance: Any) -> Any:
+    """`covariance` with exact solves, whatever GPyTorch's settings."""
+    return covariance if isinstance(covariance, StructuredOperator | Dense | Rescaled) else exactly(covariance)
+
+
 def log_density(covariance: Any, residuals: Tensor) -> Tensor:
-    with gpytorch.settings.fast_computations(log_prob=False, solves=False):  # for an operator that is not ours
-        form, logdet = covariance.inv_quad_logdet(residuals[..., None], logdet=True)
+    form, logdet = solvable(covariance).inv_quad_logdet(residuals[..., None], logdet=True)
     return -0.5 * (form + logdet + residuals.shape[-1] * math.log(2 * math.pi))
 
 

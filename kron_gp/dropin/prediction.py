@@ -35,7 +35,27 @@ def _training_data(inputs: Any, prior: Any, targets: Tensor, likelihood: Any) ->
     return TrainingData(source, noise_covariance(likelihood, prior, inputs), _residuals(prior, targets))
 
 
+def _parameters(model: Any) -> Tensor:
+    return torch.cat([value.detach().flatten() for value in model.parameters()] or [model.train_targets[..., :0]])
+
+
+def note_parameters(model: Any) -> None:
+    """Record the parameters that the `model`'s new caches were made with."""
+    strategy = model.prediction_strategy
+    if isinstance(strategy, KroneckerPredictionStrategy) and strategy.made_with is None:
+        strategy.made_with = _parameters(model)
+
+
+def forget_if_stale(model: Any) -> None:
+    """Drop the `model`'s caches if a parameter has changed since."""
+    then = getattr(model.prediction_strategy, "made_with", None)
+    if then is not None and not torch.equal(now := _parameters(model), then.to(now)):
+        model.prediction_strategy = None
+
+
 class KroneckerPredictionStrategy(DefaultPredictionStrategy):
+    made_with: Tensor | None = None  # the model's parameters, end to end
+
     def __init__(
         self,
         train_inputs: Any,

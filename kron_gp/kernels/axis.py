@@ -7,6 +7,7 @@ from functools import partial
 
 import torch
 from gpytorch import kernels
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..linalg import memory
@@ -43,7 +44,7 @@ def member_matrix(member: BatchMember, kernel: kernels.Kernel, x1: Tensor, x2: T
 
 
 def has_batch(kernel: torch.nn.Module) -> bool:
-    return any(getattr(module, "batch_shape", ()) for module in kernel.modules())
+    return any(getattr(module, "batch_shape", ()) for module in kernel.modules() if not isinstance(module, Prior))
 
 
 def runs_together(kernel: kernels.Kernel, x: Tensor) -> bool:
@@ -94,11 +95,14 @@ class ExactAxis(AxisKernel):
 
     def _compact(self, x: Tensor) -> Factor | None:
         kernel, points = self.kernel, evaluation.widened(self.kernel, x)
-        while type(kernel) is kernels.ScaleKernel:
-            kernel = kernel.base_kernel
-        points = points if kernel.active_dims is None else points.index_select(-1, kernel.active_dims)
-        while type(kernel) in (SphereKernel, kernels.ScaleKernel):
-            points, kernel = kernel.embed(points) if type(kernel) is SphereKernel else points, kernel.base_kernel
+        selected = False  # a ScaleKernel's active_dims stand in for those of its base
+        while True:
+            if kernel.active_dims is not None and not selected:
+                points = points.index_select(-1, kernel.active_dims.reshape(-1))
+            if type(kernel) not in (SphereKernel, kernels.ScaleKernel):
+                break
+            selected = type(kernel) is kernels.ScaleKernel
+            points, kernel = points if selected else kernel.embed(points), kernel.base_kernel
         if type(kernel) is not CompactKernel:
             return None
         found = neighbours(points, self.member.pick(kernel.cutoff.detach(), 2)[0])

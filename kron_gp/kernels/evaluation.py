@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch import kernels
 from linear_operator import to_dense
@@ -12,6 +11,7 @@ from linear_operator.operators import InterpolatedLinearOperator
 from linear_operator.utils.interpolation import left_interp
 from torch import Tensor
 
+from ..internals import eagerly
 from ..linalg import memory
 from ..linalg.recall import constant, recalled
 from .compact import CompactKernel
@@ -54,13 +54,26 @@ def is_analytic(kernel: kernels.Kernel) -> bool:
 
 @recalled
 def _listed(columns: Tensor) -> tuple[int, ...]:
-    return tuple(sorted(set(columns.reshape(-1).tolist())))
+    return tuple(columns.reshape(-1).tolist())
+
+
+def active_columns(kernel: kernels.Kernel) -> tuple[int, ...]:
+    """Its own `active_dims`, in their order."""
+    return _listed(kernel.active_dims)
+
+
+def reaching(kernel: kernels.Kernel, width: int) -> list[int]:
+    """Which column of an axis of that `width` stands in each of those that `widened` gives; -1 in the padding."""
+    columns = columns_read(kernel)
+    if columns is None or columns[-1] < width:
+        return list(range(width))
+    return [columns.index(number) if number in columns else -1 for number in range(columns[-1] + 1)]
 
 
 def columns_read(kernel: kernels.Kernel) -> list[int] | None:
     """The input columns that the kernel names, itself or through all its parts."""
     if kernel.active_dims is not None:
-        return list(_listed(kernel.active_dims))
+        return sorted(set(active_columns(kernel)))
     read = [columns_read(child) for child in children(kernel)]
     return sorted({column for columns in read for column in columns or []}) if read and all(read) else None
 
@@ -90,7 +103,7 @@ def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
 
 def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """GPyTorch's own evaluation: the fastest, but good to only eight digits between close points."""
-    with gpytorch.settings.lazily_evaluate_kernels(False):
+    with eagerly():
         result = kernel(widened(kernel, x1), widened(kernel, x2), **options)
     if isinstance(result, InterpolatedLinearOperator):
         # As an IndexKernel gives. Its own `to_dense` goes through sparse tensors, slowly and with warnings.
@@ -106,8 +119,8 @@ def _in_closed_form(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor | 
         return None
     lags = widened(kernel, x1.double() - x2)
     lags = lags if kernel.active_dims is None else lags.index_select(-1, kernel.active_dims.reshape(-1))
-    if base.ard_num_dims not in (None, lags.shape[-1]):
-        return None  # the kernel itself says what is wrong
+    if base.ard_num_dims not in (None, lags.shape[-1]) or (base is not kernel and base.active_dims is not None):
+        return None  # left to the kernel itself
     if base is not kernel:
         lags = lags @ kernel.rotation
     lengthscale = base.lengthscale
@@ -154,7 +167,7 @@ def regular(x: Tensor) -> Regular | None:
     if not count < 4 * len(x):
         return None
     places, step = (offsets / span * count).round(), span / count
-    if not (places * step - offsets).abs().max() <= 1e-14 * span:
+    if not (places * step - offsets).abs().max() <= 1e-14 * span + 2 * torch.finfo(x.dtype).eps * x.abs().max():
         return None
     return Regular(step * torch.arange(int(count) + 1, dtype=x.dtype, device=x.device)[:, None], places.long())
 

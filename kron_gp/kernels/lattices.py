@@ -25,6 +25,7 @@ _EMPTIEST = 64  # elements of the embedding for each point
 _SUBDIVISIONS = 8  # the step may be this much finer than any gap, as between two lattices that interleave
 _EXACT, _ROUNDED = 1e-9, 5e-3  # how far a point may lie from its place, in steps: on a short axis; on a long one
 _SAMPLE = 2**14
+_PAIRS = 2**12  # at once, since a kernel that ignores `diag` forms their whole matrix
 _TABLE_BYTES = 80  # for each entry, with what autograd keeps
 _RADIAL = {kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PiecewisePolynomialKernel, CompactKernel}
 _INVARIANT = {WhiteKernel, kernels.ConstantKernel}
@@ -104,12 +105,19 @@ def _radial(kernel: kernels.Kernel) -> bool:
     return kernel.active_dims is None and (isotropic or type(kernel) in _INVARIANT)
 
 
-def _longitudes(kernel: kernels.Kernel) -> set[int | None]:
-    """The column that each isotropic `SphereKernel` in `kernel` takes for longitude; None for any other kind."""
+def _longitudes(kernel: kernels.Kernel, columns: list[int], selected: bool = False) -> set[int | None]:
+    """The column that each isotropic `SphereKernel` in `kernel` takes for longitude; None for any other kind.
+
+    columns: those of the axis that reach the kernel, in order, or -1 for the padding between them.
+    selected: whether its `active_dims` have been applied, or overridden, by a `ScaleKernel` around it.
+    """
+    if kernel.active_dims is not None and not selected:
+        columns = [columns[number] for number in evaluation.active_columns(kernel)]
     if operands := evaluation.children(kernel):
-        return {column for operand in operands for column in _longitudes(operand)}
-    if type(kernel) in SPHERICAL and _radial(kernel.base_kernel):
-        return {0 if kernel.active_dims is None else int(kernel.active_dims[0] > kernel.active_dims[-1])}
+        scaled = type(kernel) is kernels.ScaleKernel
+        return {column for operand in operands for column in _longitudes(operand, columns, scaled)}
+    if type(kernel) in SPHERICAL and _radial(kernel.base_kernel) and sorted(columns) == [0, 1]:
+        return {columns[0]}
     return set() if type(kernel) in _INVARIANT else {None}
 
 
@@ -128,16 +136,18 @@ def _lattice(x: Tensor, tolerance: float, limit: float) -> Found | None:
 
 
 @recalled
-def _rings(x: Tensor, longitude: int, tolerance: float, limit: float) -> Found | None:
+def _rings(x: Tensor, longitude: int, tolerance: float, limit: float, wraps: bool) -> Found | None:
+    """Unless the kernel `wraps`, longitudes a whole turn apart stay different points."""
     latitudes, rings = x[:, 1 - longitude].unique(return_inverse=True)
     around = (x[:, longitude] % 360).unique()
     west = around[(around.diff(append=around[:1] + 360).argmax()[None] + 1) % len(around)][0]  # after the widest gap
-    ruler = _ruler(west + (x[:, longitude] - west + 1e-3) % 360 - 1e-3, tolerance)
+    wraps = wraps or bool(x[:, longitude].max() - x[:, longitude].min() < 360 - 1e-3)
+    ruler = _ruler(west + (x[:, longitude] - west + 1e-3) % 360 - 1e-3 if wraps else x[:, longitude], tolerance)
     if ruler is None:
         return None
     period, circle = embedding_period(ruler.count), float(360 / ruler.step)
     step, places = ruler.step, ruler.places
-    if abs(circle - round(circle)) <= 4 * tolerance and round(circle) <= 2 * period:
+    if wraps and abs(circle - round(circle)) <= 4 * tolerance and round(circle) <= 2 * period:
         period, step = round(circle), step.new_tensor(360 / round(circle))
         moved = ruler.moved + abs(circle - period) * ruler.count / period
         ruler, places = Ruler(ruler.origin, step, ruler.count, places, moved), places % period
@@ -153,22 +163,35 @@ def find(kernel: kernels.Kernel, x: Tensor) -> Found | None:
     long = len(x) > DENSE_UP_TO
     tolerance = _ROUNDED if long else _EXACT
     limit = min(_EMPTIEST * len(x), 2 * len(x) ** 2 / FFT_FLOPS)
-    longitude, *others = _longitudes(kernel) or {None}
-    if longitude is not None and not others and x.shape[1] == 2:
-        return _rings(x, longitude, tolerance, limit)
+    if x.shape[1] == 2:
+        longitude, *others = _longitudes(kernel, evaluation.reaching(kernel, 2)) or {None}
+        if longitude is not None and not others:
+            white = any(isinstance(module, WhiteKernel) for module in kernel.modules())
+            return _rings(x, longitude, tolerance, limit, not white)
     found = _lattice(x, tolerance, limit) if _stationary(kernel, trusting=long) else None
-    if found is not None and not _stationary(kernel, trusting=False) and not _shift_invariant(kernel, x):
+    if found is not None and not _stationary(kernel, trusting=False) and not _shift_invariant(kernel, x, found):
         return None
     return found
 
 
 @torch.no_grad()
-def _shift_invariant(kernel: kernels.Kernel, x: Tensor) -> bool:
-    """GPyTorch calls any kernel with a lengthscale stationary, so the claim is checked on some points."""
+def _shift_invariant(kernel: kernels.Kernel, x: Tensor, found: Found) -> bool:
+    """GPyTorch calls any kernel with a lengthscale stationary, so the claim is checked.
+
+    Some points are compared at all their lags. Since that would miss a local change, every point is also compared
+    with itself, and with its next neighbour along each column.
+    """
     points = torch.cat([x[:16], x[:: len(x) // 48]])
     lags = (points[:, None] - points).flatten(0, 1)
     by_lag = evaluation.direct(kernel, lags, torch.zeros_like(x[:1])).unflatten(-2, (len(points), -1))[..., 0]
-    return bool((evaluation.direct(kernel, points, points) - by_lag).abs().max() <= 1e-6 * by_lag.abs().max())
+    errors = [(evaluation.direct(kernel, points, points) - by_lag).abs().max()]
+    steps = torch.stack([ruler.step for ruler in found.rulers.values()]).diag()
+    inner = [x[ruler.places < ruler.count - 1] for ruler in found.rulers.values()]
+    for starts, step in zip([x, *inner], [0, *steps], strict=True):
+        if len(starts):
+            values = torch.cat([evaluation.pairs(kernel, part, part + step) for part in starts.split(_PAIRS)], -1)
+            errors.append((values - values[..., :1]).abs().max())
+    return bool(torch.stack(errors).max() <= 1e-6 * by_lag.abs().max())
 
 
 def warn_if_moved(found: Found, x: Tensor) -> None:

@@ -61,5 +61,8 @@ def frozen_copy(module: Module, *shared: object) -> Module:
     copies: dict[int, object] = {id(item): item for item in shared}
     for tensor in module.parameters():
         copies[id(tensor)] = torch.nn.Parameter(tensor.detach().to(torch.float64, copy=True), requires_grad=False)
+    held = (value for child in module.modules() for value in (*vars(child).values(), *child.buffers(recurse=False)))
+    computed = [value for value in held if torch.is_tensor(value) and not value.is_leaf and id(value) not in copies]
+    copies |= {id(value): value.detach().clone() for value in computed}  # as by a network; deepcopy refuses them
     copies |= {id(buffer): buffer.double() for buffer in _narrow_buffers(module)}
     return copy.deepcopy(module, copies)

@@ -1,6 +1,5 @@
 """What the Laplace and variational approximations need of a likelihood."""
 
-import copy
 from typing import Any, Self
 
 import gpytorch
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_tensor
+from ..internals import sharing_parameters
 
 _HERMITE = numpy.polynomial.hermite_e.hermegauss(60)
 
@@ -106,10 +106,8 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
 
     def with_known(self, **known: Any) -> Self:
         """The same likelihood, sharing its parameters, with other values under its `known_names`."""
-        values = {name: as_tensor(x, name).to(self._buffers[name].device, torch.float64) for name, x in known.items()}
-        other = copy.copy(self)
-        other.__setstate__({"_buffers": self._buffers | values})
-        return other
+        values = {name: as_tensor(x, name).to(getattr(self, name).device, torch.float64) for name, x in known.items()}
+        return sharing_parameters(self, values)
 
     def with_size(self, size: Any) -> Self:
         """With other exposures or trials."""

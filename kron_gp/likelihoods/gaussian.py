@@ -11,6 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
+from ..constrained import put_prior
 
 _REACH = 9.0  # how far an output's log noise may move from where the data put it
 
@@ -33,7 +34,7 @@ class ScaledNoise(gpytorch.Module):
         self.register_parameter("raw_noise", torch.nn.Parameter(torch.zeros(tuple(shape))))
         self.register_constraint("raw_noise", noise_constraint or GreaterThan(1e-6))
         if noise_prior is not None:
-            self.register_prior("noise_prior", noise_prior, "noise")
+            put_prior(self, "noise_prior", noise_prior, "noise")
 
     @property
     def noise(self) -> Tensor:

@@ -1,6 +1,5 @@
 """The Gaussian process on a grid with gaps."""
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -11,6 +10,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_choice
@@ -24,7 +24,7 @@ from ..internals import uncompiled
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.rows import distinct, flat_index
 from ..kernels.spans import Spans
-from ..kernels.substitution import in_float64
+from ..kernels.substitution import frozen_copy, in_float64
 from ..likelihoods import LogConcave
 from ..likelihoods.gaussian import GAUSSIAN, OutputNoise, check_noise
 from ..linalg import memory
@@ -36,9 +36,10 @@ from ..linalg.sharding import Sharding
 from . import inputs
 from .differentiable import Differentiable
 from .locations import Locations
-from .means import OutputMean, mean_values
+from .means import CovariateMean, OutputMean, mean_values
 from .on_axes import OnAxes
 from .posterior import FieldPosterior, Posterior
+from .rows import RowsOnGrid
 from .stream import Stream
 
 _APPROXIMATIONS = {
@@ -51,7 +52,7 @@ class GridGP(OnAxes):
     """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
 
     axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing. The likelihood is
-        differentiable in an axis that is a `Parameter`.
+        differentiable in an axis that requires a gradient.
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
     kernel: `KroneckerKernel`s, scaled and summed. A factor whose `active_dims` or `ard_num_dims` cover several
         neighbouring line axes spans them.
@@ -114,17 +115,20 @@ class GridGP(OnAxes):
         if mean is not None and not isinstance(mean, torch.nn.Module):
             raise TypeError(f"mean must be a gpytorch.means.Mean, not {type(mean).__name__}.")
         # Checked on a copy, so that a refusal leaves the caller's modules as they were.
-        probe = copy.deepcopy(likelihood).to(self.y.device)
+        probe = frozen_copy(likelihood).to(self.y.device)
         if isinstance(probe, LogConcave):
             probe.check(self.y)
         else:
             check_noise(probe, self.y, len(self.axes))
         learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
-        batches = [getattr(module, "batch_shape", ()) for module in (*kernel.modules(), mean)]
+        parts = [module for module in kernel.modules() if not isinstance(module, Prior)]
+        batches = [getattr(module, "batch_shape", ()) for module in (*parts, mean)]
         for batch in [*batches, () if learned is None else learned.noise.shape[:-1]]:
             check_broadcasts(
                 torch.empty(batch, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"
             )
+        if isinstance(mean, CovariateMean):
+            mean.check(self.y)
         self.kernel, self.likelihood = kernel, likelihood
         self.mean: Any = ConstantMean() if mean is None else mean
         self.solver, self.logdet, self.inference = solver, logdet, inference
@@ -168,7 +172,10 @@ class GridGP(OnAxes):
     def from_points(
         cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any
     ) -> Self:
-        """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t)."""
+        """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t).
+
+        An exposure, trials, limits, noise or covariates may have a value for each row. They are unknown on the gaps.
+        """
         y, rows = inputs.floating(y), as_tensor(points, "points")
         if rows.dim() != 2 or y.shape != rows.shape[:1]:
             raise ValueError(
@@ -183,7 +190,9 @@ class GridGP(OnAxes):
         repeated = torch.bincount(cells)[cells] > 1
         if repeated.any():
             raise ValueError(f"points[{int(repeated.nonzero()[0])}] occurs more than once; average its values first.")
-        return cls(axes, y.new_full((shape.numel(),), torch.nan).index_copy(0, cells, y).view(shape), kernel, **options)
+        rows_on = RowsOnGrid(cells, shape)
+        options |= {name: rows_on.moved(options[name]) for name in ("likelihood", "mean") if name in options}
+        return cls(axes, rows_on.spread(y), kernel, **options)
 
     @property
     def has_gaussian_noise(self) -> bool:

@@ -15,6 +15,7 @@ from ..likelihoods.gaussian import defaults_for_absent
 class CovariateMean(Mean):
     """``bias + covariates @ weights``, where `covariates` is ``(..., p)`` and broadcasts to ``(*grid, p)``.
 
+    They may be NaN on a gap, whose predicted mean is then NaN too.
     Away from the training grid, pass the covariates there: ``model.predict(axes, covariates=...)``.
     """
 
@@ -24,6 +25,13 @@ class CovariateMean(Mean):
         self.register_buffer("covariates", values)
         self.register_parameter("weights", torch.nn.Parameter(torch.zeros(values.shape[-1])))
         self.register_parameter("bias", torch.nn.Parameter(torch.zeros(())))
+
+    def check(self, y: Tensor) -> None:
+        """Refuse covariates that are unknown where `y` is observed."""
+        unknown = self.covariates.isnan().any(-1).to(y.device)
+        if unknown.any():
+            check_broadcasts(unknown, y.shape, "covariates")
+            refuse(unknown & ~y.isnan(), y, "y", "its covariates are NaN: they must be finite where y is observed")
 
     def forward(self, covariates: Tensor) -> Tensor:
         return self.bias.double() + covariates.double() @ self.weights.double()
@@ -53,7 +61,7 @@ def _checked(covariates: Any) -> Tensor:
     values = as_tensor(covariates, "covariates").double()
     if values.dim() < 2:
         raise ValueError(f"covariates must have shape (..., p), with p last, but has {tuple(values.shape)}.")
-    refuse(~values.isfinite(), values, "covariates", "they must be finite, on the gaps too")
+    refuse(values.isinf(), values, "covariates", "they must be finite, or NaN on a gap")
     return values
 
 
@@ -61,7 +69,8 @@ def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, cov
     """Broadcastable to ``(*batch, *grid)``, or to ``(*batch, n)`` for points split into `axes`."""
     shape = (len(axes[0]),) if scattered else tuple(map(len, axes))
     if isinstance(mean, CovariateMean):
-        values = mean.covariates if covariates is None else _checked(covariates).to(axes[0].device)
+        # In training, an unknown covariate lies on a gap, where only its gradient could do harm.
+        values = mean.covariates.nan_to_num() if covariates is None else _checked(covariates).to(axes[0].device)
         if values.shape[-1] != len(mean.weights):
             raise ValueError(
                 f"covariates has {values.shape[-1]} columns, but the mean has {len(mean.weights)} weights."

@@ -17,17 +17,21 @@ def _move_base_distributions(prior: Any, device: torch.device) -> None:
         vars(prior).update({name: value.to(device) for name, value in vars(prior).items() if torch.is_tensor(value)})
 
 
+def _is_live(axis: Any) -> bool:
+    return isinstance(axis, torch.nn.Parameter) or getattr(axis, "requires_grad", False)
+
+
 class OnAxes(gpytorch.Module):
     """A model of `y` on `axes`. The axes follow the model's device, but stay float64."""
 
     y: Tensor
-    _learned: dict[int, Tensor] = {}  # axes that are the caller's parameters
+    _learned: dict[int, Tensor] = {}  # axes that the caller differentiates in
 
     def __init__(self, axes: Sequence[Any], y: Any, may_be_empty: bool = False) -> None:
         super().__init__()
         y = inputs.floating(y)
         self.axes = inputs.check_axes(axes, y.device)
-        self._learned = {n: axis for n, axis in enumerate(axes) if isinstance(axis, torch.nn.Parameter)}
+        self._learned = {n: axis for n, axis in enumerate(axes) if _is_live(axis)}
         inputs.check_shape(y, self.axes)
         if not may_be_empty:
             inputs.check_not_empty(~y.isnan(), len(self.axes))
@@ -37,7 +41,7 @@ class OnAxes(gpytorch.Module):
     def axes(self) -> list[Tensor]:
         axes = self.__dict__["axes"]
         for number, parameter in self._learned.items():
-            if not torch.equal(moved := parameter.detach().to(axes[number]).view_as(axes[number]), axes[number]):
+            if not torch.equal(moved := parameter.detach().to(axes[number]).reshape_as(axes[number]), axes[number]):
                 axes = self.__dict__["axes"] = [*axes[:number], moved.clone(), *axes[number + 1 :]]
         return axes
 
@@ -46,9 +50,9 @@ class OnAxes(gpytorch.Module):
         self.__dict__["axes"] = axes
 
     def live_axes(self) -> list[Tensor]:
-        """`axes`, but differentiable where they are parameters."""
+        """`axes`, but differentiable where the caller's are."""
         learned = {n: x for n, x in self._learned.items() if x.requires_grad and torch.is_grad_enabled()}
-        return [learned[n].to(axis).view_as(axis) if n in learned else axis for n, axis in enumerate(self.axes)]
+        return [learned[n].to(axis).reshape(axis.shape) if n in learned else axis for n, axis in enumerate(self.axes)]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         super()._apply(fn, *args, **kwargs)

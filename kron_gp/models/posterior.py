@@ -202,7 +202,7 @@ class FieldPosterior(Posterior):
             return None
         problem, on_training_grid = model.as_problem(), self.where.axes is self.where.training
         seen = self if on_training_grid else FieldPosterior(model, Locations.grid(model.axes, None), self.fields)
-        if not (wide := too_wide(problem, self.fields, seen.mean, seen.variance)).any():
+        if not (wide := too_wide(problem, self.fields, seen.mean.nan_to_num(), seen.variance)).any():
             return None
         warm = WarmStart(variances=seen.variance.double().clamp_max(4))
         refined = FieldPosterior(model, self.where, Variational(problem, warm, for_rates=True).condition())

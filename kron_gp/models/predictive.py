@@ -66,7 +66,9 @@ class CountPredictive(Predictive):
     """The likelihood integrated over the latent Gaussian by the trapezoid rule, which converges geometrically."""
 
     def __init__(self, latent: Tensor, latent_variance: Tensor, likelihood: LogConcave) -> None:
-        self._latent, self._spread = latent.double(), latent_variance.double().clamp_min(1e-18).sqrt()
+        self._unknown = latent.isnan()  # for lack of a covariate. It must not reach the steps that all cells share.
+        self._latent = latent.double().masked_fill(self._unknown, 0)
+        self._spread = latent_variance.double().clamp_min(1e-18).sqrt()
         self._likelihood, self._dtype = likelihood, latent.dtype
 
     def _expect(self, function: Callable[[Tensor], Tensor], step: float, reach: float) -> Tensor:
@@ -83,7 +85,10 @@ class CountPredictive(Predictive):
 
     def _where_exposed(self, values: Tensor) -> Tensor:
         exposed = self._likelihood.informative()
-        return values if exposed is None else torch.where(exposed, values, 0)
+        return self._where_known(values if exposed is None else torch.where(exposed, values, 0))
+
+    def _where_known(self, values: Tensor) -> Tensor:
+        return values.masked_fill(self._unknown, torch.nan)
 
     @cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
@@ -104,7 +109,11 @@ class CountPredictive(Predictive):
 
     def _surely_above(self, probability: float) -> Tensor:
         """By Cantelli's inequality."""
-        return (self.mean + self.stddev * math.sqrt(probability / (1 - probability))).double()
+        return (
+            (self.mean + self.stddev * math.sqrt(probability / (1 - probability)))
+            .masked_fill(self._unknown, 1)
+            .double()
+        )
 
     def _quantile(self, probability: float) -> Tensor:
         cdf, below = self._cdf(), torch.full_like(self._latent, -1)
@@ -113,7 +122,7 @@ class CountPredictive(Predictive):
             middle = ((above + below) / 2).ceil()
             enough = cdf(middle) >= probability
             above, below = torch.where(enough, middle, above), torch.where(enough, below, middle)
-        return above.to(self._dtype)
+        return self._where_known(above).to(self._dtype)
 
     def _log_prob(self, y: Tensor) -> Tensor:
         likelihood, latent, variance = self._likelihood, self._latent, self._spread.square()
@@ -146,7 +155,7 @@ class GammaPredictive(CountPredictive):
         cdf, above, step = self._cdf(), self._surely_above(probability).log().clamp_max(700), 128.0
         while step > 1e-7:  # bisection in the logarithm
             above, step = above - step * (cdf((above - step).exp()) >= probability), step / 2
-        return above.exp().to(self._dtype)
+        return self._where_known(above.exp()).to(self._dtype)
 
 
 class StudentPredictive(Predictive):

@@ -24,7 +24,7 @@ from ..linalg import lapack, memory
 from ..linalg.decompose import generator, randn
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
-from ..models.means import mean_values
+from ..models.locations import Locations
 from ..training.fit import start_from_data
 from .auxiliary import glide, survey
 from .mixing import complaint
@@ -168,7 +168,7 @@ def gibbs(
                     chain.vector, chain.random_state = vector, source.get_state()
                     chain.trace.append(vector)
                     if keep:
-                        moments.add(fields, mean_values(model.mean, model.axes).detach())
+                        moments.add(fields, Locations.grid(model.axes, None).prior_mean(model.mean).detach())
                     else:
                         chain.tune(chance)
                         chain.adapt(moves, warmup, rotate=sampler.collapsed)

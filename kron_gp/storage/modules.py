@@ -12,6 +12,7 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from .. import kernels as our_kernels
 from .. import likelihoods as our_likelihoods
 from .. import solvers
+from ..constrained import put_prior
 from ..internals import is_softplus, priors_of, transform_of
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.learned import LearnedSiteKernel
@@ -212,4 +213,4 @@ def restore(model: gpytorch.Module, stored: dict[str, Any]) -> None:
         for name, prior in entry["priors"].items():
             if prior["class"] not in _PRIORS:
                 raise ValueError(f"The file names an unknown prior, {prior['class']}.")
-            module.register_prior(name, getattr(priors, prior["class"])(*prior["arguments"]), prior["of"])
+            put_prior(module, name, getattr(priors, prior["class"])(*prior["arguments"]), prior["of"])

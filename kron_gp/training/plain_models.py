@@ -9,20 +9,18 @@ import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean
-from linear_operator import to_dense
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..dropin.laplace_gp import LaplaceGP, laplace_on
 from ..dropin.lazy import Source, kronecker_kernels, on_a_grid, plain_paths
-from ..dropin.objectives import flattened, log_density, observed_part
+from ..dropin.objectives import flattened, log_density, observed_part, solvable
 from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
 from ..likelihoods.base import least_curvature
 from ..linalg.errors import ConvergenceError
 from ..linalg.planning.reports import Plan
 from ..operators.base import StructuredOperator
-from ..operators.exact import Dense
 from .fit import FitResult, Steps, climb, fitting_steps
 from .initial import check_scale, start_at, start_likelihood, start_terms
 from .objective import Objective, Point, finite
@@ -61,7 +59,7 @@ def _marginal(model: Any) -> tuple[Any, Tensor]:
 
 
 def _kept(covariance: Any) -> Any:
-    return covariance.remembering() if isinstance(covariance, StructuredOperator) else Dense(to_dense(covariance))
+    return covariance.remembering() if isinstance(covariance, StructuredOperator) else solvable(covariance)
 
 
 class RowsObjective(Objective):
