@@ -103,8 +103,9 @@ def row(bench, name):
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(attempt, bench.on("cpu"), ours, name) if beside else None
         own = attempt(bench, ours, name)
+        host = None if waiting else attempt(bench.on("cpu"), ours, name)  # before the peer can use up the time
         other = own and attempt(bench, peer, name, EQUAL * own["rmse"])
-        host = waiting.result() if waiting else attempt(bench.on("cpu"), ours, name)
+        host = waiting.result() if waiting else host
     cells = {"Job": label, "Method": "", "Time": "failed"}
     if own:
         cells |= {"Method": own["method"], "Time": shown(own["seconds"]), "RMSE": f"{own['rmse']:.3f}"}
