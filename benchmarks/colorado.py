@@ -9,6 +9,7 @@ import kron_gp as kg
 
 from colorado_peers import OPTIMISER, SOLVER, LatentKronecker, botorch_fit, gpboost_fit
 from common import (
+    EQUAL,
     EXACT,
     POINTS,
     Bench,
@@ -21,8 +22,6 @@ from common import (
     unset_term,
     value_and_gradient,
 )
-
-EQUAL = 1.01  # an RMSE within this factor of ours
 
 
 def split_of(bench, since=1895):

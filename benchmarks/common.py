@@ -23,6 +23,7 @@ import kron_gp as kg
 
 import results
 
+EQUAL = 1.01  # an RMSE within this factor of ours
 DATA = Path(os.environ.get("KRON_GP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 OUTPUT = Path(__file__).resolve().parent / "output"
 SAID = []  # by the part that is running

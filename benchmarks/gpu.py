@@ -17,12 +17,11 @@ import torch
 import gpu_jobs as jobs
 import gpu_peers as peers
 import results
-from common import Bench, note, shown
+from common import EQUAL, Bench, note, shown
 
 STARTED = time.monotonic()
 TESTS_SECONDS, JOB_SECONDS, PEER_SECONDS = 120, 70, 20  # a part may also use what those before it left
 TESTS = [str(Path(__file__).parents[1] / "tests" / name) for name in ("test_devices.py", "test_gpu_path.py")]
-EQUAL = 1.01  # an RMSE within this factor of ours
 # What two devices may differ by, beyond their estimates' errors: in nats; and as shares of the deviation and variance.
 NATS, MEAN, VARIANCE = 1.0, 0.05, 0.03
 # For each: its name in the table, its data, our run, the peer's, and the target over two CPU cores.

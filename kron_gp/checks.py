@@ -1,7 +1,7 @@
 """Turning what users pass into tensors, and naming the place where it is wrong."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy
@@ -61,3 +61,14 @@ def check_nesting(text: bytes) -> None:
     steps = numpy.isin(marks, [b"[", b"{"]).view("i1") - numpy.isin(marks, [b"]", b"}"]).view("i1")
     if steps[steps != 0].cumsum().max(initial=0) > DEEPEST_JSON:
         raise ValueError(f"it is nested over {DEEPEST_JSON} levels deep")
+
+
+def check_same_units(stated: Iterable[tuple[Hashable, Hashable]]) -> None:
+    """`stated` pairs each variable or column of several files with the units that its file gives it."""
+    first: dict[Hashable, Hashable] = {}
+    for name, units in dict.fromkeys(stated):
+        if name in first:
+            raise ValueError(
+                f"The files give {name} in different units, {first[name]} and {units}. Convert them first."
+            )
+        first[name] = units

@@ -18,7 +18,7 @@ _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if h
 
 
 @contextlib.contextmanager
-def _handled(handler: Callable[[int, Any], None], replaces: Callable[[Any], bool]) -> Iterator[None]:
+def _handled(handler: Callable[[int, Any], Any], replaces: Callable[[Any], bool]) -> Iterator[None]:
     """`handler` takes the signals whose present handler it `replaces`. Only the main thread receives any."""
     numbers = _STOPS if threading.current_thread() is threading.main_thread() else []
     before = {number: signal.signal(number, handler) for number in numbers if replaces(signal.getsignal(number))}
@@ -49,6 +49,11 @@ def held() -> Iterator[None]:
 def leave_at_once(*_: Any) -> None:
     os.write(2, f"{MESSAGE}\n".encode())
     os._exit(STATUS)
+
+
+def raising() -> contextlib.AbstractContextManager[None]:
+    """While the command's work runs, Ctrl-C raises, so that half-written files are removed."""
+    return _handled(signal.default_int_handler, lambda present: present is leave_at_once)
 
 
 def _is_the_command() -> bool:

@@ -1,5 +1,6 @@
 """One of three ranks, for test_scale.py, in the cases where ranks differ. Rank 2 stays outside the model's group."""
 
+import itertools
 import os
 
 if os.environ["RANK"] == "1":
@@ -28,6 +29,20 @@ def sharded(axes=axes, y=y, kernel=one_term, likelihood=None, own=own):
     return kg.GridGP([axes[0][own], axes[1]], y[own], kernel(), likelihood, shard=0, group=group)
 
 
+def fails_on_rank_one(model, owner, name, failing_call):
+    """That call of `owner.name` runs out of memory on rank 1, and every rank must see the error."""
+    original, calls = getattr(owner, name), itertools.count()
+
+    def failing(*arguments):
+        if rank and next(calls) == failing_call:
+            raise MemoryError("none left")
+        return original(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError, match="none left"):
+        patch.setattr(owner, name, failing)
+        model.log_marginal_likelihood()
+
+
 def errors_reach_every_rank():
     with pytest.raises(ValueError, match="not be empty"):
         sharded(own=slice(0, 7 * rank))
@@ -35,34 +50,17 @@ def errors_reach_every_rank():
         sharded([axes[0], axes[1].flip(0) if rank else axes[1]])
     with pytest.raises(ValueError, match="same parameters"):
         sharded(kernel=lambda: term(1.0, matern(1.5, 1.0, ard_num_dims=1 + rank), matern(0.5, 1.0)))
-    model, empty, calls = sharded(), memory.empty, iter(range(10**6))
-
-    def failing(*arguments):
-        if rank and next(calls) == 20:
-            raise MemoryError("none left")
-        return empty(*arguments)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError, match="none left"):
-        patch.setattr(memory, "empty", failing)
-        model.log_marginal_likelihood()
+    model = sharded()
+    fails_on_rank_one(model, memory, "empty", 20)
     assert model.log_marginal_likelihood().isfinite()
     assert model.to("meta").sharding.points.is_meta
 
 
 def a_failure_in_any_exchange_of_a_solve_reaches_every_rank():
     """Between two flags too, where the rank that fails has to play out the others' exchanges."""
-    model, lines = sharded(), Sharding.lines
+    model = sharded()
     for failing_call in range(5, 40):
-        calls = iter(range(10**6))
-
-        def failing(*arguments, calls=calls, failing_call=failing_call):
-            if rank and next(calls) == failing_call:
-                raise MemoryError("none left")
-            return lines(*arguments)
-
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError, match="none left"):
-            patch.setattr(Sharding, "lines", failing)
-            model.log_marginal_likelihood()
+        fails_on_rank_one(model, Sharding, "lines", failing_call)
     assert model.log_marginal_likelihood().isfinite()
 
 

@@ -1,11 +1,10 @@
 """The `kron-gp` command."""
 
 import argparse
-import contextlib
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import interrupts
@@ -35,19 +34,6 @@ def _say(kind: str, message: object) -> None:
     print(f"kron-gp: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-@contextlib.contextmanager
-def _unwinding() -> Iterator[None]:
-    """While the work runs, Ctrl-C raises, so that half-written files are removed."""
-    guarded = signal.getsignal(signal.SIGINT) is interrupts.leave_at_once
-    if guarded:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if guarded:
-            signal.signal(signal.SIGINT, interrupts.leave_at_once)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="kron-gp", description="Gaussian processes on grids with gaps.", epilog=_EXAMPLES)
     parser.add_argument("--version", action="version", version=f"kron-gp {VERSION}")
@@ -56,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_to(commands).set_defaults(run=module.run)
     options = parser.parse_args(arguments)
     try:
-        with _unwinding(), warnings.catch_warnings():
+        with interrupts.raising(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             options.run(options)
     except (ValueError, OSError, MemoryError, ConvergenceError, ModuleNotFoundError) as error:

@@ -24,11 +24,12 @@ def is_named_so(name: object) -> bool:
 
 def flags_of(data: Any, name: Any) -> list[Any]:
     """The variables of `data` that flag the variable `name`: by its ancillary_variables, or as in TEMP_QC."""
-    listed, found = str(data[name].attrs.get("ancillary_variables", "")).split(), []
+    flagged, found = data[name], []
+    listed, dims, words = str(flagged.attrs.get("ancillary_variables", "")).split(), set(flagged.dims), _words(name)
     for other, variable in data.variables.items():
         stated, rest = "flag_meanings" in variable.attrs, [word for word in _words(other) if word not in _NAMES]
-        named = is_named_so(other) and (other in listed or rest == _words(name) or (stated and rest in ([], ["level"])))
-        if other != name and (named or (stated and other in listed)) and set(variable.dims) <= set(data[name].dims):
+        named = is_named_so(other) and (other in listed or rest == words or (stated and rest in ([], ["level"])))
+        if other != name and (named or (stated and other in listed)) and set(variable.dims) <= dims:
             found.append(other)
     return found
 

@@ -9,10 +9,9 @@ import numpy
 
 from ..atomic import replacing
 from ..extras import extra
-from .layout import unwrapped
+from .layout import EVEN_WITHIN, unwrapped
 from .names import role
 
-_EVEN = 0.02  # of a step: how far rounding may have moved a coordinate
 _SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[T_ -]?(\d\d):?(\d\d):?(\d\d)?)?(?!\d)")
 _YEAR_DAY = re.compile(r"(?<!\d)((?:19|20)\d\d)([0-3]\d\d)(?!\d)")
@@ -61,7 +60,7 @@ def as_map(data: Any) -> tuple[Any, Any, Any]:
     def is_even(dim: Any) -> bool:
         values = data[dim].values.astype(float)
         error = abs(values - numpy.linspace(values[0], values[-1], len(values))).max()
-        return error <= _EVEN * abs(values[1] - values[0])
+        return error <= EVEN_WITHIN * abs(values[1] - values[0])
 
     if "lon" in kinds and not is_even(across):
         data = data.assign_coords({across: data[across].copy(data=unwrapped(data[across].values))}).sortby(across)

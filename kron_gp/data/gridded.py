@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy
 
+from ..checks import check_same_units
 from ..extras import extra
 from . import cf, geotiff, netcdf
 from .calendar import is_dated
@@ -131,14 +132,17 @@ def _in_time(parts: list[Any], repeats: str | None) -> list[Any]:
         return parts
     data = extra("xarray", "data").concat(parts, dim, compat="no_conflicts", **_COMBINED)
     result = data.drop_duplicates(dim).sortby(dim)
+    repeated = data.indexes[dim].duplicated(keep=False)
+    if not repeated.any():
+        return [result]
     for name in [name for name, v in data.data_vars.items() if dim in v.dims and v.dtype.kind in "iuf"]:
-        if (repeated := data.indexes[dim].duplicated(keep=False)).any():
-            groups = data[name].isel({dim: repeated}).groupby(dim)
-            if repeats is None and (differing := groups.max() > groups.min()).any():
-                when = differing[dim][differing.any(set(differing.dims) - {dim})].values[0]
-                raise ValueError(f"{name} has two values at {when}. Pass --repeats first, last or mean.")
-            result[name] = result[name].astype(numpy.result_type(result[name].dtype, "f4"))
-            result[name].loc[{dim: groups.first()[dim]}] = getattr(groups, repeats or "first")()
+        groups = data[name].isel({dim: repeated}).groupby(dim)
+        if repeats is None and (differing := groups.max() > groups.min()).any():
+            when = differing[dim][differing.any(set(differing.dims) - {dim})].values[0]
+            raise ValueError(f"{name} has two values at {when}. Pass --repeats first, last or mean.")
+        settled = getattr(groups, repeats or "first")()
+        result[name] = result[name].astype(numpy.result_type(result[name].dtype, "f4"))
+        result[name].loc[{dim: settled[dim]}] = settled
     return [result]
 
 
@@ -153,9 +157,7 @@ def _across_the_seam(tiles: list[Any]) -> list[Any]:
 
 
 def _combined(parts: list[Any], repeats: str | None) -> Any:
-    units = {(name, c.attrs["units"]) for part in parts for name, c in part.variables.items() if "units" in c.attrs}
-    for name, _ in units - set(dict(units).items()):
-        raise ValueError(f"The files give {name} in different units. Convert them to one first.")
+    check_same_units((n, v.attrs["units"]) for part in parts for n, v in part.variables.items() if "units" in v.attrs)
     alike: dict[Any, list[Any]] = {}
     for part in parts:
         places = [tuple(index) for dim, index in part.indexes.items() if not _is_time(part[dim])]

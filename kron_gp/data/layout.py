@@ -12,6 +12,7 @@ from ..extras import extra
 from .calendar import Calendar, is_dated
 from .names import PLACES, role
 
+EVEN_WITHIN = 0.02  # of a step: how far rounding may have moved a coordinate
 _FLATTEN_UP_TO = 640  # a map this small is taken as scattered sites, whose covariance can be learned
 _CATEGORIES_UP_TO = 12
 _EARTH = 6371.0

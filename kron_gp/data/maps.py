@@ -6,10 +6,9 @@ from typing import Any
 import numpy
 from numpy.typing import NDArray
 
-from .layout import Layout, check_latitudes, placing, west_end
+from .layout import EVEN_WITHIN, Layout, check_latitudes, placing, west_end
 from .names import role
 
-_EVEN = 0.02  # of a step: how far a coordinate may lie from its mark
 _WIDE = 50.0  # degrees of latitude, over which a flat map is too distorted
 _LARGEST_GLOBE = 2**27  # latitudes² x longitudes, which a spherical kernel's table grows with
 
@@ -51,7 +50,7 @@ def _steps(values: NDArray[Any]) -> NDArray[Any] | None:
         return None
     count = (numpy.diff(values) / numpy.quantile(numpy.diff(values), 0.25, method="lower")).round().sum()
     steps = (values - values[0]) / numpy.ptp(values) * count
-    return steps.round() if count < 2 * len(values) and numpy.abs(steps - steps.round()).max() <= _EVEN else None
+    return steps.round() if count < 2 * len(values) and numpy.abs(steps - steps.round()).max() <= EVEN_WITHIN else None
 
 
 def _placed_dims(data: Any) -> tuple[dict[str, Any], tuple[Any, ...]]:

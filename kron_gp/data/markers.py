@@ -36,15 +36,18 @@ def _suspects(levels: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
         coded = numpy.isin(abs(levels).round(2), (9.9, 99.9, 99.99)) | (levels % 1 == 0)
         coded &= (levels < 0) | (levels >= 99)
         suspects |= coded & (counts >= _REPEATS) & on_an_island(1.0)
-    for at in numpy.flatnonzero(usual) if len(others) >= 6 * _ISLAND else []:  # among the data, it shows as a heap
-        near = (abs(numpy.arange(len(levels)) - at) <= _ISLAND) | (abs(levels - levels[at]) <= 1)
-        suspects[at] |= counts[at] > 4 + 3 * counts[near & ~usual].max(initial=0)
+    if len(others) >= 6 * _ISLAND:
+        for at in numpy.flatnonzero(usual):  # among the data, it shows as a heap
+            near = (abs(numpy.arange(len(levels)) - at) <= _ISLAND) | (abs(levels - levels[at]) <= 1)
+            suspects[at] |= counts[at] > 4 + 3 * counts[near & ~usual].max(initial=0)
     return suspects
 
 
 def refuse_sentinels(values: NDArray[Any], name: str, keep: bool) -> None:
     """Unless told to `keep` it, refuse a value such as -999 that stands apart from the other `values` of `name`."""
-    levels, counts = numpy.unique([] if keep else values[numpy.isfinite(values)], return_counts=True)
+    if keep:
+        return
+    levels, counts = numpy.unique(values[numpy.isfinite(values)], return_counts=True)
     if found := [str(level).removesuffix(".0") for level in levels[_suspects(levels.astype(float), counts)][:_ISLAND]]:
         raise ValueError(
             f"{name} holds {' and '.join(found)}, unlike a measurement among its other values. If that marks a gap, "

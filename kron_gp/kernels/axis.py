@@ -43,8 +43,13 @@ def member_matrix(member: BatchMember, kernel: kernels.Kernel, x1: Tensor, x2: T
     return member.pick(member.evaluated[key][0], 2)
 
 
+def batch_shapes(kernel: torch.nn.Module) -> list[tuple[int, ...]]:
+    """Of the kernel and its parts. A prior's own batch_shape is no batch of models."""
+    return [getattr(module, "batch_shape", ()) for module in kernel.modules() if not isinstance(module, Prior)]
+
+
 def has_batch(kernel: torch.nn.Module) -> bool:
-    return any(getattr(module, "batch_shape", ()) for module in kernel.modules() if not isinstance(module, Prior))
+    return any(batch_shapes(kernel))
 
 
 def runs_together(kernel: kernels.Kernel, x: Tensor) -> bool:

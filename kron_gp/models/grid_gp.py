@@ -10,7 +10,6 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
-from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_choice
@@ -21,6 +20,7 @@ from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
 from ..inference.variational import Variational
 from ..internals import uncompiled
+from ..kernels.axis import batch_shapes
 from ..kernels.kronecker import KroneckerKernel
 from ..kernels.rows import distinct, flat_index
 from ..kernels.spans import Spans
@@ -121,8 +121,7 @@ class GridGP(OnAxes):
         else:
             check_noise(probe, self.y, len(self.axes))
         learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
-        parts = [module for module in kernel.modules() if not isinstance(module, Prior)]
-        batches = [getattr(module, "batch_shape", ()) for module in (*parts, mean)]
+        batches = [*batch_shapes(kernel), getattr(mean, "batch_shape", ())]
         for batch in [*batches, () if learned is None else learned.noise.shape[:-1]]:
             check_broadcasts(
                 torch.empty(batch, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"

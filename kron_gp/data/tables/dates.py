@@ -16,6 +16,7 @@ from .columns import Column
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 MONTHS = {name: n for n, full in enumerate(_MONTH_NAMES.split(), 1) for name in (full, full[:3])} | {"sept": 9}
+_DATED = "dat|stamp|fecha"  # in the name of a column whose bare digits may be dates
 _YEAR, _MONTH, _DAY = r"((?:1[6-9]|2[01])\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _COMPACT = re.compile(rf"{_YEAR}{_MONTH}{_DAY}(?:[T :_-]?([01]\d|2[0-4])(?::?([0-5]\d))?([0-5]\d)?)?")
 # Spellings of a period's start, each with the format in which pandas reads its groups.
@@ -50,7 +51,7 @@ def _mostly(pattern: re.Pattern[str], cells: list[str]) -> bool:
 
 
 def _period(column: str, cells: list[str]) -> tuple[re.Pattern[str], str] | None:
-    forms = _PERIODS | (_DIGITS_ALONE if re.search("dat|stamp|fecha|month|yyyy", column.lower()) else {})
+    forms = _PERIODS | (_DIGITS_ALONE if re.search(f"{_DATED}|month|yyyy", column.lower()) else {})
     return next((form for form in forms.items() if _mostly(form[0], cells)), None)
 
 
@@ -138,7 +139,7 @@ def _numbers(table: Table, column: str) -> NDArray[Any]:
         exact = all(re.fullmatch(r"[0-8]?\d{1,18}", cell) for cell in cells)
         return table.text(column).spread(cells.astype(numpy.int64)) if exact else values
     name = column.lower()
-    if table.reading.date_format or not re.search("dat|stamp|fecha", name) or re.search("julian|jd", name):
+    if table.reading.date_format or not re.search(_DATED, name) or re.search("julian|jd", name):
         return values
     for form in _AMBIGUOUS if len(known) and len(table.sample(column)[-1]) in (6, 8) else []:
         problem = f'which may be a date. Pass date_format= (--date-format), such as "{form}", or "number".'

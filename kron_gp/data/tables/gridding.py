@@ -131,7 +131,8 @@ def on_a_grid(
     grids, variables = grids.reshape(-1, *shape), dict[str, Any]()
     if wide:
         variables["value"], coordinates["station"] = (["station", *dims], grids, {}), list(values)
-    for name, grid in zip(values, grids, strict=True) if not wide else []:
-        units = {"units": table.units[name]} if table.agency and table.units.get(name) else {}
-        variables[name.lower() + "_" * (name.lower() in coordinates)] = list(dims), grid, units
+    else:
+        for name, grid in zip(values, grids, strict=True):
+            units = {"units": table.units[name]} if table.agency and table.units.get(name) else {}
+            variables[name.lower() + "_" * (name.lower() in coordinates)] = list(dims), grid, units
     return extra("xarray", "data").Dataset(variables, coordinates)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy
 
-from ...checks import check_count
+from ...checks import check_count, check_same_units
 from ...extras import extra
 from .cells import Reading, Table, distinct_names
 from .columns import Column
@@ -73,11 +73,7 @@ def _stacked(named: list[tuple[str, Table]]) -> Table:
     shapes = Column.joined([Column.constant(str(sorted(map(str.lower, t.columns))), len(t)) for t in tables])
     if len(shapes.cells) == 1:
         data[FILE] = Column.joined([Column.constant(name, len(table)) for name, table in named])
-    stated = {(name.lower(), unit) for table in tables for name, unit in table.units.items() if unit}
-    for name, unit in stated - set(dict(stated).items()):
-        raise ValueError(
-            f"The files give {name} in different units, {unit} and {dict(stated)[name]}. Convert them first."
-        )
+    check_same_units((name.lower(), unit) for table in tables for name, unit in table.units.items() if unit)
     origins, lines = Column.joined([t.origins for t in tables]), numpy.concatenate([t.lines for t in tables])
     notes = [note for table in tables for note in table.notes]
     return replace(tables[0], data=data, origins=origins, lines=lines, shapes=shapes, notes=notes)

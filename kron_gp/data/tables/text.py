@@ -100,7 +100,8 @@ def parse(data: bytes, path: str, reading: Reading, lines_above: int = 0, file: 
     if header.agency == "NDBC":
         table.reading = replace(reading, na_values=[*reading.na_values, "MM"])
         for name in set(named) & set(_NDBC_GAPS):
-            named[name] = Column(numpy.where(table.numbers(name) == _NDBC_GAPS[name], numpy.nan, table.numbers(name)))
+            values = table.numbers(name)
+            named[name] = Column(numpy.where(values == _NDBC_GAPS[name], numpy.nan, values))
     return replace(table, data=named)
 
 
@@ -139,6 +140,19 @@ def _decoded(stored: bytes, path: Path, encoding: str | None) -> tuple[str, str]
     return str(found), found.encoding
 
 
+def _stations(data: bytes, starts: list[int], path: Path, reading: Reading) -> list[Table]:
+    """A table for each header of an RDB file that has rows. `starts` are the headers' offsets in `data`."""
+    tables = []
+    for start, end in zip(starts, [*starts[1:], len(data)], strict=True):
+        names, _, rows = data[start:end].partition(b"\n")
+        block = re.sub(rb"\t\d+_(?=\d{5})", b"\t", names) + b"\n" + rows  # without the number of the station's series
+        if re.search(rb"\n[^#\n]", rows):
+            tables.append(parse(block, str(path), replace(reading, delimiter="\t"), data.count(b"\n", 0, start)))
+    if not tables:
+        raise ValueError(f"{path} has no rows of data below a header.")
+    return tables
+
+
 def read_text(path: Path, compression: str | None, reading: Reading) -> list[Table]:
     """One table; or one for each station of an RDB file, which repeats its header with other column names."""
     data, file = _bytes(path, compression), None if compression else path
@@ -152,13 +166,6 @@ def read_text(path: Path, compression: str | None, reading: Reading) -> list[Tab
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"{path} is damaged or not a text table: line {line} holds a zero byte.")
     starts = [at.start() for at in re.finditer(rb"(?m)^agency_cd\t", data)] if b"agency_cd" in data[:_BLOCK] else []
-    tables = [parse(data, str(path), reading, file=file)] if len(starts) < 2 else []
-    for start, end in zip(starts, [*starts[1:], len(data)], strict=True) if not tables else []:
-        names, _, rows = data[start:end].partition(b"\n")
-        block = re.sub(rb"\t\d+_(?=\d{5})", b"\t", names) + b"\n" + rows  # without the number of the station's series
-        if re.search(rb"\n[^#\n]", rows):
-            tables.append(parse(block, str(path), replace(reading, delimiter="\t"), data.count(b"\n", 0, start)))
-    if not tables:
-        raise ValueError(f"{path} has no rows of data below a header.")
+    tables = [parse(data, str(path), reading, file=file)] if len(starts) < 2 else _stations(data, starts, path, reading)
     tables[0].notes += [f"{path} was read as Windows-1252."] * (encoding == "cp1252" and not reading.encoding)
     return tables
