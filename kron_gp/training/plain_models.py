@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -19,8 +20,9 @@ from ..kernels.covariance import leaves
 from ..kernels.kronecker import KroneckerKernel
 from ..likelihoods.base import least_curvature
 from ..linalg.errors import ConvergenceError
-from ..linalg.planning.reports import Plan
+from ..linalg.planning.reports import Diagnostics, Plan
 from ..operators.base import StructuredOperator
+from ..operators.composed import Rescaled
 from .fit import FitResult, Steps, climb, fitting_steps
 from .initial import check_scale, start_at, start_likelihood, start_terms
 from .objective import Objective, Point, finite
@@ -59,7 +61,17 @@ def _marginal(model: Any) -> tuple[Any, Tensor]:
 
 
 def _kept(covariance: Any) -> Any:
-    return covariance.remembering() if isinstance(covariance, StructuredOperator) else solvable(covariance)
+    solver = solvable(covariance)
+    if isinstance(solver, Rescaled):
+        return replace(solver, inner=_kept(solver.inner))
+    return solver.remembering() if isinstance(solver, StructuredOperator) else solver
+
+
+def _reports(solver: Any) -> list[Diagnostics]:
+    """After a `_kept` solver's log-determinant: a report for each of its blocks."""
+    if isinstance(solver, Rescaled):
+        return _reports(solver.inner) * (solver.blocks or 1)
+    return [solver.diagnostics()] if isinstance(solver, StructuredOperator) else []
 
 
 class RowsObjective(Objective):
@@ -85,6 +97,7 @@ class RowsObjective(Objective):
         if isinstance(model, LaplaceGP):
             problem, laplace = laplace_on(_prior(model), model.train_targets, model.likelihood, self.warm)
             values, _, reports = laplace.evidence()
+            estimates = values.numel()
             assert self.warm.mode is not None
             with torch.no_grad():
                 kept = list(problem.pseudo_observations(self.warm.mode))
@@ -92,11 +105,12 @@ class RowsObjective(Objective):
             covariance, residuals = _marginal(model)
             kept = [_kept(covariance)]
             values = log_density(kept[0], residuals)
-            reports = [kept[0].diagnostics()] if isinstance(kept[0], StructuredOperator) else []
+            reports = _reports(kept[0])
+            estimates = values.numel() * len(reports)
         self.cg_steps = max((report.steps for report in reports), default=0)
         added = [term.loss(*model.train_inputs).sum() for term in model.added_loss_terms()]
         total = sum([x for x in (*added, log_prior(model)) if x is not None], values.sum())
-        error = values.numel() ** 0.5 * max((report.standard_error for report in reports), default=0.0)
+        error = estimates**0.5 * max((report.standard_error for report in reports), default=0.0)
         return Point(vector, finite(total), error, total, kept)
 
     def _state(self, point: Point) -> tuple[Any, Tensor, Tensor | None]:

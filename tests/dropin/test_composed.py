@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from functools import partial
 
 import gpytorch
 import pytest
@@ -12,6 +13,7 @@ from linear_operator.operators import DiagLinearOperator
 
 import kron_gp as kg
 from kron_gp.internals import eagerly
+from kron_gp.training.plain_models import RowsObjective
 
 from dense import close, rand
 from plain import Plain, build, station_rows
@@ -70,6 +72,17 @@ def test_values_gradients_and_predictions(kind, dense, objective, monkeypatch):
         assert product is ProductKernel or announced == dense
     for ours, right in zip(*found, strict=True):
         close(ours, right, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [Independent, Amplitude])
+def test_fit_allows_for_an_estimated_log_determinant(kind):
+    x, y = station_rows()
+    exact, estimated = (kind(x, y, partial(kg.KroneckerKernel, logdet=name)).double() for name in ("auto", "lanczos"))
+    errors = [(o := RowsObjective(model)).evaluate(o.parameters.get()).error for model in (exact, estimated)]
+    assert errors[0] == 0 < errors[1]
+    results = [kg.fit(model, progress=False) for model in (exact, estimated)]
+    assert all(result.converged for result in results)
+    assert results[1].history[-1] == pytest.approx(results[0].history[-1], abs=1)
 
 
 @pytest.mark.parametrize("changed", ["kernel", "noise", "mean"])
