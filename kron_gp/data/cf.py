@@ -50,13 +50,19 @@ def _decoded(variable: Any) -> Any:
     return result
 
 
+def _numbers(attribute: Any) -> Any:
+    """Its numbers, also where they are stored as text, as in a GeoTIFF's tags."""
+    numbers = numpy.atleast_1d(attribute)
+    if numbers.dtype.kind in "iuf":
+        return numbers
+    numbers = numpy.array(re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", str(attribute)), float)
+    return numbers if (numbers % 1).any() else numbers.astype(int)
+
+
 def _out_of_range(values: Any, packed: Any, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> Any:
     stored, bad = numpy.dtype(encoding.get("dtype", values.dtype)), numpy.zeros(values.shape, bool)
     for key in set(_LIMITS) & set(attrs):
-        limits = numpy.atleast_1d(attrs[key])
-        if limits.dtype.kind not in "iuf":  # as in a GeoTIFF's tags
-            limits = numpy.array(re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", str(attrs[key])), float)
-            limits = limits if (limits % 1).any() else limits.astype(int)
+        limits = _numbers(attrs[key])
         if len(limits) != 1 + (key == "valid_range"):
             continue
         if encoding.get("_Unsigned") == "true" and limits.dtype == stored:
@@ -89,7 +95,7 @@ def unpacked(array: Any, meaning: Meaning | None = None) -> Any:
     if spare and (default := extra("netCDF4", "data").default_fillvals.get(stored.str[1:])):  # never written
         bad |= packed == stored.type(default)
     spent = list(_LIMITS)
-    if "flag_values" in attrs and not (coded := numpy.isin(packed, attrs["flag_values"]))[seen & ~bad].all():
+    if "flag_values" in attrs and not (coded := numpy.isin(packed, _numbers(attrs["flag_values"])))[seen & ~bad].all():
         bad, spent = bad | coded, [*spent, "flag_values", "flag_meanings"]  # codes among measurements, as for land
     if meaning and meaning.scale_factor is not None:
         values = packed * meaning.scale_factor + offset

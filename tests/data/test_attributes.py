@@ -57,6 +57,8 @@ STORED = np.array([100, 200, -1, 900, 300, 251], "i2")
         ({"scale_factor": 0.1, "valid_min": 15.0}, [NAN, 20, NAN, 90, 30, 25.1]),
         ({"valid_range": "0, 500"}, [100, 200, NAN, NAN, 300, 251]),
         ({"scale_factor": 0.01, "flag_values": np.array([251, -1], "i2")}, [1, 2, NAN, 9, 3, NAN]),
+        ({"scale_factor": 0.01, "flag_values": "251, -1"}, [1, 2, NAN, 9, 3, NAN]),
+        ({"scale_factor": 0.01, "flag_values": "251b -1b"}, [1, 2, NAN, 9, 3, NAN]),
     ],
 )
 def test_packing_ranges_and_codes(attrs, expected):

@@ -122,6 +122,12 @@ def test_broken_tables(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("end", ["\n", ""])
+def test_a_long_cell_in_the_last_line(read, end):
+    data = read(f"date,v,remark\n2020-01-01,1.5,x\n2020-01-02,2.5,{'y' * 200_000}{end}", "v")
+    assert data["v"].values.ravel().tolist() == [1.5, 2.5]
+
+
 def test_wide_tables_grids_and_frames(read):
     long = read(CLEAN)["ozone"]
     by_station = read("Date,007,Zürich\n1987-06-03,35.25,\n1987-06-13,49.5,\n1987-06-04,,1200.75\n")["value"]

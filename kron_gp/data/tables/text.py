@@ -49,15 +49,14 @@ def _data_rows(table: Table, names: list[str], path: str) -> Table:
     return table if len(rows) == len(table) else table.take(rows)
 
 
-def _check_widths(table: Table, names: list[str], head: list[headers.Row], last: str) -> None:
+def _check_widths(table: Table, names: list[str], head: list[headers.Row], last: list[headers.Row]) -> None:
     """Refuse cells beyond the header, and a `last` line that was cut short. Between spaces, a remark may follow."""
     needed, wrong = max(number for number, name in enumerate(["", *names]) if name or not number), None
     for width, column in list(enumerate(table.data.values(), 1))[len(names) :]:
         if column.filled.any() and (table.delimiter != " " or any(re.search(r"\d", cell) for cell in column.cells)):
             wrong = int(column.filled.argmax()), width
-    cut = headers.split(last, table.delimiter or ",")
-    if cut and len(cut[0][1]) < needed <= headers.common_width(head[:-1] or head)[0]:
-        wrong = wrong or (len(table) - 1, len(cut[0][1]))
+    if last and len(last[0][1]) < needed <= headers.common_width(head[:-1] or head)[0]:
+        wrong = wrong or (len(table) - 1, len(last[0][1]))
     if wrong:
         raise ValueError(
             f"{table.where(wrong[0])}, has {wrong[1]} cells, but the header has {needed}. "
@@ -81,6 +80,7 @@ def parse(data: bytes, path: str, reading: Reading, lines_above: int = 0, file: 
             raise ValueError(f"{path} has no rows of data below a header.")
         header = headers.header_of(head, path)
         columns = read_body(data, file, header, head, delimiter, reading.decimal, gaps)
+        unended = headers.split(data[data.rfind(b"\n") + 1 :].decode(), delimiter)
     except (csv.Error, Warning, extra("pandas.errors", "data").ParserError) as error:
         raise ValueError(f"{path} is not a text table: {error}.") from None
     finally:
@@ -94,7 +94,7 @@ def parse(data: bytes, path: str, reading: Reading, lines_above: int = 0, file: 
     table = Table(dict(zip(names, columns, strict=True)), origins, lines, reading, delimiter, units, header.agency)
     table.notes += [f"{path}, line {line}, was read as units." for line in header.skipped]
     table = _data_rows(table, header.names, path)
-    _check_widths(table, header.names, head, data[data.rfind(b"\n") + 1 :].decode() * int(table.lines[-1] == lines[-1]))
+    _check_widths(table, header.names, head, unended if table.lines[-1] == lines[-1] else [])
     named = {name: table.data[name] for name in names[: len(header.names)]}
     named = {name: column for name, column in named.items() if not name.startswith(UNNAMED) or column.filled.any()}
     if header.agency == "NDBC":
