@@ -3,6 +3,8 @@
 import gpytorch
 import torch
 
+import kron_gp as kg
+
 from dense import gaussian, matern, randn, rbf, rows_of, scaled, seeded, stations
 
 
@@ -19,6 +21,15 @@ class Plain(gpytorch.models.ExactGP):
         return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(
             self(*self.train_inputs), self.train_targets
         )
+
+
+class PlainCounts(kg.LaplaceGP):
+    def __init__(self, x, y, kernel):
+        super().__init__(x, y, kg.likelihoods.Poisson())
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
+        self.to(y.dtype)
+
+    forward = Plain.forward
 
 
 def station_rows(sites=9, steps=14, repeats=0, gaps=0.3):
