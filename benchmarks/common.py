@@ -266,17 +266,15 @@ def value_and_gradient(model):
 @torch.no_grad()
 def true_residual(model, posterior):
     """‖y - (K + σ² I) α‖ / ‖y‖ on the observed cells, for the α behind `posterior`, by plain dense factors."""
-    from kron_gp.kernels.covariance import leaves
-
     weights = posterior.fields[0].weights[0]
     total = model.likelihood.noise * weights
-    for leaf in leaves(model.kernel):
+    for leaf in model.as_problem().leaves:
         part = weights
         for factor, axis in zip(leaf.factors, model.axes, strict=True):
             differences = (axis[:, None] - axis).flatten(0, 1)
             matrix = factor(differences, 0 * differences, diag=True).view(len(axis), -1)
             part = torch.tensordot(part, matrix, ([0], [1]))
-        total = total + leaf.scalings[0].outputscale * part
+        total = total + leaf.summand.scalings[0].outputscale * part
     centred = model.y - getattr(model.mean, "constant", 0)
     return float((centred - total).nan_to_num().norm() / centred.nan_to_num().norm())
 

@@ -1,3 +1,3 @@
-from .cli import main
+from kron_gp_launcher import main
 
 raise SystemExit(main())

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from .atomic import replacing
 from .checks import check_nesting
+from .migration import upgraded_content
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
@@ -64,7 +65,7 @@ def _moved(value: Any, device: torch.device | str) -> Any:
 
 
 def read(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> tuple[str, Any]:
-    """The kind and the content."""
+    """The kind and the content, which is in the present format whatever the file's."""
     with open(path, "rb") as file:
         try:
             manifest = _manifest(zipfile.ZipFile(file))
@@ -78,4 +79,4 @@ def read(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> tu
             f"{path} has format version {manifest['version']}, newer than the {FORMAT_VERSION} that this kron_gp "
             "reads. Upgrade kron_gp."
         )
-    return found[0], _moved(found[1], device)
+    return found[0], _moved(upgraded_content(*found, manifest["version"]), device)

@@ -1,37 +1,29 @@
 """The few facts that GPyTorch and torch offer no public way to read. The bounds on their versions protect them."""
 
-import contextlib
-import copy
 import functools
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import gpytorch
 import torch
+from gpytorch.module import RandomModuleMixin
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-_EAGER_LOCK = threading.Lock()
-_eager_users: list[object] = []
-_eager_setting = contextlib.ExitStack()
+def kind_of(module: Any) -> type:
+    """Its class. Pyro's sampling puts a subclass in its place, which differs only in how parameters are set."""
+    kind = type(module)
+    while kind.__bases__[0] is RandomModuleMixin:
+        kind = kind.__bases__[1]
+    return kind
 
 
-@contextlib.contextmanager
-def eagerly() -> Iterator[None]:
-    """Kernels are evaluated when they are called. The setting is the process's, so the last thread out restores it."""
-    with _EAGER_LOCK:
-        if not _eager_users:
-            _eager_setting.enter_context(gpytorch.settings.lazily_evaluate_kernels(False))
-        _eager_users.append(None)
-    try:
-        yield
-    finally:
-        with _EAGER_LOCK:
-            _eager_users.pop()
-            if not _eager_users:
-                _eager_setting.close()
+def make_random(module: torch.nn.Module) -> None:
+    """Let Pyro's draws reach the parts within lists too, which `to_random_module` passes over."""
+    for part in module.modules():
+        if isinstance(part, gpytorch.Module) and not isinstance(part, RandomModuleMixin):
+            part.__class__ = type(f"_Random{type(part).__name__}", (RandomModuleMixin, type(part)), {})
 
 
 def operands(operator: Any) -> tuple[Any, ...]:
@@ -60,22 +52,46 @@ def noise_covariance(likelihood: Any, prior: Any, inputs: Any) -> Any:
     return likelihood._shaped_noise_covar(prior.mean.shape, inputs)
 
 
+def is_interleaved(distribution: Any) -> bool:
+    """Whether a multitask distribution's covariance has each row's tasks side by side."""
+    return distribution._interleaved
+
+
 def graph_is_kept() -> bool:
     """Whether the backward pass that is running was given `retain_graph`."""
     return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)()
 
 
-def tensor_slots(module: torch.nn.Module) -> list[dict[str, Any]]:
-    """The dictionaries in which it and its submodules keep their parameters and buffers."""
-    return [slot for child in module.modules() for slot in (child._parameters, child._buffers)]
+def own_tensors(module: torch.nn.Module) -> list[torch.Tensor]:
+    """Its parameters, buffers and plain tensor attributes, without those of its submodules."""
+    held = (*module._parameters.values(), *module._buffers.values(), *vars(module).values())
+    return [value for value in held if isinstance(value, torch.Tensor)]
+
+
+def _shallow(module: Any) -> Any:
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), _buffers=dict(module._buffers), _modules=dict(module._modules))
+    return other
 
 
 def sharing_parameters(module: Any, replaced: dict[str, Any]) -> Any:
     """A copy of `module` with the same parameters, and with those attributes, buffers or submodules `replaced`."""
-    other = copy.copy(module)
-    vars(other).update(_buffers=dict(module._buffers), _modules=dict(module._modules))
+    other = _shallow(module)
     for name, value in replaced.items():
         setattr(other, name, value)
+    return other
+
+
+def with_tensors(module: Any, values: Mapping[int, torch.Tensor]) -> Any:
+    """A copy of `module` that holds `values` in place of the tensors with those ids. It shares the rest."""
+    parts = {name: part if part is None else with_tensors(part, values) for name, part in module._modules.items()}
+    same = all(part is module._modules[name] for name, part in parts.items())
+    if same and not any(id(tensor) in values for tensor in own_tensors(module)):
+        return module
+    other = _shallow(module)
+    vars(other).update(_parameters=dict(module._parameters), _modules=parts)
+    for slot in (other._parameters, other._buffers, vars(other)):
+        slot.update({name: values[id(old)] for name, old in slot.items() if id(old) in values})
     return other
 
 

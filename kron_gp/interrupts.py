@@ -1,16 +1,10 @@
-"""Ctrl-C and SIGTERM, while the command starts up and while a file is written.
-
-Importing torch takes seconds, and happens before the command's own handler exists. A program that imports the
-library keeps its own handlers.
-"""
+"""Ctrl-C and SIGTERM, while the command works and while a file is written."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 MESSAGE, STATUS = "kron-gp: error: interrupted", 130
@@ -46,20 +40,11 @@ def held() -> Iterator[None]:
             signal.raise_signal(number)
 
 
-def leave_at_once(*_: Any) -> None:
-    os.write(2, f"{MESSAGE}\n".encode())
-    os._exit(STATUS)
-
-
 def raising() -> contextlib.AbstractContextManager[None]:
     """While the command's work runs, Ctrl-C raises, so that half-written files are removed."""
-    return _handled(signal.default_int_handler, lambda present: present is leave_at_once)
+    return _handled(signal.default_int_handler, is_the_launchers)
 
 
-def _is_the_command() -> bool:
-    program = Path(sys.argv[0]).stem if sys.argv else ""
-    return program == "kron-gp" or (program == "-m" and sys.orig_argv[-len(sys.argv)] == "kron_gp")
-
-
-if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-    signal.signal(signal.SIGINT, leave_at_once)
+def is_the_launchers(handler: Any) -> bool:
+    """Whether a signal's `handler` is the one with which the command starts, and which leaves at once."""
+    return getattr(handler, "__module__", None) == "kron_gp_launcher"

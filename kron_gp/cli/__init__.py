@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import interrupts
-from ..linalg.errors import ConvergenceError
+from ..library import ConvergenceError
 from ..version import VERSION
 from . import demo, events, fill
 
@@ -49,10 +49,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 1
     except KeyboardInterrupt:
-        if signal.getsignal(signal.SIGINT) is interrupts.leave_at_once:
+        if interrupts.is_the_launchers(signal.getsignal(signal.SIGINT)):
             # Once an interrupt has passed through `exec`, as in a lazy import, Python exits by the signal regardless.
             sys.stdout.flush()
-            interrupts.leave_at_once(signal.SIGINT, None)
+            signal.raise_signal(signal.SIGINT)
         print(interrupts.MESSAGE, file=sys.stderr)
         return interrupts.STATUS
     return 0

@@ -10,9 +10,7 @@ from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from .. import datasets
 from ..extras import extra
 from ..kernels import WhiteKernel
-from ..kernels.kronecker import KroneckerKernel
-from ..models.grid_gp import GridGP
-from ..training.fit import fit
+from ..library import GridGP, KroneckerKernel, fit
 from . import options as shared
 
 

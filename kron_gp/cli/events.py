@@ -4,13 +4,12 @@ import argparse
 from typing import Any, cast
 
 import numpy
+import torch
 
-from ..data import files
-from ..data.events import Cells, EventGrid, bin_events
+from ..app.data import files
+from ..app.data.events import Cells, EventGrid, bin_events
 from ..extras import extra
-from ..linalg.decompose import generator
-from ..models.posterior import FieldPosterior
-from ..training.fit import fit
+from ..library import FieldPosterior, fit
 from . import options as shared
 from .intensity import cycles, event_model
 
@@ -53,8 +52,8 @@ def _expected(grid: EventGrid, cells: Cells, options: argparse.Namespace) -> tup
     model = event_model(grid, options.device)
     print(fit(model, tolerance=0.5, progress=not options.quiet))
     posterior = cast(FieldPosterior, model.predict(cells.axes, covariates=cycles(grid, cells.steps))).refined
-    if not posterior.fields[0].affords_exact(posterior.targets[0]):
-        posterior.sampled_variance(generator=generator(model.y.device, options.seed))
+    if options.seed and posterior.variance_error.any():
+        posterior.sampled_variance(generator=torch.Generator(model.y.device).manual_seed(options.seed))
     expected = numpy.where(cells.exposure > 0, cells.exposure * posterior.rate.cpu().numpy(), numpy.nan)
     return expected, expected * posterior.variance.expm1().sqrt().cpu().numpy()
 

@@ -5,19 +5,19 @@ from collections.abc import Iterable
 from typing import Any
 
 from .. import plot
-from ..data import files, gridded
-from ..data.cf import Meaning
-from ..data.layout import Layout
-from ..data.names import PLACES, role
-from ..data.steps import REPEATS, completed
-from ..data.tables import hints
-from ..data.tables.positions import place_columns
-from ..data.tables.sources import open_table
-from ..data.tables.table import REPORT, read_table
+from ..app.data import files, gridded
+from ..app.data.cf import Meaning
+from ..app.data.layout import Layout
+from ..app.data.names import PLACES, role
+from ..app.data.steps import REPEATS, completed
+from ..app.data.tables import hints
+from ..app.data.tables.positions import place_columns
+from ..app.data.tables.sources import open_table
+from ..app.data.tables.table import REPORT, read_table
+from ..app.filling.filler import Filler
+from ..app.filling.holdout import holdout
+from ..app.filling.inputs import averaging, check_quantiles
 from ..extras import extra
-from ..filling.filler import Filler
-from ..filling.holdout import holdout
-from ..filling.inputs import averaging, check_quantiles
 from ..storage import save
 from . import options as shared
 

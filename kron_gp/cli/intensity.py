@@ -6,17 +6,13 @@ import torch
 from gpytorch.kernels import ConstantKernel, Kernel, MaternKernel, ScaleKernel
 from torch import Tensor
 
-from ..data.calendar import Calendar
-from ..data.events import EventGrid
-from ..filling.trend import harmonics
-from ..kernels.kronecker import KroneckerKernel
+from ..app.data.calendar import Calendar
+from ..app.data.events import EventGrid
+from ..app.filling.trend import harmonics
+from ..library import CovariateMean, GridGP, KroneckerKernel
 from ..likelihoods import NegativeBinomial
-from ..linalg.planning.solvers import IgnoreGaps
-from ..models.grid_gp import GridGP
-from ..models.means import CovariateMean
 
 _DRIFT = 0.03  # the variance in the log rate that each changing term starts with
-_QUICK = 0.3  # planner seconds for a likelihood
 
 
 def cycles(grid: EventGrid, steps: Any) -> Tensor | None:
@@ -54,7 +50,4 @@ def event_model(grid: EventGrid, device: Any, steps: int | None = None) -> GridG
     )
     seasons = cycles(grid, times)
     mean = None if seasons is None else CovariateMean(seasons)
-    model = GridGP([*grid.axes[:2], times], y[..., :steps], terms, NegativeBinomial(grid.exposure[..., :steps]), mean)
-    # Two of the terms have few modes, which this method makes use of and the planner's costs do not see.
-    model.solver = IgnoreGaps(preconditioner="whitened") if model.plan().seconds > _QUICK else None
-    return model
+    return GridGP([*grid.axes[:2], times], y[..., :steps], terms, NegativeBinomial(grid.exposure[..., :steps]), mean)

@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
+from ..app.data import files
+from ..app.data.netcdf import is_zarr
 from ..atomic import check_replaceable, is_untouched, replacing
-from ..data import files
-from ..data.netcdf import is_zarr
 from ..extras import extra
 
 _FAILURES = (ValueError, TypeError, OSError, RuntimeError, MemoryError)

@@ -1,48 +1,32 @@
 """The few places where GPyTorch is taught about this library. Models without a `KroneckerKernel` behave as before."""
 
 import functools
+import threading
 from typing import Any
 
 from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from gpytorch.models import ExactGP
-from linear_operator import LinearOperator
 
-from ..internals import operands
-from ..operators.composed import exactly
-from ..operators.exact import ExactRoots
-from .lazy import LazyKernel, kronecker_kernels
+from ..kernels.separable import separable_parts
+from ..operators.composed import keep_compositions_exact
+from .lazy import LazyKernel
 from .objectives import leave_one_out
 from .prediction import KroneckerPredictionStrategy, forget_if_stale, note_parameters
+
+_LOCK = threading.Lock()
 
 
 def _approximated(kernel: Any) -> bool:
     """Whether ours is the base of a kernel that has a structure and a way to predict of its own."""
-    return any(isinstance(m, InducingPointKernel | GridKernel) and kronecker_kernels(m) for m in kernel.modules())
+    return any(isinstance(m, InducingPointKernel | GridKernel) and separable_parts(m) for m in kernel.modules())
 
 
 def _new_lazy_kernel(cls: type, *arguments: Any, **options: Any) -> Any:
     kernel = options.get("kernel", arguments[2] if len(arguments) > 2 else None)
-    ours = cls is LazyEvaluatedKernelTensor and not options.get("last_dim_is_batch") and kronecker_kernels(kernel)
+    ours = cls is LazyEvaluatedKernelTensor and not options.get("last_dim_is_batch") and separable_parts(kernel)
     return object.__new__(LazyKernel if ours and not _approximated(kernel) else cls)
-
-
-def _holds_ours(operator: Any) -> bool:
-    return isinstance(operator, LazyKernel | ExactRoots) or any(map(_holds_ours, operands(operator)))
-
-
-def _exact_if_ours(name: str) -> None:
-    """Our operators have their own method of that `name`. What is composed from them would get the stock one."""
-    stock = getattr(LinearOperator, name)
-
-    @functools.wraps(stock)
-    def method(self: LinearOperator, *arguments: Any, **options: Any) -> Any:
-        if _holds_ours(self) and self.is_square:
-            return getattr(exactly(self), name)(*arguments, **options)
-        return stock(self, *arguments, **options)
-
-    setattr(LinearOperator, name, method)
 
 
 def _refreshing(call: Any) -> Any:
@@ -59,9 +43,15 @@ def _refreshing(call: Any) -> Any:
 
 
 def install() -> None:
+    """Called for each `KroneckerKernel`. It acts for the first."""
+    keep_compositions_exact()
+    with _LOCK:
+        _wrap_methods()
+
+
+@functools.cache
+def _wrap_methods() -> None:
     """Sums and tasks never ask their parts how to evaluate, solve or predict; leave-one-out insists on Cholesky."""
-    for name in ("solve", "inv_quad_logdet"):
-        _exact_if_ours(name)
     ExactGP.__call__ = _refreshing(ExactGP.__call__)
     strategy, forward = Kernel.prediction_strategy, LeaveOneOutPseudoLikelihood.forward
 

@@ -8,7 +8,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..checks import refuse
+from ..inference.evidence import evidence
 from ..inference.laplace import Laplace
 from ..inference.problem import WarmStart
 from ..internals import added_terms, uncompiled
@@ -16,7 +16,7 @@ from ..kernels.substitution import in_float64
 from ..likelihoods import LogConcave
 from .lazy import Source
 from .prediction import KroneckerPredictionStrategy, forget_if_stale
-from .rows_problem import RowsProblem
+from .problem import laplace_problem
 from .training_data import TrainingData
 
 
@@ -65,15 +65,6 @@ class LaplaceGP(gpytorch.models.ExactGP):
         raise NotImplementedError("A LaplaceGP's mode moves with new data. Use set_train_data(..., strict=False).")
 
 
-def laplace_on(
-    prior: MultivariateNormal, targets: Tensor, likelihood: LogConcave, warm: WarmStart
-) -> tuple[RowsProblem, Laplace]:
-    refuse(targets.isinf(), targets, "y", "values must be finite")
-    likelihood.check(targets.double())
-    problem = RowsProblem(prior, targets, likelihood)
-    return problem, Laplace(problem, warm)
-
-
 class _PseudoData(TrainingData):
     """At the mode the posterior is that of Gaussian observations f + slope / W, with noise 1 / W."""
 
@@ -84,13 +75,11 @@ class _PseudoData(TrainingData):
                 "A LaplaceGP's forward must give MultivariateNormal(mean, kernel(x)), with lazy kernels on."
             )
 
-        def work() -> tuple[Tensor, Tensor]:
-            problem, laplace = laplace_on(prior, targets, likelihood, warm)
-            return problem.pseudo_observations(laplace.at_the_mode()[2])
-
         # The graph to the hyperparameters is built only if GPyTorch's own caches would keep theirs.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
-            residuals, noise = in_float64(likelihood, work)
+        tracked = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
+        with torch.set_grad_enabled(tracked), in_float64(likelihood) as wide:
+            problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide)
+            residuals, noise = problem.likelihood.pseudo_observations(Laplace(problem, warm).at_the_mode()[2])
         super().__init__(source, DiagLinearOperator(noise), residuals)
 
 
@@ -110,12 +99,8 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
 
     @uncompiled
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        def work() -> Tensor:
-            warm = getattr(self.model, "warm_start", None) or WarmStart()
-            problem, laplace = laplace_on(function_dist, target, self.likelihood, warm)
-            values, _, reports = laplace.evidence()
-            self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
-            return values.view(problem.batch)
-
-        value = in_float64(self.likelihood, work).to(function_dist.mean.dtype)
+        with in_float64(self.likelihood) as likelihood:
+            problem = laplace_problem(function_dist.lazy_covariance_matrix, function_dist.mean, target, likelihood)
+            found = evidence(problem, getattr(self.model, "warm_start", None))
+        self.diagnostics, value = found.diagnostics, found.values.to(function_dist.mean.dtype)
         return added_terms(self, value, params) / function_dist.event_shape.numel()

@@ -5,75 +5,24 @@ root, and adding noise hides the structure. It also evaluates test x train block
 """
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MultitaskKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import LinearOperator, to_linear_operator
+from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..internals import eagerly, uncompiled
-from ..kernels.evaluation import children
-from ..kernels.kronecker import KroneckerKernel
-from ..linalg.kron import kron
-from ..operators.base import StructuredOperator
-from ..operators.exact import Dense, announce_dense
-from ..operators.selection import SelectionMaskedLinearOperator
-
-
-def kronecker_kernels(kernel: Any) -> list[KroneckerKernel]:
-    return [m for m in kernel.modules() if isinstance(m, KroneckerKernel)] if isinstance(kernel, Kernel) else []
-
-
-def _is_ours(operator: LinearOperator) -> bool:
-    return isinstance(operator, StructuredOperator | Dense)
-
-
-def assembled(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> LinearOperator:
-    """What `kernel.forward` gives, with sums in the order that keeps their structure, and tasks as one more axis."""
-
-    def part(child: Kernel) -> LinearOperator:
-        if child.active_dims is None:
-            return assembled(child, x1, x2, params)
-        left = x1.index_select(-1, child.active_dims.reshape(-1))
-        return assembled(child, left, left if x1 is x2 else x2.index_select(-1, child.active_dims.reshape(-1)), params)
-
-    if type(kernel) is ScaleKernel:
-        return assembled(kernel.base_kernel, x1, x2, params).mul(kernel.outputscale[..., None, None])
-    if type(kernel) is AdditiveKernel:
-        parts = sorted(map(part, kernel.kernels), key=lambda operator: not _is_ours(operator))
-        return reduce(add, parts)
-    if type(kernel) is MultitaskKernel and kronecker_kernels(kernel):
-        data, tasks = (
-            assembled(kernel.data_covar_module, x1, x2, params),
-            kernel.task_covar_module.covar_matrix.to_dense(),
-        )
-        if isinstance(data, SelectionMaskedLinearOperator) and not data.diag_values.any():
-            return data.with_tasks(tasks)
-        announce_dense(min(data.matrix_shape) * len(tasks), "since the tasks' data kernel is not one sum on a grid.")
-        return Dense(kron([data.to_dense(), tasks]))
-    with eagerly():
-        result = to_linear_operator(kernel.forward(x1, x2, **params))
-    if kronecker_kernels(kernel) and not _is_ours(result):
-        announce_dense(min(result.matrix_shape), f"since a {type(kernel).__name__} hides the grid.")
-        return Dense(result.to_dense())
-    return result
-
-
-def plain_paths(kernel: Kernel, top: bool = True) -> bool:
-    """Whether every `KroneckerKernel` in it is reached through sums, scalings and tasks that leave the rows alone."""
-    if isinstance(kernel, KroneckerKernel) or not kronecker_kernels(kernel):
-        return True
-    known = type(kernel) in (ScaleKernel, AdditiveKernel, MultitaskKernel) and (top or kernel.active_dims is None)
-    return known and all(plain_paths(child, False) for child in children(kernel) or [kernel.data_covar_module])
+from ..internals import uncompiled
+from ..kernels.layout import OnRows
+from ..migration import upgraded
+from .assembly import Expression
 
 
 def on_a_grid(kernel: Kernel, rows: Tensor, params: dict[str, Any]) -> bool:
-    ours = kronecker_kernels(kernel)
-    return bool(ours) and plain_paths(kernel) and not any(leaf.why_no_grid(rows, params) for leaf in ours)
+    """Whether `rows` are constant, and `kernel` is structured on them."""
+    moving = rows.requires_grad and torch.is_grad_enabled()
+    return not moving and isinstance(Expression(kernel, rows, rows, params).compiled, OnRows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,18 +64,31 @@ def _delegate(name: str) -> Any:
 for _name in (
     "solve", "inv_quad", "inv_quad_logdet", "root_decomposition", "root_inv_decomposition", "zero_mean_mvn_samples",
     "add_diagonal", "__add__", "mul", "repeat", "detach", "to", "plan", "_cholesky", "_expand_batch", "_get_indices",
-    "_matmul", "_permute_batch", "_mul_constant",
+    "matmul", "_matmul", "_permute_batch", "_mul_constant",
 ):  # fmt: skip
     setattr(Delegating, _name, _delegate(_name))
 
 
 class LazyKernel(Delegating, LazyEvaluatedKernelTensor):
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_evaluated", "_memoize_cache")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(upgraded(self, state))
+
+    def _diagonal(self) -> Tensor:
+        with Expression.of(self.kernel, self.x1, self.x2, self.params) as expression:
+            return expression.diagonal().expand(self.shape[:-1])
+
     @property
     @uncompiled
     def evaluated(self) -> LinearOperator:
         if "_evaluated" not in vars(self):
-            with torch.set_grad_enabled(self._is_grad_enabled):
-                result = assembled(self.kernel, self.x1, self.x2, self.params)
+            with (
+                torch.set_grad_enabled(self._is_grad_enabled),
+                Expression.of(self.kernel, self.x1, self.x2, self.params) as expression,
+            ):
+                result = expression.operator()
             self._evaluated = result if result.shape == self.shape else result.expand(self.shape)
         return self._evaluated
 

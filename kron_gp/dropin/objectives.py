@@ -13,8 +13,7 @@ from ..internals import added_terms, uncompiled
 from ..linalg import memory
 from ..linalg.deferred import deferred
 from ..operators.base import StructuredOperator
-from ..operators.composed import Rescaled, exactly
-from ..operators.exact import Dense
+from ..operators.composed import exactly
 
 
 def flattened(distribution: MultivariateNormal, target: Tensor) -> Tensor:
@@ -39,13 +38,8 @@ def observed_part(marginal: MultivariateNormal, target: Tensor) -> tuple[Any, Te
     return covariance._getitem(seen, seen, *[slice(None)] * len(covariance.batch_shape)), residuals[..., seen]
 
 
-def solvable(covariance: Any) -> Any:
-    """`covariance` with exact solves, whatever GPyTorch's settings."""
-    return covariance if isinstance(covariance, StructuredOperator | Dense | Rescaled) else exactly(covariance)
-
-
 def log_density(covariance: Any, residuals: Tensor) -> Tensor:
-    form, logdet = solvable(covariance).inv_quad_logdet(residuals[..., None], logdet=True)
+    form, logdet = exactly(covariance).inv_quad_logdet(residuals[..., None], logdet=True)
     return -0.5 * (form + logdet + residuals.shape[-1] * math.log(2 * math.pi))
 
 
@@ -93,10 +87,11 @@ def inverse_diagonal(covariance: StructuredOperator) -> Tensor:
 def leave_one_out(objective: Any, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
     """`LeaveOneOutPseudoLikelihood`, from C⁻¹ y and diag(C⁻¹) alone."""
     covariance, residuals = observed_part(objective.likelihood(function_dist, *params), target)
+    covariance = exactly(covariance)
     if isinstance(covariance, StructuredOperator):
         precisions = inverse_diagonal(covariance)
     else:
-        identity = torch.eye(covariance.shape[-1], dtype=residuals.dtype, device=residuals.device)
+        identity = torch.eye(residuals.shape[-1], dtype=residuals.dtype, device=residuals.device)
         precisions = covariance.solve(identity).diagonal(dim1=-2, dim2=-1)
     weights = covariance.solve(residuals[..., None])[..., 0]
     value = 0.5 * (precisions.log() - weights.square() / precisions).sum(-1)

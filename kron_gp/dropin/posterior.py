@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from gpytorch.kernels import MultitaskKernel
 from linear_operator import LinearOperator, to_dense
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -18,16 +17,16 @@ from torch import Tensor
 from ..inference.field import Field
 from ..inference.points import at_points
 from ..inference.targets import Target
-from ..inference.variance import sampled_variance
+from ..inference.variance import affordable_variance
+from ..kernels.layout import OnRows
 from ..kernels.rows import distinct
-from ..kernels.substitution import in_float64
 from ..linalg import memory
 from ..linalg.deferred import deferred, refusing
 from ..linalg.errors import ApproximationWarning
-from ..linalg.planning.planner import VARIANCE_SAMPLES
 from ..operators.base import deviations
 from ..operators.exact import SMALL, Dense
-from .lazy import Delegating, Source, assembled
+from .assembly import Expression, with_tasks
+from .lazy import Delegating, Source
 from .training_data import TrainingData
 
 _FEW = 256  # distinct rows, up to which each gets its own solve
@@ -67,7 +66,7 @@ class AtRows:
         return memory.chunks(count, 2 * self.data.residuals.shape[-1] * self.tasks * self.data.batch.numel())
 
     def _cross(self, points: Tensor) -> LinearOperator:
-        return assembled(self.data.kernel, points, self.data.rows, self.data.params)
+        return self.data.between(points, self.data.rows).operator()
 
     def _solved(self, points: Tensor, cross: Tensor | None = None) -> Tensor:
         """C⁻¹ K*ᵀ as rows."""
@@ -89,19 +88,30 @@ class AtRows:
     @cached_property
     def _members(self) -> list[tuple[Field, Target]] | None:
         """For many rows, the grid's own posterior."""
-        points, columns = self._distinct[0], self.data.columns
-        if len(points) <= _FEW or columns is None:
+        points = self._distinct[0]
+        if len(points) <= _FEW or self.data.grid is None:
             return None
-        return [(field, at_points(field.prior, [points[:, group] for group in columns])) for field in self.data.fields]
+        columns = [with_tasks(points, self.tasks)[:, list(group)] for group in self.data.grid.grid.groups]
+        return [(field, at_points(field.prior, columns)) for field in self.data.fields]
 
     def _by_fields(self, work: Callable[[Field, Target], Tensor]) -> Tensor:
         assert self._members is not None
         return self._picked(torch.cat([work(*pair) for pair in self._members]).view(*self.data.batch, -1))
 
+    def _mean_on_union(self, points: Tensor) -> Tensor | None:
+        """K* α by one product on the training rows and `points` together, if those form a grid."""
+        both, weights = torch.cat([points, self.data.rows]), self.data.weights
+        if not isinstance((expression := self.data.between(both, both)).compiled, OnRows):
+            return None
+        count = len(points) * self.tasks
+        return (expression.operator() @ torch.nn.functional.pad(weights, (0, 0, count, 0)))[..., :count, 0]
+
     def _mean(self) -> Tensor:
         points = self._distinct[0]
         if len(points) > _FEW and self.rows.dim() == 2 and self._members is not None:
             return self._by_fields(Field.mean)
+        if len(points) > SMALL and (mean := self._mean_on_union(points)) is not None:
+            return self._picked(mean)
         means = [(self._cross(points[chunk]) @ self.data.weights)[..., 0] for chunk in self._chunks(len(points))]
         return self._picked(torch.cat(means, -1))
 
@@ -112,7 +122,7 @@ class AtRows:
         for chunk in self._chunks(len(points)):
             cross = to_dense(self._cross(points[chunk]))
             explained.append((cross * self._solved(points[chunk], cross)).sum(-1))
-        return self._picked(_diagonal(self.data.kernel, points, self.data.params) - torch.cat(explained, -1))
+        return self._picked(self.data.between(points, points).diagonal() - torch.cat(explained, -1))
 
     def _explained_among(self, rows: Tensor) -> Tensor:
         points, places = distinct(rows.flatten(0, -2))
@@ -128,9 +138,7 @@ class AtRows:
     def _joint(self) -> Tensor:
         entries = self.batch.numel() * self.size**2 + self.size * self.data.residuals.numel()
         memory.require(32 * entries, self.rows.device, f"The joint covariance of {self.size:,} test points")
-        return to_dense(assembled(self.data.kernel, self.rows, self.rows, self.data.params)) - self._explained_among(
-            self.rows
-        )
+        return to_dense(self.data.between(self.rows, self.rows).operator()) - self._explained_among(self.rows)
 
     # Gradients
 
@@ -149,7 +157,8 @@ class AtRows:
             return Dense(
                 to_dense(self._live(rows.flatten(0, -2), others)).view(*rows.shape[:-2], -1, len(others) * self.tasks)
             )
-        return in_float64(kernel, lambda: assembled(kernel, rows, others.double(), self.test.params))
+        with Expression.of(kernel, rows, others.double(), self.test.params) as expression:
+            return expression.operator()
 
     def _solutions(self, chunk: slice) -> Tensor:
         """`_solved` for these test rows, ``(*batch, rows, training rows)``."""
@@ -185,10 +194,10 @@ class AtRows:
         return pair(2 * cross if self.detached else 2 * cross - self.data.live()[0]._matmul(solved.mT).mT, solved)
 
     def _variance_terms(self, upstream: Tensor, again: bool) -> Iterator[Tensor]:
-        kernel = self.test.kernel
-        yield (
-            in_float64(kernel, lambda: _diagonal(kernel, self.test.rows.double(), self.test.params)) * upstream
-        ).sum()
+        rows = self.test.rows.double()
+        with Expression.of(self.test.kernel, rows, rows, self.test.params) as expression:
+            variances = expression.diagonal()
+        yield (variances * upstream).sum()
         for chunk, outputs in self._row_chunks():
             yield -(self._explained(chunk, again, lambda a, b: (a * b).sum(-1)) * upstream[..., outputs]).sum()
 
@@ -230,18 +239,10 @@ class AtRows:
         )
 
 
-def _diagonal(kernel: Any, rows: Tensor, params: dict[str, Any]) -> Tensor:
-    rows = rows.expand(*torch.broadcast_shapes(kernel.batch_shape, rows.shape[:-2]), -1, -1)
-    if type(kernel) is MultitaskKernel:  # which would evaluate its whole data kernel
-        tasks = kernel.task_covar_module.covar_matrix.diagonal()
-        return (_diagonal(kernel.data_covar_module, rows, params)[..., None] * tasks[..., None, :]).flatten(-2)
-    return to_dense(kernel.forward(rows, rows, diag=True, **params))
-
-
 def _field_variance(field: Field, target: Target) -> Tensor:
-    if field.affords_exact(target):
-        return field.exact_variance(target)
-    variance, error = sampled_variance(field, target, VARIANCE_SAMPLES)
+    variance, error = affordable_variance(field, target)
+    if not error.any():
+        return variance
     warnings.warn(
         f"Variances at {target.size:,} points were sampled, with a mean relative error of "
         f"{float((error / variance.clamp_min(1e-300)).mean()):.1%}. Ask for fewer at a time to get exact ones.",

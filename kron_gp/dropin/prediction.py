@@ -14,10 +14,11 @@ from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
 from ..internals import noise_covariance, refuse_transforms, uncompiled
-from ..kernels.kronecker import unbatched
 from ..linalg import memory
 from ..linalg.deferred import independent
+from ..migration import upgraded
 from ..operators.exact import Dense
+from .assembly import unbatched
 from .lazy import Source, on_a_grid
 from .posterior import AtRows, PosteriorCovariance
 from .training_data import Solves, TrainingData, WithFantasies
@@ -54,7 +55,8 @@ def forget_if_stale(model: Any) -> None:
 
 
 class KroneckerPredictionStrategy(DefaultPredictionStrategy):
-    made_with: Tensor | None = None  # the model's parameters, end to end
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(upgraded(self, state))
 
     def __init__(
         self,
@@ -66,6 +68,7 @@ class KroneckerPredictionStrategy(DefaultPredictionStrategy):
     ) -> None:
         self.train_inputs, self.train_prior_dist, self.likelihood = train_inputs, train_prior_dist, likelihood
         self.train_labels = train_labels.flatten(-len(train_prior_dist.event_shape))
+        self.made_with: Tensor | None = None  # the model's parameters, end to end
         self.data = data or _training_data(train_inputs, train_prior_dist, train_labels, likelihood)
 
     @property

@@ -1,27 +1,22 @@
 """What a prediction needs of the training rows: solves with their covariance, constant or differentiable."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from linear_operator import LinearOperator, to_dense
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from ..inference.field import Field
-from ..inference.problem import Prior, can_run_together
-from ..kernels.covariance import leaves
-from ..kernels.kronecker import KroneckerKernel, unbatched, warn_no_grid
+from ..inference.gaussian import Gaussian
+from ..kernels.layout import OnRows
 from ..kernels.substitution import frozen_copy
-from ..linalg.members import BatchMember
-from ..linalg.planning.groups import in_groups
-from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.planner import joint_options
 from ..operators.base import StructuredOperator
 from ..operators.exact import Dense
-from ..operators.selection import Pooled
-from .lazy import Source, assembled, kronecker_kernels, plain_paths
+from .assembly import Expression, unbatched
+from .lazy import Source
+from .operator import KernelOperator
+from .problem import gaussian_problem
 
 
 class Solves:
@@ -63,61 +58,43 @@ class TrainingData(Solves):
 
     def live(self) -> tuple[Any, Tensor]:
         source = self.source
-        return assembled(source.kernel, source.rows, source.rows, source.params) + self.noise, self.residuals
+        with Expression.of(source.kernel, source.rows, source.rows, source.params) as expression:
+            return expression.operator() + self.noise, self.residuals
+
+    def between(self, x1: Tensor, x2: Tensor) -> Expression:
+        """The kernel's constant values."""
+        return Expression(self.kernel, x1, x2, self.params)
+
+    @cached_property
+    @torch.no_grad()
+    def _covariance(self) -> LinearOperator:
+        expression = self.between(self.rows, self.rows)
+        if not self.kernel.training:
+            expression.warn_if_dense()
+        prior = expression.operator()
+        prior = prior if isinstance(prior, StructuredOperator) else Dense(to_dense(prior))
+        return prior + self.noise.detach().to(torch.float64)
 
     @cached_property
     @torch.no_grad()
     def constant(self) -> Any:
-        prior = assembled(self.kernel, self.rows, self.rows, self.params)
-        if isinstance(prior, Dense) and (cause := next(filter(None, self._causes()), None)):
-            warn_no_grid(self.rows.shape[-2], cause)
-        prior = prior if isinstance(prior, StructuredOperator) else Dense(to_dense(prior))
-        covariance = prior + self.noise.detach().to(torch.float64)
-        return covariance.remembering() if isinstance(covariance, StructuredOperator) else covariance
-
-    def _causes(self) -> list[str | None]:
-        return [
-            kernel.why_no_grid(self.rows, self.params)
-            for kernel in kronecker_kernels(self.kernel)
-            if plain_paths(self.kernel)
-        ]
+        return self._covariance.remembering() if isinstance(self._covariance, StructuredOperator) else self._covariance
 
     @cached_property
     def batch(self) -> torch.Size:
         return torch.broadcast_shapes(self.residuals.shape[:-1], self.kernel.batch_shape, self.noise.batch_shape)
 
     @cached_property
-    def columns(self) -> list[list[int]] | None:
-        """The columns of each axis, if this is a plain sum of Kronecker terms on one grid with a diagonal noise."""
-        terms = [leaf.kernel for leaf in leaves(self.kernel)]
-        plain = all(isinstance(term, KroneckerKernel) for term in terms) and not self.params and self.rows.dim() == 2
-        if not plain or not isinstance(self.noise, DiagLinearOperator) or any(self._causes()):
-            return None
-        groups = [term.columns(self.rows.shape[-1]) for term in terms]
-        return groups[0] if all(group == groups[0] for group in groups) else None
+    def grid(self) -> OnRows | None:
+        """The kernel on the training grid, if every term is a product over its axes."""
+        covariance = self._covariance
+        return covariance.compiled if isinstance(covariance, KernelOperator) and covariance.compiled.is_plain else None
 
     @cached_property
     @torch.no_grad()
     def fields(self) -> list[Field]:
-        """The posterior of each run of batch members, for many points at once. It needs `columns`."""
-        kernel, terms = self.kernel, [leaf.kernel for leaf in leaves(self.kernel)]
-        grid, options = terms[0].grid(self.rows), joint_options([term.options for term in terms])
-        noise = self.noise.diag_values if isinstance(self.noise, ConstantDiagLinearOperator) else self.noise.diagonal()
-        whole = BatchMember(tuple(self.batch), 0, self.batch.numel())
-
-        def plan(members: range) -> tuple[Field, PlannedSystem]:
-            run = whole.run(members)
-            prior = Prior.of(kernel, grid.axes, options["solver"], options["logdet"], run)
-            pooled = Pooled(grid.index, run.each(noise, 1).double(), grid.shape)
-            shape = grid.shape if pooled.cell_noise.shape[-1] > 1 else [1] * len(grid.shape)
-            system = prior.system(pooled.cell_noise.unflatten(-1, shape), pooled.mask.view(grid.shape), run)
-            residuals = pooled.pool(run.each(self.residuals, 1).double().reshape(len(members), -1))
-            field = Field(prior, prior.planned(system), members, residuals)
-            return field, field.planned
-
-        together = whole.count > 1 and can_run_together(kernel, grid.axes, options["solver"])
-        sizes = whole.count, math.prod(grid.shape), self.rows.device
-        return [field for _, field, _ in in_groups(plan, *sizes, likelihood=False, posterior=True, together=together)]
+        """The posterior of each run of batch members, for many points at once. It needs a `grid`."""
+        return Gaussian(gaussian_problem(self._covariance, self.residuals.detach())).condition()
 
     @cached_property
     def solved_rows(self) -> dict[bytes, Tensor]:

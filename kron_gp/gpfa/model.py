@@ -12,9 +12,9 @@ from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_choice, check_count, refuse
+from ..dropin.kernel import KroneckerKernel
 from ..kernels import WhiteKernel
-from ..kernels.covariance import check_kernel, leaves
-from ..kernels.kronecker import KroneckerKernel
+from ..kernels.spans import on_axes
 from ..kernels.state_space import spread_out
 from ..likelihoods import ScaledNoise
 from ..linalg import memory
@@ -29,14 +29,13 @@ from .trials import TrialKernel, Trials, joined
 _JOINT_UP_TO = 1600  # weights in one joint update
 
 
-def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axes: int) -> list[Any]:
+def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axes: Sequence[Tensor]) -> list[Any]:
     """One scaled Kronecker term for each component, none sharing a parameter with another."""
     if kernel is None:
-        kernel, components = KroneckerKernel(*(MaternKernel(1.5) for _ in range(axes))), components or 10
+        kernel, components = KroneckerKernel(*(MaternKernel(1.5) for _ in axes)), components or 10
     terms = []
-    for summand in kernel if isinstance(kernel, list | tuple) else [kernel]:
-        check_kernel(summand, axes)
-        terms += leaves(summand)
+    for part in kernel if isinstance(kernel, list | tuple) else [kernel]:
+        terms += [leaf.summand for leaf in on_axes(part, axes)[0]]
     if components is not None:
         check_count("components", components)
         if len(terms) not in (1, components):
@@ -44,15 +43,16 @@ def _terms(kernel: Kernel | Sequence[Kernel] | None, components: int | None, axe
         terms *= components // len(terms)
     seen: set[int] = set()
     result = []
-    for leaf in terms:
-        if not isinstance(leaf.kernel, KroneckerKernel) or leaf.kernel.batch_shape:
-            raise ValueError("Each component's kernel must be a KroneckerKernel without a batch shape.")
+    for term in terms:
+        product = term.sources[0] if len(term.sources) == 1 and len(term.atoms) == len(axes) else None
+        if product is None or len(product.factors) != len(axes) or product.batch_shape:
+            raise ValueError(
+                "Each component's kernel must be a KroneckerKernel of one factor for each axis, unbatched."
+            )
         scaled = (
-            leaf.scalings[-1]
-            if leaf.scalings and leaf.scalings[-1].base_kernel is leaf.kernel
-            else ScaleKernel(leaf.kernel)
+            term.scalings[-1] if term.scalings and term.scalings[-1].base_kernel is product else ScaleKernel(product)
         )
-        if len(leaf.scalings) > (scaled in leaf.scalings):
+        if len(term.scalings) > (scaled in term.scalings):
             raise ValueError("In a GPFA each component has one ScaleKernel of its own; none may be shared or nested.")
         scaled = copy.deepcopy(scaled) if seen & set(map(id, scaled.modules())) else scaled
         seen |= {id(module) for module in scaled.modules() if isinstance(module, Kernel)}
@@ -99,9 +99,6 @@ class GPFA(OnAxes):
     trials: whether the time axis holds rows (trial, time). `from_trials` sets this up.
     """
 
-    trials = False
-    coupled = False  # whether predictions allow for `Coupling`; a state from before that keeps the variances it gave
-
     def __init__(
         self,
         axes: Sequence[Any],
@@ -133,7 +130,7 @@ class GPFA(OnAxes):
         check_broadcasts(weights, y.shape, "weights")
         refuse(~(weights.isfinite() & (weights > 0)) & ~y.isnan(), weights, "weights", "they must be positive")
 
-        terms = _terms(kernel, components, count)
+        terms = _terms(kernel, components, self.axes)
         self.kernel: Any = torch.nn.ModuleList(terms)
         self.mean, self.noise, self.trials = ConstantMean(), noise, trials
         shape = {"shared": (), "site": (*y.shape[:-1], 1), "time": y.shape[-1:]}[noise]
@@ -172,15 +169,6 @@ class GPFA(OnAxes):
         """
         times, y = joined(axes[-1], ys)
         return cls([*axes[:-1], times], y, *arguments, trials=True, **options)
-
-    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        if hasattr(state, "_metadata"):  # where torch keeps a module's version, so that the keys stay the same
-            state._metadata[prefix[:-1]]["coupled"] = self.coupled
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
-        self.coupled = metadata.get("coupled", "version" not in metadata)
-        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
     def sites_and_times(self) -> tuple[Tensor, Tensor]:
         return site_rows(self.axes[:-1]), self.axes[-1]

@@ -90,7 +90,7 @@ class FactorPosterior(Posterior):
     @cached_property
     def _coupling(self) -> Coupling | None:
         model = self._model
-        if not model.coupled or not model.active.any():
+        if not model.active.any():
             return None
         on_training_grid = all(at is points for _, points, at in self._sides)
         return Coupling(

@@ -15,7 +15,8 @@ from ..linalg.errors import ConvergenceError
 from ..models.grid_gp import GridGP
 from ..models.posterior import FieldPosterior
 from ..training.fit import fit
-from ..training.initial import Profile, initialise, is_default, profile, start_at, start_kernel
+from ..training.initial import initialise
+from ..training.kernel_starts import Profile, is_default, profile, start_at, start_kernel
 from .model import GPFA
 from .side import Moments
 from .trials import end_to_end

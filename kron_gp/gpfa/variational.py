@@ -15,7 +15,7 @@ from torch import Tensor
 from ..internals import priors_of
 from ..kernels import WhiteKernel
 from ..linalg.errors import ConvergenceError
-from ..training.fit import FitResult, Steps, fitting_steps
+from ..training.fit import FitResult, Request, Steps, fitting_steps
 from ..training.parameters import Parameters, log_prior
 from .model import GPFA
 from .regression import Line, Regression
@@ -242,7 +242,6 @@ class _Fit:
         self._update_side(self.space, learn)
         self._update_side(self.time, learn)
         self.model.fitted.fill_(True)
-        self.model.coupled = True
         bound, prior = self._bound(self._update_rest(learn)), log_prior(self.model)
         return float(bound if prior is None else bound + prior)
 
@@ -286,7 +285,13 @@ def _best_start(model: GPFA) -> tuple[Moments, Moments]:
 
 
 @fitting_steps.register
-def fit_factors(model: GPFA, tolerance: float, result: FitResult | None = None) -> Steps:
+def _fit_factors(model: GPFA, request: Request, result: FitResult) -> Steps:
+    if request.effort is not None:
+        raise ValueError("A GPFA is always fitted on all its data, so it takes no effort. Use max_iter or max_time.")
+    return fit_factors(model, request.tolerance)
+
+
+def fit_factors(model: GPFA, tolerance: float) -> Steps:
     """Yields the bound after each sweep, and whether it has converged."""
     moments = None if model.fitted else _best_start(model)
     with torch.no_grad():

@@ -19,6 +19,7 @@ from .problem import Prior
 from .targets import OnGrid, Target
 
 _ROW = 200  # the cost of one entry of a row of K*
+_ROUGH = 1e-3, 0.02  # the range of tolerances for draws
 _FEW_JOINT = 4096
 _FEW_POINTS = 256  # variances at this many places are exact whatever they cost
 
@@ -43,13 +44,9 @@ class Field:
     @property
     def weights(self) -> Tensor:
         """C⁻¹ residuals, so that the posterior mean anywhere is K* weights."""
-        return self.solved_to(None)
-
-    def solved_to(self, rtol: float | None) -> Tensor:
-        """`weights`, to this tolerance in place of the solver's unless they are known already."""
         if self._weights is None:
             assert self._residuals is not None
-            self._weights, self._residuals = self.planned.solver.solve(self._residuals, rtol=rtol), None
+            self._weights, self._residuals = self.planned.solver.solve(self._residuals), None
         return self._weights
 
     def mean(self, target: Target, leaf: int | None = None) -> Tensor:
@@ -66,6 +63,13 @@ class Field:
     def diagnostics(self) -> Diagnostics:
         return self.planned.diagnostics(with_logdet=False)
 
+    def sample_noise(self, count: int, source: torch.Generator | None) -> Tensor:
+        """Draws of the observations less the field, ``(count, *grid)``."""
+        noise = self.system.sample_noise(count, source)
+        for term in self.prior.noise_terms:
+            noise += term.sample(count, source)
+        return noise
+
     def deviations(self, target: Target, count: int, source: torch.Generator | None) -> Iterator[Tensor]:
         """Joint draws of the field minus its posterior mean, by Matheron's rule: f* - K* C⁻¹ (f + noise)."""
         for chunk in self.column_chunks(target, count):
@@ -78,7 +82,7 @@ class Field:
                 root = cholesky(prior - self.explained_jointly(target, 1e-8), 1e4 * prior.diagonal(dim1=-2, dim2=-1))
                 yield times(randn(((count - chunk.start) * self.system.members, target.size), root, source), root.mT)
                 return
-            yield here - self.smoothed(target, train.add_(self.system.sample_noise(len(train), source)))
+            yield here - self.smoothed(target, train.add_(self.sample_noise(len(train), source)))
 
     def _rows(self, target: Target, index: Tensor) -> Tensor:
         rows = target.rows(index)
@@ -107,6 +111,14 @@ class Field:
         solver = choice.solving[0]
         columns = target.size * (solver.column + _ROW * self.system.cells)
         return whole, columns + solver.solve(0) * len(self.column_chunks(target, target.size))
+
+    def rough_tolerance(self) -> float:
+        """A solve's error in the field is at most its residual, which for a draw need only be well under the noise."""
+        system = self.system
+        share = system.noise.detach().mean() / (
+            system.noise.detach().mean() + sum(t.mean_variance for t in system.terms)
+        )
+        return min(max(0.1 * float(share.min().sqrt()), _ROUGH[0]), _ROUGH[1])
 
     def affords_exact(self, target: Target) -> bool:
         if self.system.sharding is not None:

@@ -20,7 +20,8 @@ from .streamed import StreamedField
 class Gaussian:
     def __init__(self, problem: Problem, warm: WarmStart | None = None) -> None:
         self.problem, self.warm = problem, warm
-        self._noise, self._masks = problem.noise(), problem.flat(problem.mask)
+        assert problem.noise is not None
+        self._noise, self._masks = problem.noise, problem.flat(problem.mask)
 
     @cached_property
     def _alike(self) -> bool:
@@ -41,7 +42,7 @@ class Gaussian:
         if not self._alike:
             return self.problem.groups(self.system, self.warm, likelihood=likelihood, posterior=posterior)
         prior = self.problem.prior()
-        return iter([(range(len(self._masks)), prior, prior.planned(self.system(), self.warm))])
+        return iter([(range(len(self._masks)), prior, prior.planned(self.system(), self.warm, self.problem.tolerance))])
 
     def condition(self) -> list[Field]:
         problem, fields = self.problem, list[Field]()
@@ -61,7 +62,7 @@ class Gaussian:
             start = known.get(members.start)
             with torch.no_grad():
                 weights = engine.solve(
-                    centred.detach(), start if start is not None and len(start) == len(members) else None
+                    centred.detach(), start if start is not None and start.shape == centred.shape else None
                 )
             known[members.start] = weights
             fit = autodiff.quadratic_form(engine, centred, weights)

@@ -1,21 +1,20 @@
-"""A model's current state as plain numbers: what inference starts from."""
+"""A model's current state as plain numbers. Every kind of model makes a `Problem`, which inference solves."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..kernels.axis import has_batch, runs_together
-from ..kernels.covariance import Covariance, leaves
-from ..kernels.nonseparable import SpectralDensityKernel
+from ..kernels.axis import runs_together
+from ..kernels.covariance import Covariance, Leaf
 from ..kernels.spans import Spans
 from ..kernels.state_space import state_space_covariance
-from ..likelihoods.gaussian import noise_variance
+from ..likelihoods import LogConcave
 from ..linalg.factors.sharded import ShardedFactor
 from ..linalg.members import BatchMember
 from ..linalg.planning.groups import in_groups
@@ -36,13 +35,21 @@ class WarmStart:
     stalled: set[str] = field(default_factory=set)
     kept: dict[str, Any] | None = None  # for the methods' own use; None where results must not depend on the past
 
+    def same_mask(self, mask: Tensor) -> Tensor:
+        """The earlier tensor if it equals `mask`, so that facts of the gaps are found once. Else it starts afresh."""
+        assert self.kept is not None
+        if "mask" not in self.kept or not torch.equal(self.kept["mask"], mask):
+            self.weights, self.mode, self.variances, self.kept = {}, None, None, {"mask": mask}
+        return self.kept["mask"]
 
-def can_run_together(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None) -> bool:
+
+def can_run_together(leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: Solver | None) -> bool:
+    """Whether the members of a batch can share their calls."""
     if getattr(solver, "inducing_points", None) is not None:
         return False
     return all(
-        not isinstance(leaf.kernel, SpectralDensityKernel) and all(map(runs_together, leaf.factors, axes))
-        for leaf in leaves(kernel)
+        leaf.separable and all(map(runs_together, leaf.factors, axes if leaf.own is None else leaf.own.axes))
+        for leaf in leaves
     )
 
 
@@ -55,10 +62,12 @@ class Prior:
     solver: Solver | None
     logdet: str
     sharding: Sharding | None = None
+    noise: Covariance = field(default_factory=lambda: Covariance([]))  # what is correlated of the observations' noise
     terms: list[Term] = field(init=False)
+    noise_terms: list[Term] = field(init=False)
 
     def __post_init__(self) -> None:
-        sharding = self.sharding
+        sharding, self.noise_terms = self.sharding, self.noise.terms(self.axes)
         if sharding is None:
             self.terms = self.covariance.terms(self.axes)
             return
@@ -70,11 +79,16 @@ class Prior:
             self.terms.append(Term(term.scale, factors))
 
     @staticmethod
-    def of(kernel: Kernel, axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember) -> "Prior":
-        if isinstance(solver, StateSpace):
-            covariance, solver = state_space_covariance(kernel, axes, solver, member)
-            return Prior(covariance, axes, solver, logdet)
-        return Prior(Covariance.of(kernel, member, axes[0]), axes, solver, logdet)
+    def of(
+        leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: Solver | None, logdet: str, member: BatchMember
+    ) -> "Prior":
+        noise = Covariance.of([leaf for leaf in leaves if leaf.summand.noise], member, axes[0])
+        leaves = [leaf for leaf in leaves if not leaf.summand.noise]
+        if isinstance(solver, StateSpace) and all(leaf.own is None for leaf in leaves):
+            covariance, solver = state_space_covariance(leaves, axes, solver, member)
+        else:
+            covariance = Covariance.of(leaves, member, axes[0])
+        return Prior(covariance, axes, solver, logdet, noise=noise)
 
     def system(self, noise: Tensor, mask: Tensor | None, member: BatchMember | None = None) -> System:
         """`noise` broadcasts to the grid, after the batch of `member` if given, and may be anything on the gaps."""
@@ -89,12 +103,14 @@ class Prior:
             noise = noise if remainder is None else noise + remainder
         else:
             noise = noise.expand(*batch, *[1] * len(shape)).contiguous() if batch else noise.reshape(())
-        system = System(self.terms, noise, mask)
+        system = System([*self.terms, *self.noise_terms], noise, mask)
         system.names = member.names if member else ()
         return system
 
-    def planned(self, system: System, warm: WarmStart | None = None) -> PlannedSystem:
-        choice = choose(system, self.solver, self.logdet, None if warm is None else warm.kept)
+    def planned(self, system: System, warm: WarmStart | None = None, tolerance: float | None = None) -> PlannedSystem:
+        choice = choose(system, self.solver, self.logdet, None if warm is None else warm.kept, tolerance)
+        if self.noise_terms:  # the engines would take them for part of the field
+            choice.exact = None
         if warm is not None:
             choice.stalled = warm.stalled
         return PlannedSystem(system, choice)
@@ -102,32 +118,46 @@ class Prior:
 
 @dataclass
 class Problem:
-    """`y`, `mask` and `mean` have the user's shape, ``(*batch, *grid)``. `axes` has one axis for each factor."""
+    """`y` and `mask` have the user's shape, ``(*batch, *grid)``, and `mean` broadcasts to it.
 
+    axes: one for each factor of the `leaves`.
+    noise: the Gaussian noise variance, with a dimension for each of `axes` and perhaps for the batch. None if the
+        `likelihood` is another, which `inference` then says how to approximate.
+    rest: terms of the log likelihood that the grid does not hold, ``(members, any)``, as the scatter among repeats.
+    tolerance: the relative residual that will do for solves, if not the solver's.
+    """
+
+    leaves: list[Leaf]
     axes: Sequence[Tensor]
+    spans: Spans
     y: Tensor
     mask: Tensor
     mean: Tensor
-    kernel: Kernel
     likelihood: Any
+    noise: Tensor | None
     solver: Solver | None
     logdet: str
-    spans: Spans
+    inference: str = "laplace"
     sharding: Sharding | None = None
+    rest: Tensor | None = None
+    tolerance: float | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)  # priors are built later, but as if now
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.y.shape[: -self.spans.groups[-1].stop])
+        return tuple(self.y.shape[: -len(self.spans.shape)])
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
 
-    def noise(self) -> Tensor:
-        """The Gaussian noise variance, with a dimension for each of `axes` and perhaps for the batch."""
-        noise = self.spans.values(noise_variance(self.likelihood, self.y.shape, self.spans.groups[-1].stop))
-        return noise.reshape((1,) * (len(self.axes) - noise.dim()) + noise.shape)
+    @property
+    def is_gaussian(self) -> bool:
+        return not isinstance(self.likelihood, LogConcave)
+
+    def together(self) -> AbstractContextManager[None]:
+        """On a sharded grid, an error within this is raised on every rank."""
+        return nullcontext() if self.sharding is None else self.sharding.together()
 
     def flat(self, x: Tensor) -> Tensor:
         """``(members, *grid)``."""
@@ -143,11 +173,11 @@ class Problem:
 
     @cached_property
     def has_own_priors(self) -> bool:
-        return has_batch(self.kernel)
+        return any(leaf.batch for leaf in self.leaves)
 
     @property
     def runs_together(self) -> bool:
-        return can_run_together(self.kernel, self.axes, self.solver)
+        return can_run_together(self.leaves, self.axes, self.solver)
 
     def prior(self, members: range = range(1)) -> Prior:
         """The same one for any `members`, if the kernel has no batch."""
@@ -159,8 +189,8 @@ class Problem:
 
     def _new_prior(self, member: BatchMember) -> Prior:
         if self.sharding is None:
-            return Prior.of(self.kernel, self.axes, self.solver, self.logdet, member)
-        covariance = Covariance.of(self.kernel, member, self.axes[0], square_roots=True)
+            return Prior.of(self.leaves, self.axes, self.solver, self.logdet, member)
+        covariance = Covariance.of(self.leaves, member, self.axes[0], square_roots=True)
         return Prior(covariance, self.axes, self.solver, self.logdet, self.sharding)
 
     @property
@@ -174,8 +204,12 @@ class Problem:
         """The runs of members that are solved together, each with its plan."""
 
         def plan(members: range) -> tuple[Prior, PlannedSystem]:
-            return self.prior(members), self.prior(members).planned(system_of(members), warm)
+            return self.prior(members), self.prior(members).planned(system_of(members), warm, self.tolerance)
 
         together = self.whole.count > 1 and self.runs_together
         sizes = self.whole.count, math.prod(self.shape), self.y.device
         return in_groups(plan, *sizes, likelihood=likelihood, posterior=posterior, together=together)
+
+
+# A model's present state. Given the `WarmStart` of a fit, what cannot change during one is found only once.
+Pose = Callable[[WarmStart | None], Problem]

@@ -1,19 +1,18 @@
 """What a model on a sharded grid does differently: agree on its parameters, and add up their gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from ..internals import priors_of
-from ..kernels.substitution import substituted
+from ..internals import priors_of, with_tensors
 from ..likelihoods.gaussian import ScaledNoise
 from ..linalg.ranks import Ranks
 from ..linalg.sharding import Sharding
 
-T = TypeVar("T")
+T = TypeVar("T", bound=torch.nn.Module)
 
 
 def share(model: Any, axes: Sequence[Tensor], axis: int, group: Any) -> Sharding:
@@ -59,10 +58,12 @@ class _Summed(torch.autograd.Function):
         return None, *(summed.view_as(local) for summed, local in pairs)
 
 
-def with_summed_gradients(module: torch.nn.Module, sharding: Sharding, work: Callable[[], T]) -> T:
-    free = {name: p for name, p in module.named_parameters() if p.requires_grad and name not in sharding.own}
-    summed = _Summed.apply(sharding, *free.values()) if free else ()
-    return substituted(module, dict(zip(free, summed, strict=True)), work)
+def with_summed_gradients(module: T, sharding: Sharding) -> T:
+    """A copy of `module` whose gradients reach the real parameters after they are summed over the ranks."""
+    free = [p for name, p in module.named_parameters() if p.requires_grad and name not in sharding.own]
+    if not free or not torch.is_grad_enabled():
+        return module
+    return with_tensors(module, dict(zip(map(id, free), _Summed.apply(sharding, *free), strict=True)))
 
 
 @torch.no_grad()

@@ -19,6 +19,7 @@ from ..linalg.errors import ConvergenceError
 from ..linalg.factors.tabulated import TabulatedFactor
 from ..linalg.geometry import Geometry, has_entries
 from ..linalg.members import padded
+from ..linalg.planning.planner import VARIANCE_SAMPLES
 from ..linalg.system import System
 from .field import Field
 from .local import LocalKriging
@@ -39,7 +40,8 @@ def sampled_variance(
     system, source = field.system, source or generator(field.system.device, 1, field.system.members)
     engine = field.planned.solver.engine
     on_lattice = any(isinstance(factor, TabulatedFactor) for term in system.terms for factor in term.factors)
-    if system.batch or field.prior.covariance.exact is not None or not (isinstance(engine, Vecchia) or on_lattice):
+    plain = not system.batch and field.prior.covariance.exact is None and not field.prior.noise_terms
+    if not plain or not (isinstance(engine, Vecchia) or on_lattice):
         return _by_split(field, target, count, source)
     if isinstance(engine, Vecchia):
         local = LocalKriging(system, engine.geometry, target)
@@ -47,6 +49,14 @@ def sampled_variance(
     if not has_entries(system):
         return _by_split(field, target, count, source)
     return _by_joint_draws(field, LocalKriging(system, Geometry(system), target), count, source)
+
+
+def affordable_variance(field: Field, target: Target, source: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    """Exact where the planner allows, and otherwise sampled; with the standard error."""
+    if not field.affords_exact(target):
+        return sampled_variance(field, target, VARIANCE_SAMPLES, source)
+    variance = field.exact_variance(target)
+    return variance, torch.zeros_like(variance)
 
 
 def _blend(unknown: Tensor, left: Tensor, explained: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -90,7 +100,7 @@ def _by_split(field: Field, target: Target, count: int, source: torch.Generator)
         size = (chunk.stop - chunk.start) * system.members
         if complete is None:
             train, here = target.draw(size, source, joint=False)
-            train += system.sample_noise(size, source)
+            train += field.sample_noise(size, source)
         else:
             train = system.sample_prior(size, source).add_(complete.system.sample_noise(size, source))
             here = target.project(complete.solve(train))

@@ -14,12 +14,11 @@ from ..likelihoods.base import possible
 from ..linalg import lapack
 from ..linalg.decompose import factorise
 from ..linalg.planning.planned import PlannedSystem
-from ..linalg.planning.planner import VARIANCE_SAMPLES
 from .field import Field
 from .laplace import Laplace
 from .problem import Problem, WarmStart
 from .targets import OnGrid
-from .variance import sampled_variance
+from .variance import affordable_variance
 
 _MAX_ROUNDS = 200
 _DEPTH = 6  # rounds that Anderson's mixing remembers
@@ -36,11 +35,7 @@ def marginal_variances(fields: list[Field]) -> tuple[Tensor, Tensor]:
     for field in fields:
         target = OnGrid(field.prior, None)
         with field.system.together():
-            if field.affords_exact(target):
-                variance = field.exact_variance(target)
-                pair = variance, torch.zeros_like(variance)
-            else:
-                pair = sampled_variance(field, target, VARIANCE_SAMPLES)
+            pair = affordable_variance(field, target)
         results.append(torch.stack(pair).expand(2, len(field.members), -1))
         field.planned.rest()
     variances, errors = torch.cat(results, 1)

@@ -3,7 +3,7 @@
 from .compact import CompactKernel
 from .nonseparable import CressieHuangKernel, SpectralDensityKernel
 from .rotated import RotatedKernel
-from .sphere import SphereKernel
+from .sphere import SphereKernel, ZonalKernel
 from .white import WhiteKernel
 
 __all__ = [
@@ -13,4 +13,5 @@ __all__ = [
     "SpectralDensityKernel",
     "SphereKernel",
     "WhiteKernel",
+    "ZonalKernel",
 ]

@@ -10,11 +10,11 @@ from gpytorch import kernels
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from ..internals import kind_of
 from ..linalg import memory
 from ..linalg.factors.banded import BandedFactor
-from ..linalg.factors.base import DenseFactor, Factor
+from ..linalg.factors.base import DenseFactor, Factor, LowRankFactor
 from ..linalg.factors.block_of import BlockOfFactor
-from ..linalg.factors.low_rank import LowRankFactor
 from ..linalg.factors.markov import MarkovFactor
 from ..linalg.factors.on_demand import BorderedFactor, OnDemandFactor
 from ..linalg.factors.sparse import SparseFactor
@@ -39,7 +39,7 @@ def member_matrix(member: BatchMember, kernel: kernels.Kernel, x1: Tensor, x2: T
         return evaluation.matrix(kernel, x1, x2)
     key = (id(kernel), id(x1), id(x2))
     if key not in member.evaluated:  # holding the inputs keeps their ids from being reused
-        member.evaluated[key] = (evaluation.matrix(kernel, x1, x2), x1, x2)
+        member.evaluated[key] = (evaluation.matrix(kernel, x1, x2), kernel, x1, x2)
     return member.pick(member.evaluated[key][0], 2)
 
 
@@ -104,11 +104,11 @@ class ExactAxis(AxisKernel):
         while True:
             if kernel.active_dims is not None and not selected:
                 points = points.index_select(-1, kernel.active_dims.reshape(-1))
-            if type(kernel) not in (SphereKernel, kernels.ScaleKernel):
+            if kind_of(kernel) not in (SphereKernel, kernels.ScaleKernel):
                 break
-            selected = type(kernel) is kernels.ScaleKernel
+            selected = kind_of(kernel) is kernels.ScaleKernel
             points, kernel = points if selected else kernel.embed(points), kernel.base_kernel
-        if type(kernel) is not CompactKernel:
+        if kind_of(kernel) is not CompactKernel:
             return None
         found = neighbours(points, self.member.pick(kernel.cutoff.detach(), 2)[0])
         if found is None:

@@ -1,64 +1,54 @@
-"""A GPyTorch kernel as a sum of Kronecker terms on any grid."""
+"""A compiled kernel, Σ A (⊗ K) Aᵀ, and its factors on any grid."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
-from gpytorch import kernels
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..linalg.kron import outer
+from ..linalg.mapped import CellMap, MappedTerm
 from ..linalg.members import Batch, BatchMember, padded
 from ..linalg.system import Term
-from .axis import AxisKernel, ExactAxis, has_batch
-from .evaluation import children
-from .kronecker import KroneckerKernel
-from .nonseparable import SpectralDensityKernel
+from .axis import AxisKernel, ExactAxis, batch_shapes
+from .expression import Summand
 
 
-@dataclass
+@dataclass(frozen=True)
+class OwnGrid:
+    """For a term that is no product over the grid's axes: the `axes` that it is one over, and the map A from them."""
+
+    axes: list[Tensor]
+    cells: CellMap
+
+
+@dataclass(frozen=True)
 class Leaf:
-    """One term of a kernel's sum: a `KroneckerKernel` or the like, and the `ScaleKernel`s around it."""
+    """One term of a compiled kernel: its `summand`, with one kernel for each axis as its `factors`.
 
-    kernel: kernels.Kernel
-    scalings: tuple[kernels.ScaleKernel, ...]
+    One that is not `separable` has a lone factor, for all the axes.
+    """
 
-    @property
-    def factors(self) -> list[kernels.Kernel]:
-        return list(self.kernel.factors) if isinstance(self.kernel, KroneckerKernel) else [self.kernel]
+    summand: Summand
+    factors: list[Kernel]
+    own: OwnGrid | None = None
+    separable: bool = True
+
+    @cached_property
+    def batch(self) -> torch.Size:
+        shapes = [shape for factor in self.factors for shape in batch_shapes(factor)]
+        shapes = [shape for shape in (*shapes, *(scale.shape for scale in self.summand.scales)) if shape]
+        return torch.broadcast_shapes(*shapes) if shapes else torch.Size()
 
     def scale(self, member: BatchMember, like: Tensor, batch: Batch = ()) -> Tensor:
+        """For the members of `member`, with at least the shape `batch`, on the device of `like`."""
         scale = like.new_ones(batch, dtype=torch.float64)
-        for scaling in self.scalings:
-            scale = scale * member.scalar(scaling.outputscale, 0)
+        for value in self.summand.scales:
+            scale = scale * member.scalar(value, 0)
         return scale
-
-
-def leaves(kernel: kernels.Kernel, scalings: tuple[kernels.ScaleKernel, ...] = ()) -> list[Leaf]:
-    if type(kernel) is kernels.ScaleKernel and kernel.active_dims is None:
-        return leaves(kernel.base_kernel, (*scalings, kernel))
-    if type(kernel) is kernels.AdditiveKernel:
-        return [leaf for child in children(kernel) for leaf in leaves(child, scalings)]
-    return [Leaf(kernel, scalings)]
-
-
-def check_kernel(kernel: object, axes: int) -> None:
-    if not isinstance(kernel, kernels.Kernel):
-        raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, not {type(kernel).__name__}.")
-    for leaf in leaves(kernel):
-        if isinstance(leaf.kernel, SpectralDensityKernel):
-            continue
-        if len(leaf.factors) != axes and isinstance(leaf.kernel, KroneckerKernel):
-            raise ValueError(
-                f"kernel has a KroneckerKernel of {len(leaf.factors)} factors, but there are {axes} axes. "
-                "In a GridGP, a factor spans several line axes if its active_dims or ard_num_dims say so."
-            )
-        if len(leaf.factors) != axes:
-            raise ValueError(
-                f"kernel must be built from KroneckerKernel(one kernel per axis) with + and ScaleKernel, "
-                f"but holds a bare {type(leaf.kernel).__name__}."
-            )
 
 
 @dataclass
@@ -66,6 +56,12 @@ class Product:
     scale: Tensor
     axes: list[AxisKernel]
     leaf: int  # which of the user's terms this is, or is part of
+    own: OwnGrid | None = None
+
+    def term(self, axes: Sequence[Tensor]) -> Term:
+        points = axes if self.own is None else self.own.axes
+        term = Term(self.scale, [kernel.factor(x) for kernel, x in zip(self.axes, points, strict=True)])
+        return term if self.own is None else MappedTerm(term, self.own.cells)
 
 
 @dataclass
@@ -77,22 +73,21 @@ class Covariance:
     exact: "Covariance | None" = None  # under FIC, the covariance whose diagonal is kept
 
     @staticmethod
-    def of(kernel: kernels.Kernel, member: BatchMember, like: Tensor, square_roots: bool = False) -> "Covariance":
-        products, batch = [], member.batch if has_batch(kernel) else ()
-        for number, leaf in enumerate(leaves(kernel)):
-            if isinstance(leaf.kernel, SpectralDensityKernel):
+    def of(leaves: Sequence[Leaf], member: BatchMember, like: Tensor, square_roots: bool = False) -> "Covariance":
+        """`like` gives the device. `square_roots` is as for `ExactAxis`."""
+        products, batch = [], member.batch if any(leaf.batch for leaf in leaves) else ()
+        for leaf in leaves:
+            if not leaf.separable:
                 raise ValueError(
-                    f"{type(leaf.kernel).__name__} is not separable, so on a grid it can only be approximated. "
+                    f"{type(leaf.factors[0]).__name__} is not separable, so on a grid it can only be approximated. "
                     "Ask for that with solver=kron_gp.solvers.StateSpace(order=4)."
                 )
             axes: list[AxisKernel] = [ExactAxis(factor, member, square_roots) for factor in leaf.factors]
-            products.append(Product(leaf.scale(member, like, batch), axes, number))
+            products.append(Product(leaf.scale(member, like, batch), axes, leaf.summand.number, leaf.own))
         return Covariance(products)
 
     def terms(self, axes: Sequence[Tensor]) -> list[Term]:
-        return [
-            Term(p.scale, [kernel.factor(x) for kernel, x in zip(p.axes, axes, strict=True)]) for p in self.products
-        ]
+        return [product.term(axes) for product in self.products]
 
     def reusing(self, terms: Sequence[Term], old: Sequence[Tensor], new: Sequence[Tensor], cross: bool) -> list[Term]:
         """The terms between `new` and `old`, or on `new` if that extends `old`. Unchanged axes keep their factors."""

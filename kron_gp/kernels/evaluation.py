@@ -6,14 +6,12 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
-from linear_operator import to_dense
-from linear_operator.operators import InterpolatedLinearOperator
-from linear_operator.utils.interpolation import left_interp
 from torch import Tensor
 
-from ..internals import eagerly
+from ..internals import kind_of
 from ..linalg import memory
 from ..linalg.recall import constant, recalled
+from .calling import called, children
 from .compact import CompactKernel
 from .rotated import RotatedKernel
 from .sphere import SPHERICAL, SphereKernel
@@ -27,24 +25,17 @@ _STATIONARY = {
 _PAIRWISE_LIMIT = 2**24
 
 
-def children(kernel: kernels.Kernel) -> list[kernels.Kernel]:
-    """The parts of a scaling, sum or product."""
-    if type(kernel) is kernels.ScaleKernel:
-        return [kernel.base_kernel]
-    return list(kernel.kernels) if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel) else []
-
-
 def is_stationary(kernel: kernels.Kernel) -> bool:
     operands = children(kernel)
-    return all(map(is_stationary, operands)) if operands else type(kernel) in _STATIONARY
+    return all(map(is_stationary, operands)) if operands else kind_of(kernel) in _STATIONARY
 
 
 def by_differences(kernel: kernels.Kernel) -> bool:
     """Whether `pairs` works between different points."""
-    operands = [kernel.base_kernel] if type(kernel) in (*SPHERICAL, RotatedKernel) else children(kernel)
+    operands = [kernel.base_kernel] if kind_of(kernel) in (*SPHERICAL, RotatedKernel) else children(kernel)
     if operands:
         return all(map(by_differences, operands))
-    return type(kernel) in _STATIONARY or type(kernel) is WhiteKernel
+    return kind_of(kernel) in _STATIONARY or kind_of(kernel) is WhiteKernel
 
 
 def is_analytic(kernel: kernels.Kernel) -> bool:
@@ -103,19 +94,13 @@ def widened(kernel: kernels.Kernel, x: Tensor) -> Tensor:
 
 def direct(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """GPyTorch's own evaluation: the fastest, but good to only eight digits between close points."""
-    with eagerly():
-        result = kernel(widened(kernel, x1), widened(kernel, x2), **options)
-    if isinstance(result, InterpolatedLinearOperator):
-        # As an IndexKernel gives. Its own `to_dense` goes through sparse tensors, slowly and with warnings.
-        half = left_interp(result.left_interp_indices, result.left_interp_values, result.base_linear_op.to_dense())
-        result = left_interp(result.right_interp_indices, result.right_interp_values, half.mT).mT
-    return to_dense(result).double()
+    return called(kernel, widened(kernel, x1), widened(kernel, x2), **options).double()
 
 
 def _in_closed_form(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor | None:
     """`pairs` for the commonest kernels, in half of GPyTorch's launches and without its comparison of the inputs."""
-    base = kernel.base_kernel if type(kernel) is RotatedKernel else kernel
-    if type(base) not in (kernels.MaternKernel, kernels.RBFKernel) or x1.requires_grad or x2.requires_grad:
+    base = kernel.base_kernel if kind_of(kernel) is RotatedKernel else kernel
+    if kind_of(base) not in (kernels.MaternKernel, kernels.RBFKernel) or x1.requires_grad or x2.requires_grad:
         return None
     lags = widened(kernel, x1.double() - x2)
     lags = lags if kernel.active_dims is None else lags.index_select(-1, kernel.active_dims.reshape(-1))
@@ -125,7 +110,7 @@ def _in_closed_form(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor | 
         lags = lags @ kernel.rotation
     lengthscale = base.lengthscale
     r = (lags / lengthscale).norm(dim=-1) if lengthscale.shape[-1] > 1 else lags.norm(dim=-1) / lengthscale[..., 0]
-    if type(base) is kernels.RBFKernel:
+    if kind_of(base) is kernels.RBFKernel:
         return (r.square() * -0.5).exp()
     r = r * -math.sqrt(2 * base.nu)
     if base.nu == 0.5:

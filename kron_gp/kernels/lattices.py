@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..internals import kind_of
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..linalg.factors.lattice import FFT_FLOPS, Lattice
@@ -91,18 +92,18 @@ def _ruler(x: Tensor, tolerance: float) -> Ruler | None:
 
 def _stationary(kernel: kernels.Kernel, trusting: bool) -> bool:
     """With `trusting`, a kernel of unknown type is taken at its word."""
-    operands = [kernel.base_kernel] if type(kernel) is RotatedKernel else evaluation.children(kernel)
+    operands = [kernel.base_kernel] if kind_of(kernel) is RotatedKernel else evaluation.children(kernel)
     if operands:
         return all(_stationary(operand, trusting) for operand in operands)
-    known = evaluation.is_stationary(kernel) or type(kernel) in _INVARIANT
+    known = evaluation.is_stationary(kernel) or kind_of(kernel) in _INVARIANT
     return known or (trusting and kernel.is_stationary and not isinstance(kernel, SphereKernel))
 
 
 def _radial(kernel: kernels.Kernel) -> bool:
     if operands := evaluation.children(kernel):
         return all(map(_radial, operands))
-    isotropic = type(kernel) in _RADIAL and kernel.lengthscale.shape[-1] == 1
-    return kernel.active_dims is None and (isotropic or type(kernel) in _INVARIANT)
+    isotropic = kind_of(kernel) in _RADIAL and kernel.lengthscale.shape[-1] == 1
+    return kernel.active_dims is None and (isotropic or kind_of(kernel) in _INVARIANT)
 
 
 def _longitudes(kernel: kernels.Kernel, columns: list[int], selected: bool = False) -> set[int | None]:
@@ -114,11 +115,11 @@ def _longitudes(kernel: kernels.Kernel, columns: list[int], selected: bool = Fal
     if kernel.active_dims is not None and not selected:
         columns = [columns[number] for number in evaluation.active_columns(kernel)]
     if operands := evaluation.children(kernel):
-        scaled = type(kernel) is kernels.ScaleKernel
+        scaled = kind_of(kernel) is kernels.ScaleKernel
         return {column for operand in operands for column in _longitudes(operand, columns, scaled)}
-    if type(kernel) in SPHERICAL and _radial(kernel.base_kernel) and sorted(columns) == [0, 1]:
+    if kind_of(kernel) in SPHERICAL and _radial(kernel.base_kernel) and sorted(columns) == [0, 1]:
         return {columns[0]}
-    return set() if type(kernel) in _INVARIANT else {None}
+    return set() if kind_of(kernel) in _INVARIANT else {None}
 
 
 @recalled

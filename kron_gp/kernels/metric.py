@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..internals import kind_of
 from . import evaluation
 from .rotated import RotatedKernel
 from .sphere import SPHERICAL
@@ -25,9 +26,9 @@ def _embedded(kernel: Kernel, pick: Pick, x: Tensor) -> Tensor:
         scaled = [operand for operand in operands if any(getattr(k, "has_lengthscale", 0) for k in operand.modules())]
         return torch.cat([_embedded(operand, pick, x) for operand in scaled], 1) if scaled else x
     x = x if kernel.active_dims is None else x.index_select(1, kernel.active_dims.reshape(-1))
-    if type(kernel) in SPHERICAL:
+    if kind_of(kernel) in SPHERICAL:
         return _embedded(kernel.base_kernel, pick, kernel.embed(x))
-    if type(kernel) is RotatedKernel:
+    if kind_of(kernel) is RotatedKernel:
         return _embedded(kernel.base_kernel, pick, x @ pick(kernel.rotation, 2))
     if kernel.has_lengthscale and kernel.lengthscale.shape[-1] in (1, x.shape[1]):
         return x / pick(kernel.lengthscale, 2)

@@ -7,6 +7,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .calling import called
+
 
 class RotatedKernel(Kernel):
     """`base_kernel`, which has a lengthscale for each direction, in a frame whose rotation is learned.
@@ -70,4 +72,4 @@ class RotatedKernel(Kernel):
         if x1.shape[-1] != self.dimensions:
             raise ValueError(f"This RotatedKernel turns {self.dimensions} columns, but its input has {x1.shape[-1]}.")
         rotation = self.rotation.to(x1.dtype)
-        return self.base_kernel(x1 @ rotation, x2 @ rotation, diag=diag, **params)
+        return called(self.base_kernel, x1 @ rotation, x2 @ rotation, diag=diag, **params)

@@ -1,8 +1,6 @@
-"""Finding the grid that a set of rows lies on."""
+"""Rows of coordinates: their distinct points, and their places in a grid."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -35,27 +33,6 @@ def flat_index(places: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
     for place, size in zip(places[1:], shape[1:], strict=True):
         index = index * size + place
     return index
-
-
-@dataclass(frozen=True, eq=False)
-class RowGrid:
-    axes: list[Tensor]  # float64
-    index: Tensor | None  # each row's flat cell, or None if the rows form no useful grid
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(axis) for axis in self.axes)
-
-
-def find_grid(rows: Tensor, columns: Sequence[Sequence[int]]) -> RowGrid:
-    if not rows.isfinite().all():
-        row = int((~rows.isfinite()).any(1).nonzero()[0])
-        raise ValueError(f"The kernel's input holds NaN or inf in row {row}.")
-    axes, places = zip(*(distinct(rows[:, list(group)].double()) for group in columns), strict=True)
-    shape = [len(axis) for axis in axes]
-    # An emptier grid costs more to multiply on than the dense matrix does.
-    useful = 0 < math.prod(shape) <= len(rows) * min(2 * math.sqrt(len(rows)), 200)
-    return RowGrid(list(axes), flat_index(places, shape) if useful else None)
 
 
 def grid_rows(axes: Sequence[Tensor]) -> Tensor:

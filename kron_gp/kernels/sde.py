@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..internals import kind_of
 from ..linalg import process as processes
 from ..linalg.process import Process
 from .evaluation import children
@@ -24,7 +25,9 @@ class NotMarkov(ValueError):
 
 def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int | None = None) -> Process:
     """The exact form; with `order`, squared exponential and periodic parts are approximated to that order."""
-    kind = type(kernel)
+    kind = kind_of(kernel)
+    if kernel.active_dims is not None and kernel.active_dims.numel() > 1:
+        raise NotMarkov(f"{kind.__name__} reads several columns, so it has no state-space form.")
     operands = [to_process(child, scalar, like, order) for child in children(kernel)]
     if kind is kernels.ScaleKernel:
         return operands[0].scaled(scalar(kernel.outputscale, 0))
@@ -54,7 +57,7 @@ def to_process(kernel: kernels.Kernel, scalar: Scalar, like: Tensor, order: int 
 def is_markov(kernel: kernels.Kernel) -> bool:
     """Whether it has an exact form."""
     exact = (kernels.MaternKernel, kernels.CosineKernel, kernels.ConstantKernel, WhiteKernel)
-    return all(map(is_markov, children(kernel))) if children(kernel) else type(kernel) in exact
+    return all(map(is_markov, children(kernel))) if children(kernel) else kind_of(kernel) in exact
 
 
 def _squared_exponential(lengthscale: Tensor, order: int) -> Process:

@@ -7,6 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..constrained import learn
+from .calling import called
 
 
 class SphereKernel(Kernel):
@@ -31,7 +32,7 @@ class SphereKernel(Kernel):
         return self.radius * torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], -1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        return self.base_kernel(self.embed(x1), self.embed(x2), diag=diag, **params)
+        return called(self.base_kernel, self.embed(x1), self.embed(x2), diag=diag, **params)
 
 
 class ZonalKernel(SphereKernel):

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from gpytorch import kernels
 from torch import Tensor
 
 from ..linalg import lapack
@@ -17,8 +16,7 @@ from ..linalg.members import BatchMember
 from ..linalg.planning.solvers import StateSpace
 from . import evaluation, sde
 from .axis import AxisKernel, ExactAxis, FeatureAxis, ProcessAxis, member_matrix
-from .covariance import Covariance, Product, leaves
-from .nonseparable import SpectralDensityKernel
+from .covariance import Covariance, Leaf, Product
 
 _MARGIN = 4  # lengthscales between the data and the boundary, where the eigenfunctions vanish
 _HIGHEST = 7  # the default basis reaches this frequency, in inverse lengthscales
@@ -35,7 +33,7 @@ def spread_out(points: Tensor, count: int) -> Tensor:
     return points[torch.cat(chosen)]
 
 
-def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember) -> int:
+def _time_axis(leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: StateSpace, member: BatchMember) -> int:
     """The requested axis; else the longest line among those that convert exactly, or failing that at all."""
     if solver.axis is not None and not -len(axes) <= solver.axis < len(axes):
         raise ValueError(f"StateSpace(axis={solver.axis}) is out of range for {len(axes)} axes.")
@@ -47,7 +45,7 @@ def _time_axis(kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpac
     for order in (None, 2) if solver.order is None else (2,):
         for axis in lines:
             try:
-                for leaf in leaves(kernel):
+                for leaf in leaves:
                     sde.to_process(leaf.factors[axis], member.scalar, axes[0], order)
             except sde.NotMarkov as error:
                 errors.append(f"On axis {axis}, {error}")
@@ -96,7 +94,7 @@ def _eigenfunction(x: Tensor, low: Tensor, width: Tensor, frequency: Tensor) -> 
 
 
 def _nonseparable(
-    kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
+    leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
 ) -> Covariance:
     """One rank-one term for each eigenfunction of the Laplacian on a box, with its own process in time."""
     if solver.inducing_points is not None or solver.axis not in (None, -1, len(axes) - 1):
@@ -106,11 +104,10 @@ def _nonseparable(
     low, high = (torch.cat([extreme(axis, 0) for axis in axes[:-1]]) for extreme in (torch.amin, torch.amax))
     widths, order = [axis.shape[1] for axis in axes[:-1]], solver.order or 4
     result = Covariance([])
-    for number, leaf in enumerate(leaves(kernel)):
-        if not isinstance(leaf.kernel, SpectralDensityKernel):
-            raise ValueError("A non-separable kernel cannot be added to Kronecker terms.")
+    for number, leaf in enumerate(leaves):
+        kernel = leaf.factors[0]
         # The box and the basis grow with the lengthscale in whole steps, so a gradient holds them fixed.
-        reach = 2 ** (math.ceil(4 * math.log2(float(leaf.kernel.space_reach().detach()))) / 4)
+        reach = 2 ** (math.ceil(4 * math.log2(float(kernel.space_reach().detach()))) / 4)
         start, width = low - _MARGIN * reach, high - low + 2 * _MARGIN * reach
         counts = [solver.basis or math.ceil(_HIGHEST * side / (math.pi * reach)) for side in width.tolist()]
         if math.prod(counts) * order > 4 * _LARGEST_STATE:
@@ -122,26 +119,26 @@ def _nonseparable(
         if solver.basis is None:
             frequencies = frequencies[frequencies.norm(dim=1) <= _HIGHEST / reach]
         scale = leaf.scale(member, low)
-        processes = sde.from_density(leaf.kernel, frequencies.norm(dim=1), len(counts), order)
+        processes = sde.from_density(kernel, frequencies.norm(dim=1), len(counts), order)
         for frequency, process in zip(frequencies, processes, strict=True):
             sides = zip(start.split(widths), width.split(widths), frequency.split(widths), strict=True)
             space: list[AxisKernel] = [
                 FeatureAxis(partial(_eigenfunction, low=a, width=b, frequency=c)) for a, b, c in sides
             ]
             result.products.append(Product(scale, [*space, ProcessAxis(process)], number))
-        name = type(leaf.kernel).__name__
+        name = type(kernel).__name__
         result.approximations.append(f"{name} on {len(frequencies)} eigenfunctions, to order {order} in time")
     return result
 
 
 def _separable(
-    kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
+    leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
 ) -> tuple[Covariance, int]:
     if solver.basis is not None:
         raise ValueError("StateSpace(basis=...) applies only to non-separable kernels.")
-    covariance, time = Covariance.of(kernel, member, axes[0]), _time_axis(kernel, axes, solver, member)
+    covariance, time = Covariance.of(leaves, member, axes[0]), _time_axis(leaves, axes, solver, member)
     order = solver.order or sde.DEFAULT_ORDER
-    for product, leaf in zip(covariance.products, leaves(kernel), strict=True):
+    for product, leaf in zip(covariance.products, leaves, strict=True):
         factor = leaf.factors[time]
         if ExactAxis(factor, member).timeline(axes[time]) is None:
             process = sde.to_process(factor, member.scalar, axes[0], order)
@@ -158,13 +155,13 @@ def _separable(
 
 
 def state_space_covariance(
-    kernel: kernels.Kernel, axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
+    leaves: Sequence[Leaf], axes: Sequence[Tensor], solver: StateSpace, member: BatchMember
 ) -> tuple[Covariance, StateSpace]:
     """The covariance, and the solver with its axis settled where an approximation depends on it."""
-    if any(isinstance(leaf.kernel, SpectralDensityKernel) for leaf in leaves(kernel)):
-        covariance, time = _nonseparable(kernel, axes, solver, member), len(axes) - 1
+    if not leaves[0].separable:
+        covariance, time = _nonseparable(leaves, axes, solver, member), len(axes) - 1
     else:
-        covariance, time = _separable(kernel, axes, solver, member)
+        covariance, time = _separable(leaves, axes, solver, member)
     if covariance.approximations and solver.order is None:
         message = "StateSpace approximates this kernel; see model.plan(). State its order to accept that."
         warnings.warn(message, ApproximationWarning, stacklevel=2)

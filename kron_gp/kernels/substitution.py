@@ -1,33 +1,36 @@
-"""Running a module with other parameter values than it holds, such as float64 ones."""
+"""Copies of a module with other tensors than it holds, such as float64 ones. The module itself is left alone."""
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from ..internals import tensor_slots
+from ..internals import kind_of, own_tensors, with_tensors
 from ..linalg.memory import full_precision
 
-T = TypeVar("T")
 Module = TypeVar("Module", bound=torch.nn.Module)
 
 
-@contextlib.contextmanager
-def _swapped(module: torch.nn.Module, values: Mapping[int, Tensor]) -> Iterator[None]:
-    """`values` go by the id of the tensor that they replace, so a module or a parameter may occur twice."""
-    slots = [(slot, name, old) for slot in tensor_slots(module) for name, old in slot.items() if id(old) in values]
-    try:
-        for slot, name, old in slots:
-            slot[name] = values[id(old)]
-        yield
-    finally:
-        for slot, name, old in slots:
-            slot[name] = old
+def is_stock(module: torch.nn.Module) -> bool:
+    """Whether its class is GPyTorch's or ours, and not the user's."""
+    return kind_of(module).__module__.startswith(("gpytorch.", "kron_gp."))
+
+
+class keeping_float64(TorchFunctionMode):
+    """Within this, a cast to float32 is one to float64. A user's ``net(x.float())`` then suits the widened weights."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def wide(value: Any) -> Any:
+            return torch.float64 if value is torch.float32 else value
+
+        func = Tensor.double if func is Tensor.float else func
+        return func(*map(wide, args), **{name: wide(value) for name, value in (kwargs or {}).items()})
 
 
 def _narrow_buffers(module: torch.nn.Module) -> list[Tensor]:
@@ -38,22 +41,24 @@ def _narrow_buffers(module: torch.nn.Module) -> list[Tensor]:
     return [buffer for buffer in buffers if buffer.is_floating_point() and buffer.dtype != torch.float64]
 
 
-def in_float64(module: torch.nn.Module, work: Callable[[], T]) -> T:
-    """Run `work` while the module's parameters read as float64; gradients reach the real ones."""
-    narrow = [parameter for parameter in module.parameters() if parameter.dtype != torch.float64]
-    buffers = _narrow_buffers(module) if narrow else []
-    wider = {id(tensor): tensor.double() for tensor in narrow + buffers}
-    with full_precision(), _swapped(module, wider) if wider else contextlib.nullcontext():
-        result = work()
+def tracked_tensors(module: torch.nn.Module) -> list[Tensor]:
+    """All that it holds which require a gradient, parameters or not."""
+    return [tensor for part in module.modules() for tensor in own_tensors(part) if tensor.requires_grad]
+
+
+@contextlib.contextmanager
+def in_float64(module: Module, snapshot: bool = False) -> Iterator[Module]:
+    """Gives `module` with float64 parameters, whose gradients reach the real ones.
+
+    snapshot: whether the copy keeps its values when the module's are changed in place.
+    """
+    changed = [parameter for parameter in module.parameters() if snapshot or parameter.dtype != torch.float64]
+    buffers = _narrow_buffers(module) if changed else []
+    wider = {id(tensor): tensor.to(torch.float64, copy=True) for tensor in changed + buffers}
+    with full_precision():
+        yield with_tensors(module, wider) if wider else module
     for buffer in buffers if module.training else []:  # running statistics may have moved
         buffer.data.copy_(wider[id(buffer)])
-    return result
-
-
-def substituted(module: torch.nn.Module, values: dict[str, Tensor], work: Callable[[], T]) -> T:
-    """Run `work` while the named parameters read as `values`."""
-    with _swapped(module, {id(p): values[name] for name, p in module.named_parameters() if name in values}):
-        return work()
 
 
 def frozen_copy(module: Module, *shared: object) -> Module:

@@ -1,5 +1,6 @@
 """What the Laplace and variational approximations need of a likelihood."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import gpytorch
@@ -108,6 +109,10 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         """The same likelihood, sharing its parameters, with other values under its `known_names`."""
         values = {name: as_tensor(x, name).to(getattr(self, name).device, torch.float64) for name, x in known.items()}
         return sharing_parameters(self, values)
+
+    def on_part(self, take: Callable[[Tensor], Tensor]) -> "LogConcave":
+        """For some of the grid's cells. `take` picks those from any values that broadcast to the grid."""
+        return self.with_known(**{name: take(getattr(self, name)) for name in self.known_names})
 
     def with_size(self, size: Any) -> Self:
         """With other exposures or trials."""

@@ -6,12 +6,13 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan, Interval
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
 from ..constrained import put_prior
+from ..migration import complete_state
 
 _REACH = 9.0  # how far an output's log noise may move from where the data put it
 
@@ -46,15 +47,6 @@ class ScaledNoise(gpytorch.Module):
         self.initialize(raw_noise=self.raw_noise_constraint.inverse_transform(value))
 
 
-def defaults_for_absent(
-    module: torch.nn.Module, state: dict[str, Any], prefix: str, defaults: dict[str, float]
-) -> None:
-    """A state from when all outputs shared everything still loads."""
-    for name, value in module.state_dict().items():
-        if name.split(".")[0] in defaults:
-            state.setdefault(prefix + name, value if "." in name else torch.full_like(value, defaults[name]))
-
-
 class OutputNoise(GaussianLikelihood):
     """The variance is `noise` times each output's entry of `weights`, which are all one until `part` is called.
 
@@ -76,11 +68,38 @@ class OutputNoise(GaussianLikelihood):
         self.raw_log_ratio.requires_grad_()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        defaults_for_absent(self, state, prefix, {"units": 1, "raw_log_ratio": 0, "raw_log_ratio_constraint": 0})
+        complete_state(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *arguments)
 
 
-GAUSSIAN = (GaussianLikelihood, FixedNoiseGaussianLikelihood, ScaledNoise)
+GAUSSIAN = (GaussianLikelihood, FixedNoiseGaussianLikelihood, MultitaskGaussianLikelihood, ScaledNoise)
+
+
+def task_axis(likelihood: MultitaskGaussianLikelihood, grid: Sequence[int]) -> int:
+    """The last axis of a `grid` of that shape that has a point for each task."""
+    fitting = [axis for axis, size in enumerate(grid) if size == likelihood.num_tasks]
+    if not fitting:
+        raise ValueError(f"The likelihood has {likelihood.num_tasks} tasks, but the grid has the shape {tuple(grid)}.")
+    return fitting[-1]
+
+
+def task_covariance(likelihood: MultitaskGaussianLikelihood) -> Tensor:
+    """Of the noise between the tasks, ``(*batch, tasks, tasks)``."""
+    shared = likelihood.noise.double() if likelihood.has_global_noise else 0
+    if likelihood.has_task_noise and likelihood.rank:
+        matrix = likelihood.task_noise_covar.double()
+        return matrix + torch.diag_embed(shared + torch.zeros_like(matrix[..., 0]))
+    own = (
+        likelihood.task_noises.double()
+        if likelihood.has_task_noise
+        else likelihood.noise.new_zeros(likelihood.num_tasks)
+    )
+    return torch.diag_embed(own + shared)
+
+
+def is_correlated(likelihood: Any) -> bool:
+    """Whether its noise is correlated between tasks."""
+    return isinstance(likelihood, MultitaskGaussianLikelihood) and likelihood.has_task_noise and likelihood.rank > 0
 
 
 def _known(likelihood: Any, shape: Sequence[int], axes: int) -> tuple[str, Tensor] | None:
@@ -111,6 +130,9 @@ def noise_variance(likelihood: Any, shape: Sequence[int], axes: int) -> Tensor:
         return noise.double().reshape(*noise.shape[:-1], *[1] * axes)
 
     known = _known(likelihood, shape, axes)
+    if isinstance(likelihood, MultitaskGaussianLikelihood):
+        variances, along = task_covariance(likelihood).diagonal(dim1=-2, dim2=-1), task_axis(likelihood, shape[-axes:])
+        return variances.reshape(*variances.shape[:-1], *(-1 if axis == along else 1 for axis in range(axes)))
     if isinstance(likelihood, OutputNoise):
         weights = likelihood.weights
         shared = not likelihood.raw_log_ratio.requires_grad and bool((weights == 1).all())

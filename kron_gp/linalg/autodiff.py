@@ -9,6 +9,7 @@ from torch import Tensor
 from ..internals import graph_is_kept
 from .interface import Engine, Gradients
 from .memory import full_precision
+from .system import System
 
 
 class _Attached(torch.autograd.Function):
@@ -114,3 +115,15 @@ def logdet(engine: Engine) -> tuple[Tensor, Tensor]:
         return gradients
 
     return attach(result.value, result.inputs, adjoint), result.error
+
+
+def product(system: System, x: Tensor) -> Tensor:
+    """K x on ``(columns, *grid)``, without the noise."""
+    with torch.no_grad():
+        value = system.prior(x.detach())
+
+    def adjoint(upstream: Tensor) -> Gradients:
+        upstream = upstream.contiguous()
+        return [system.prior(upstream), *(g for term in system.terms for g in term.adjoint(upstream, x.detach()))]
+
+    return attach(value, [x, *system.inputs[1:]], adjoint)

@@ -25,7 +25,7 @@ class BatchMember:
     shape: Batch = ()
     start: int = 0
     count: int = 1
-    evaluated: dict[tuple[int, ...], tuple[Tensor, ...]] = field(default_factory=dict)
+    evaluated: dict[tuple[int, ...], tuple[Any, ...]] = field(default_factory=dict)
 
     def run(self, members: range) -> "BatchMember":
         return replace(self, start=members.start, count=len(members))

@@ -13,7 +13,7 @@ from .decompose import randn
 from .errors import ConvergenceError
 from .factors.base import DenseFactor, Factor
 from .factors.sharded import ShardedFactor
-from .kron import Kron, outer
+from .kron import Kron, outer, unravel
 from .members import Batch, by_member, gather, padded, put
 from .memory import Precisions, Scratch
 from .recall import recalled
@@ -42,6 +42,9 @@ class Term:
 
     If any factor has a batch, so must the scale.
     """
+
+    mapped = False  # whether it reaches the grid through a map, and so is no product over the grid's axes
+    amplitudes: Sequence[Tensor] = ()  # of that map, if it has any
 
     def __init__(self, scale: Tensor, factors: Sequence[Factor]) -> None:
         self.scale, self.factors, self.batch = scale, tuple(factors), tuple(scale.shape)
@@ -132,6 +135,10 @@ class Term:
         lines = [factor.rows(along) for factor, along in zip(self.factors, index, strict=True)]
         lines[0] = lines[0] * padded(self.scale.detach(), 2)
         return outer(lines).movedim(-2, 0).reshape(-1, *self.input_shape)
+
+    def located(self, cells: Tensor) -> tuple[list[Tensor], Tensor | None]:
+        """For flat `cells` of the grid: their place along each factor, and their amplitudes if they have any."""
+        return unravel(cells, self.shape), None
 
     def entries(self, rows: Sequence[Tensor], cols: Sequence[Tensor]) -> Tensor:
         """At one index per axis on either side; the indices broadcast together."""
@@ -237,6 +244,12 @@ class System:
             self.block = self.cells // self.shape[self.sharding.axis] * max(self.sharding.sizes)
             self.observed = self.sharding.count(self.observed)
         self.sizes = self.counts if self.batch else self.observed  # each member's, over all ranks
+
+    @cached_property
+    def on_grid(self) -> "System | None":
+        """The same without its mapped terms, if any term is left."""
+        terms = [term for term in self.terms if not term.mapped]
+        return System(terms, self.noise, self.mask) if terms else None
 
     def total(self, local: Tensor) -> Tensor:
         """A sum over this rank's cells, to the sum over the whole grid."""

@@ -7,26 +7,34 @@ from typing import Any, Self
 
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.kernels import IndexKernel, Kernel
+from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_choice
 from ..inference import sharded
+from ..inference.evidence import APPROXIMATIONS, condition, evidence, plan
 from ..inference.field import Field
-from ..inference.gaussian import Gaussian
-from ..inference.laplace import Laplace
 from ..inference.problem import Problem, WarmStart
-from ..inference.variational import Variational
 from ..internals import uncompiled
 from ..kernels.axis import batch_shapes
-from ..kernels.kronecker import KroneckerKernel
-from ..kernels.rows import distinct, flat_index
-from ..kernels.spans import Spans
+from ..kernels.covariance import Leaf
+from ..kernels.given import output_noise
+from ..kernels.rows import distinct
+from ..kernels.separable import separable_parts
+from ..kernels.spans import Spans, axis_columns, on_axes
 from ..kernels.substitution import frozen_copy, in_float64
 from ..likelihoods import LogConcave
-from ..likelihoods.gaussian import GAUSSIAN, OutputNoise, check_noise
+from ..likelihoods.gaussian import (
+    GAUSSIAN,
+    OutputNoise,
+    check_noise,
+    is_correlated,
+    noise_variance,
+    task_axis,
+    task_covariance,
+)
 from ..linalg import memory
 from ..linalg.planning.planner import check_options, joint_options
 from ..linalg.planning.reports import Diagnostics, Plan
@@ -39,32 +47,26 @@ from .locations import Locations
 from .means import CovariateMean, OutputMean, mean_values
 from .on_axes import OnAxes
 from .posterior import FieldPosterior, Posterior
-from .rows import RowsOnGrid
+from .rows import RowsOnGrid, axes_of
 from .stream import Stream
-
-_APPROXIMATIONS = {
-    "laplace": "Laplace, with one solve for each Newton step",
-    "variational": "variational, with Newton steps and the marginal variances in each round",
-}
 
 
 class GridGP(OnAxes):
     """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
 
     axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing. The likelihood is
-        differentiable in an axis that requires a gradient.
+        differentiable in an axis that requires a gradient, and one that is a `Parameter` is learned with the rest.
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
-    kernel: `KroneckerKernel`s, scaled and summed. A factor whose `active_dims` or `ard_num_dims` cover several
-        neighbouring line axes spans them.
-    likelihood: Gaussian by default; one from `kron_gp.likelihoods` needs an approximation.
+    kernel: sums, products and scalings of `KroneckerKernel`s, and of kernels whose `active_dims` name the columns of
+        one axis. A factor whose `active_dims` or `ard_num_dims` cover several neighbouring line axes spans them.
+    likelihood: Gaussian by default. The tasks of a `MultitaskGaussianLikelihood` lie along the last axis of that
+        length. One from `kron_gp.likelihoods` needs an approximation.
     solver: from `kron_gp.solvers`, or None to choose.
     logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
     inference: that approximation, "laplace" or "variational". The latter costs more, and suits sparse counts.
     shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
     group: the process group of those ranks, if not the default one.
     """
-
-    inference = "laplace"
 
     def __init__(
         self,
@@ -86,18 +88,18 @@ class GridGP(OnAxes):
         with nullcontext() if ranks is None else ranks.together():
             super().__init__(axes, y, may_be_empty=shard is not None)
             self._take(kernel, likelihood, mean, solver, logdet, inference)
+            self.follow(axes)
             self._sharding = None if shard is None else self._shard(shard, group)
         self.synchronise()
 
     def _take(
         self, kernel: Kernel, likelihood: Any, mean: Mean | None, solver: Solver | None, logdet: str, inference: str
     ) -> None:
-        Spans(kernel, self.axes)  # which refuses a kernel that does not fit the axes
+        leaves, _ = on_axes(kernel, self.axes)
         check_options(solver, logdet)
         _check_inference(inference, likelihood)
-        ours = [module.options for module in kernel.modules() if isinstance(module, KroneckerKernel)]
-        options = joint_options([{"solver": solver, "logdet": logdet}, *ours])
-        solver, logdet, outputs = options["solver"], options["logdet"], inputs.output_axis(kernel, self.axes)
+        options = joint_options([{"solver": solver, "logdet": logdet}, *(k.options for k in separable_parts(kernel))])
+        solver, logdet, outputs = options["solver"], options["logdet"], inputs.output_axis(leaves, self.axes)
         shape = [len(points) if axis == outputs else 1 for axis, points in enumerate(self.axes)]
         if likelihood is None:
             floor = _noise_floor(self.y)
@@ -109,7 +111,7 @@ class GridGP(OnAxes):
             mean = OutputMean(shape, sum(points.shape[1] for points in self.axes[:outputs]))
         if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
             raise TypeError(
-                "likelihood must be a GaussianLikelihood, a FixedNoiseGaussianLikelihood, or from kron_gp.likelihoods "
+                "likelihood must be one of GPyTorch's Gaussian ones, or from kron_gp.likelihoods "
                 f"(subclass LogConcave for your own), not {type(likelihood).__name__}."
             )
         if mean is not None and not isinstance(mean, torch.nn.Module):
@@ -120,6 +122,8 @@ class GridGP(OnAxes):
             probe.check(self.y)
         else:
             check_noise(probe, self.y, len(self.axes))
+        if isinstance(probe, MultitaskGaussianLikelihood):
+            _check_tasks(probe, self.axes, outputs)
         learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
         batches = [*batch_shapes(kernel), getattr(mean, "batch_shape", ())]
         for batch in [*batches, () if learned is None else learned.noise.shape[:-1]]:
@@ -142,8 +146,8 @@ class GridGP(OnAxes):
             raise ValueError("A sharded model needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         if not -len(self.axes) <= axis < len(self.axes):
             raise ValueError(f"shard={axis} is out of range for {len(self.axes)} axes.")
-        if not self.has_gaussian_noise or self.y.dim() > len(self.axes):
-            raise ValueError("shard needs a Gaussian likelihood, and y without batch dimensions.")
+        if not self.has_gaussian_noise or is_correlated(self.likelihood) or self.y.dim() > len(self.axes):
+            raise ValueError("shard needs independent Gaussian noise, and y without batch dimensions.")
         sharding = sharded.share(self, self.axes, axis % len(self.axes), group)
         inputs.check_not_empty(sharding.total(memory.count(self.observed_mask())[None]) > 0, 1)
         return sharding
@@ -174,6 +178,7 @@ class GridGP(OnAxes):
         """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t).
 
         An exposure, trials, limits, noise or covariates may have a value for each row. They are unknown on the gaps.
+        Where rows repeat, so do the points of one axis.
         """
         y, rows = inputs.floating(y), as_tensor(points, "points")
         if rows.dim() != 2 or y.shape != rows.shape[:1]:
@@ -182,13 +187,11 @@ class GridGP(OnAxes):
             )
         widths = widths or [width for width in (rows.shape[1] - 1, 1) if width]
         columns = inputs.check_points(rows, [y.new_empty(0, width) for width in widths])
-        axes, places = zip(*map(distinct, columns), strict=True)
+        indexed = [k.factors for k in separable_parts(kernel) if len(k.factors) == len(columns)]
+        repeatable = [a for a in range(len(columns)) if not any(isinstance(f[a], IndexKernel) for f in indexed)]
+        axes, cells = axes_of(columns, repeatable or [0])
         shape = torch.Size(map(len, axes))
         memory.require(64 * shape.numel(), y.device, f"The {' x '.join(map(str, shape))} grid of these points")
-        cells = flat_index(places, shape)
-        repeated = torch.bincount(cells)[cells] > 1
-        if repeated.any():
-            raise ValueError(f"points[{int(repeated.nonzero()[0])}] occurs more than once; average its values first.")
         rows_on = RowsOnGrid(cells, shape)
         options |= {name: rows_on.moved(options[name]) for name in ("likelihood", "mean") if name in options}
         return cls(axes, rows_on.spread(y), kernel, **options)
@@ -204,7 +207,18 @@ class GridGP(OnAxes):
         return mask if informative is None else mask.logical_and_(informative)
 
     def factor_spans(self) -> Spans:
-        return Spans(self.kernel, self.axes)
+        return on_axes(self.kernel, self.axes)[1]
+
+    def _covariance(self, axes: Sequence[Tensor]) -> tuple[list[Leaf], Spans, Tensor | None]:
+        """The compiled kernel, with a term for any noise that is correlated; and the rest of the Gaussian noise."""
+        if not is_correlated(self.likelihood):
+            noise = noise_variance(self.likelihood, self.y.shape, len(axes)) if self.has_gaussian_noise else None
+            return *on_axes(self.kernel, axes), noise
+        columns = axis_columns(axes)
+        outputs = columns[task_axis(self.likelihood, [len(axis) for axis in axes])]
+        if (parts := output_noise(task_covariance(self.likelihood), columns, outputs)) is None:
+            raise ValueError("The noise's covariance between the tasks is singular. Keep has_global_noise=True.")
+        return *on_axes(self.kernel, axes, [parts[0]]), parts[1].reshape(*parts[1].shape[:-1], *[1] * len(axes))
 
     def as_problem(self, warm: WarmStart | None = None) -> Problem:
         """The present state as plain numbers. Call this with float64 parameters.
@@ -212,45 +226,31 @@ class GridGP(OnAxes):
         warm: that of a fit keeps one mask throughout, so that what follows from the gaps is found once.
         """
         check_options(self.solver, self.logdet)
+        _check_inference(self.inference, self.likelihood)
+        model = self if self._sharding is None else sharded.with_summed_gradients(self, self._sharding)
         kept = {} if warm is None or warm.kept is None else warm.kept
         if "mask" not in kept:
             kept["mask"] = self.observed_mask()
-        axes = self.live_axes()
-        spans, solver = self.factor_spans(), self.solver
+        axes, solver = model.live_axes(), self.solver
+        with self.together():
+            leaves, spans, noise = model._covariance(axes)
+            mean = mean_values(model.mean, axes)
         if spans.joined and isinstance(solver, StateSpace) and solver.axis is not None:
             solver = replace(solver, axis=spans.factor_of(solver.axis))
         return Problem(
+            leaves=leaves,
             axes=spans.axes(axes),
+            spans=spans,
             y=self.y,
             mask=kept["mask"],
-            mean=mean_values(self.mean, axes),
-            kernel=self.kernel,
-            likelihood=self.likelihood,
+            mean=mean,
+            likelihood=model.likelihood,
+            noise=None if noise is None else spans.values(noise),
             solver=solver,
             logdet=self.logdet,
-            spans=spans,
+            inference=self.inference,
             sharding=self._sharding,
         )
-
-    def approximation(self, problem: Problem, warm: WarmStart) -> Laplace:
-        _check_inference(self.inference, self.likelihood)
-        return (Variational if self.inference == "variational" else Laplace)(problem, warm)
-
-    def evidence(self, warm: WarmStart | None = None) -> tuple[Tensor, list[Field]]:
-        """The log marginal likelihood, and the posteriors that its solves gave. Call this with float64 parameters."""
-        if self._sharding is None:
-            return self._local_evidence(warm)
-        with self._sharding.together():
-            return sharded.with_summed_gradients(self, self._sharding, lambda: self._local_evidence(warm))
-
-    def _local_evidence(self, warm: WarmStart | None) -> tuple[Tensor, list[Field]]:
-        problem = self.as_problem(warm)
-        if self.has_gaussian_noise:
-            values, fields, reports = Gaussian(problem, warm).evidence()
-        else:
-            values, fields, reports = self.approximation(problem, warm or self._warm).evidence()
-        self.diagnostics = max(reports, key=lambda report: (report.standard_error, report.steps))
-        return values.view(problem.batch), fields
 
     @uncompiled
     def log_marginal_likelihood(self) -> Tensor:
@@ -259,7 +259,15 @@ class GridGP(OnAxes):
         With `inference="variational"` it is a lower bound. Differentiable once. If it is an estimate,
         `diagnostics.standard_error` says how good a one.
         """
-        return in_float64(self, lambda: self.evidence()[0]).to(self.y.dtype)
+        with in_float64(self) as model:
+            found = evidence(model.as_problem(), None if self.has_gaussian_noise else self._warm)
+        self.diagnostics = found.diagnostics
+        return found.values.to(self.y.dtype)
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set[Any], prefix: str) -> None:
+        """Pyro's samples become a first batch dimension, which `y` needs too."""
+        self.y = self.y.expand(len(next(iter(samples_dict.values()))), *self.y.shape)
+        super().local_load_samples(samples_dict, memo, prefix)
 
     def snapshot(self, *shared: object) -> Self:
         return super().snapshot(self._warm, self._sharding)
@@ -268,44 +276,43 @@ class GridGP(OnAxes):
         return self.log_marginal_likelihood()
 
     @torch.no_grad()
-    def plan(self) -> Plan:
-        """What will run at the present hyperparameters, and why. For a batch, it is for the first run of members."""
+    def plan(self, tolerance: float | None = None) -> Plan:
+        """What will run at the present hyperparameters, and why. For a batch, it is for the first run of members.
 
-        def work() -> Plan:
-            problem = self.as_problem()
-            if self.has_gaussian_noise:
-                _, prior, planned = next(Gaussian(problem).groups(likelihood=True, posterior=False))
-                return planned.choice.plan(planned.system, prior.covariance.approximations)
-            notes = problem.prior().covariance.approximations
-            planned = Laplace(problem, WarmStart()).rough_systems()[0]
-            return planned.choice.plan(planned.system, [*notes, _APPROXIMATIONS[self.inference]], vectors=4)
-
-        with self.together():
-            return in_float64(self, work)
+        tolerance: as for `predict`.
+        """
+        with self.together(), in_float64(self) as model:
+            return plan(replace(model.as_problem(), tolerance=tolerance))
 
     @torch.no_grad()
     @memory.full_precision()
-    def posterior_at(self, where: Locations) -> Posterior:
+    def posterior_at(self, where: Locations, tolerance: float | None = None) -> Posterior:
         if (shards := self._sharding) and (
             where.scattered or not torch.equal(where.axes[shards.axis], self.axes[shards.axis])
         ):
             raise ValueError(
                 f"A sharded model predicts on grids that keep axes[{shards.axis}]. Add new points to it as gaps."
             )
-        return FieldPosterior(self.snapshot(), where)
+        return FieldPosterior(self.snapshot(), where, tolerance=tolerance)
 
     @torch.no_grad()
-    def condition(self) -> tuple[list[Field], int, int]:
+    def condition(self, tolerance: float | None = None) -> tuple[list[Field], int, int]:
         """Each run of members' posterior, and the Newton and CG steps that led to it. It needs float64 parameters."""
-        if self.has_gaussian_noise:
-            return Gaussian(self.as_problem()).condition(), 0, 0
-        laplace = self.approximation(self.as_problem(), self._warm)
-        return laplace.condition(), laplace.newton_steps, laplace.cg_steps
+        return condition(replace(self.as_problem(), tolerance=tolerance), self._warm)
 
-    def predict(self, axes: Sequence[Any] | None = None, *, covariates: Any = None) -> Posterior:
-        """The latent posterior on the training grid, or on `axes`, where None keeps that training axis."""
+    def predict(
+        self, axes: Sequence[Any] | None = None, *, covariates: Any = None, tolerance: float | None = None
+    ) -> Posterior:
+        """The latent posterior on a grid.
+
+        axes: by default the training axes. None among them keeps that training axis.
+        covariates: those of a `CovariateMean` on that grid.
+        tolerance: the relative residual at which iterative solves may stop, in place of the solver's 1e-6.
+        """
+        if tolerance is not None and not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}.")
         with self.together():
-            return self.posterior_at(Locations.grid(self.axes, axes, covariates))
+            return self.posterior_at(Locations.grid(self.axes, axes, covariates), tolerance)
 
     def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
         """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side.
@@ -329,11 +336,23 @@ class GridGP(OnAxes):
 
 
 def _check_inference(inference: str, likelihood: Any) -> None:
-    check_choice("inference", inference, tuple(_APPROXIMATIONS))
+    check_choice("inference", inference, tuple(APPROXIMATIONS))
     if inference != "laplace" and not isinstance(likelihood, LogConcave):
         raise ValueError(
             f"inference={inference!r} is for likelihoods that are not Gaussian. This one is solved exactly."
         )
+
+
+def _check_tasks(likelihood: MultitaskGaussianLikelihood, axes: Sequence[Tensor], outputs: int | None) -> None:
+    """`outputs` is the axis that the kernel takes for them, if any."""
+    axis = task_axis(likelihood, [len(points) for points in axes])
+    if outputs not in (None, axis) or not inputs.is_numbered(axes[axis]):
+        raise ValueError(
+            f"The likelihood's tasks lie along axes[{axis}], the last of their length. Its points must be "
+            "0, 1, 2, ..., and an IndexKernel must be on that axis."
+        )
+    if is_correlated(likelihood) and any(len(distinct(points)[0]) < len(points) for points in axes):
+        raise ValueError("Noise that is correlated between tasks needs axes whose points do not repeat.")
 
 
 def _noise_floor(y: Tensor) -> GreaterThan:

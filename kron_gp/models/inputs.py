@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from gpytorch.kernels import IndexKernel, Kernel
+from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
 from ..checks import as_tensor, refuse
-from ..kernels.covariance import leaves
+from ..internals import kind_of
+from ..kernels.covariance import Leaf
 
 
 def _coordinates(values: Any, name: str, device: torch.device) -> Tensor:
@@ -69,13 +70,15 @@ def check_not_empty(mask: Tensor, axes: int) -> None:
         raise ValueError(f"y{place} has no observed cell: all cells are empty (NaN).")
 
 
-def output_axis(kernel: Kernel, axes: Sequence[Tensor]) -> int | None:
+def output_axis(leaves: Sequence[Leaf], axes: Sequence[Tensor]) -> int | None:
     """The axis whose factor is an `IndexKernel` in every term, if its points are that kernel's 0, 1, 2, ..."""
-    terms = [leaf.factors for leaf in leaves(kernel)]
+    terms = [leaf.factors for leaf in leaves if not leaf.summand.noise]
     for axis, points in enumerate(axes if all(len(factors) == len(axes) for factors in terms) else ()):
-        numbered = points.shape[1] == 1 and torch.equal(
-            points[:, 0].long(), torch.arange(len(points), device=points.device)
-        )
-        if len(points) > 1 and all(type(factors[axis]) is IndexKernel for factors in terms) and numbered:
+        if len(points) > 1 and all(kind_of(factors[axis]) is IndexKernel for factors in terms) and is_numbered(points):
             return axis
     return None
+
+
+def is_numbered(points: Tensor) -> bool:
+    """Whether an axis's points are 0, 1, 2, ..."""
+    return points.shape[1] == 1 and torch.equal(points[:, 0].long(), torch.arange(len(points), device=points.device))

@@ -53,9 +53,10 @@ class Locations:
 
     def by_output(self, values: Tensor) -> Tensor:
         """Values that vary along an axis of numbered outputs alone, at the outputs here."""
-        along = [-1 if size > 1 else 1 for size in values.shape]
-        picked = values.flatten()[self.axes[along.index(-1)][:, 0].long()]
-        return picked if self.scattered else picked.view(along)
+        count = len(self.training)
+        along = [-1 if size > 1 else 1 for size in values.shape[-count:]]
+        picked = values.flatten(-count)[..., self.axes[along.index(-1)][:, 0].long()]
+        return picked if self.scattered else picked.view(*picked.shape[:-1], *along)
 
     def prior_mean(self, mean: Any) -> Tensor:
         covariates = self.covariates

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from gpytorch.means import ConstantMean, Mean, ZeroMean
+from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
+from ..internals import kind_of
 from ..kernels.rows import grid_rows
-from ..likelihoods.gaussian import defaults_for_absent
+from ..kernels.substitution import keeping_float64
+from ..migration import complete_state
 
 
 class CovariateMean(Mean):
@@ -53,7 +55,7 @@ class OutputMean(ConstantMean):
         self.raw_constant.requires_grad_(False)  # or float32 would lose a small output beside a large one
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        defaults_for_absent(self, state, prefix, {"offsets": 0})
+        complete_state(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *arguments)
 
 
@@ -79,11 +81,18 @@ def mean_values(mean: Mean, axes: Sequence[Tensor], scattered: bool = False, cov
         return mean(values)
     if covariates is not None:
         raise ValueError("covariates apply only to a model whose mean is a CovariateMean.")
-    if type(mean) is ZeroMean:
+    if kind_of(mean) is ZeroMean:
         return axes[0].new_zeros(())
-    if type(mean) is OutputMean and not scattered:
+    if kind_of(mean) is OutputMean and not scattered:
         along = [-1 if size > 1 else 1 for size in mean.offsets.shape]
         return mean.constant.double() + mean.offsets.double().flatten()[axes[along.index(-1)][:, 0].long()].view(along)
-    if type(mean) is ConstantMean:
+    if kind_of(mean) is ConstantMean:
         return mean.constant.double().reshape(*mean.constant.shape, *[1] * len(shape))
-    return mean(torch.cat(list(axes), 1) if scattered else grid_rows(axes)).double().unflatten(-1, shape)
+    if isinstance(mean, MultitaskMean):
+        raise ValueError("A GridGP's mean gives one value for each cell. Read the output's number from its column.")
+    rows = torch.cat(list(axes), 1) if scattered else grid_rows(axes)
+    with keeping_float64():
+        values = mean(rows)
+    if values.shape[-1:] != rows.shape[:1]:
+        raise ValueError(f"mean must give one value for each of {len(rows):,} rows, but gave {tuple(values.shape)}.")
+    return values.double().unflatten(-1, shape)

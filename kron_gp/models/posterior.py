@@ -4,17 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_count, refuse
+from ..inference.budgeted import variance_within
 from ..inference.field import Field
 from ..inference.problem import WarmStart
 from ..inference.targets import Target
-from ..inference.variance import sampled_variance
+from ..inference.variance import affordable_variance, sampled_variance
 from ..inference.variational import Variational, too_wide
 from ..likelihoods import LogConcave, NegativeBinomial
 from ..likelihoods.gaussian import OutputNoise, noise_variance
@@ -91,6 +93,8 @@ class Posterior(ABC):
             refuse((values < 0) & (name not in ("lower", "upper")), values, name, "it must not be negative")
         elif isinstance(likelihood, OutputNoise):
             values = self._where.by_output(likelihood.noise.double() * likelihood.weights)
+        elif isinstance(likelihood, MultitaskGaussianLikelihood):
+            values = self._where.by_output(self.noise_variance())
         else:
             values = self._where.carried_over(
                 self.noise_variance() if name == "noise" else getattr(likelihood, name), name
@@ -114,11 +118,13 @@ def blended(plain: Posterior, wide: Tensor, refined: Posterior) -> tuple[Tensor,
 class FieldPosterior(Posterior):
     """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
 
-    def __init__(self, model: Any, where: Locations, fields: list[Field] | None = None) -> None:
-        """`model` is a snapshot. `fields` replace its own."""
+    def __init__(
+        self, model: Any, where: Locations, fields: list[Field] | None = None, tolerance: float | None = None
+    ) -> None:
+        """`model` is a snapshot. `fields` replace its own, which would be solved to that `tolerance`."""
         super().__init__(where, model.y, model.likelihood)
         self.model, self.where = model, where
-        found = model.condition() if fields is None else (fields, 0, 0)
+        found = model.condition(tolerance) if fields is None else (fields, 0, 0)
         self.fields: list[Field] = found[0]
         self._steps: Sequence[int] = found[1:]
         self._spans = model.factor_spans()
@@ -163,22 +169,14 @@ class FieldPosterior(Posterior):
         shares = [self._each(lambda field, target, leaf=leaf: field.mean(target, leaf)) for leaf in range(count)]  # type: ignore[misc]
         return torch.stack([self._assemble(share) for share in shares]).to(self._y.dtype)
 
-    def _set_variance(
-        self, exact: Callable[[Field, Target], bool], samples: int, generator: torch.Generator | None
-    ) -> Tensor:
-        def work(field: Field, target: Target) -> tuple[Tensor, Tensor]:
-            if not exact(field, target):
-                return sampled_variance(field, target, samples, generator)
-            variance = field.exact_variance(target)
-            return variance, torch.zeros_like(variance)
-
+    def _set_variance(self, work: Callable[[Field, Target], tuple[Tensor, Tensor]]) -> Tensor:
         variances, errors = zip(*self._each(work), strict=True)
         self._variance = self._assemble(variances).to(self._y.dtype), self._assemble(errors).to(self._y.dtype)
         return self._variance[0]
 
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
         if self._variance is None:
-            self._set_variance(Field.affords_exact, VARIANCE_SAMPLES, None)
+            self._set_variance(partial(affordable_variance, source=None))
         assert self._variance is not None
         return self._variance
 
@@ -219,12 +217,53 @@ class FieldPosterior(Posterior):
 
     def exact_variance(self) -> Tensor:
         """Exact values, which may cost one solve for each cell. They replace `variance`."""
-        return self._set_variance(lambda *_: True, 0, None)
+        return self._set_variance(lambda field, target: (v := field.exact_variance(target), torch.zeros_like(v)))
 
     def sampled_variance(self, samples: int = VARIANCE_SAMPLES, generator: torch.Generator | None = None) -> Tensor:
         """An estimate whose error falls as 1 / √samples. It replaces `variance` and `variance_error`."""
         check_count("samples", samples, 2)
-        return self._set_variance(lambda *_: False, samples, generator)
+        return self._set_variance(partial(sampled_variance, count=samples, source=generator))
+
+    def variance_within(self, effort: float) -> Tensor:
+        """The best variances for about `effort` of the seconds of `plan()`. They replace `variance` and its error.
+
+        They are exact if that is affordable. Otherwise they come from a few draws, which on the training grid are
+        pooled among nearby steps of the last axis.
+        """
+        if not effort > 0:
+            raise ValueError(f"effort must be positive, not {effort}.")
+        return self._set_variance(partial(variance_within, seconds=effort))
+
+    @property
+    def prior_variance(self) -> Tensor:
+        """The field's variance here before any data."""
+        return self._assemble(self._each(lambda _, target: target.prior_variance)).to(self._y.dtype)
+
+    def _solved(self, values: Any, tolerance: float | None) -> Tensor:
+        values = as_tensor(values, "values").to(self._y.device, torch.float64)
+        if len(self.shape) > len(self.where.shape) or values.shape[-self._y.dim() :] != self._y.shape:
+            raise ValueError(f"values must end in the shape of an unbatched y, {tuple(self._y.shape)}.")
+        system = self.fields[0].system
+        columns = system.restrict(values.reshape(-1, *system.shape).clone(memory_format=torch.contiguous_format))
+        refuse(~columns.isfinite().view_as(values), values, "values", "they must be finite where y is observed")
+        return self._each(lambda field, _: field.planned.solver.solve(columns, rtol=tolerance))[0].view(values.shape)
+
+    def solve(self, values: Any, tolerance: float | None = None) -> Tensor:
+        """C⁻¹ values, where C is the covariance of the observations: the weights of generalised least squares.
+
+        values: ``(..., *y.shape)``. Those on the gaps are ignored, and the result is zero there.
+        tolerance: as for `predict`.
+        """
+        return self._solved(values, tolerance).to(self._y.dtype)
+
+    def smooth(self, values: Any, tolerance: float | None = None) -> Tensor:
+        """The posterior mean here, ``(..., *shape)``, that other `values` would give under a prior mean of zero.
+
+        The arguments are as for `solve`.
+        """
+        solved = self._solved(values, tolerance)
+        means = self._each(lambda field, target: target.project(solved.reshape(-1, *field.system.shape)))[0]
+        return means.view(*solved.shape[: -self._y.dim()], *self.shape).to(self._y.dtype)
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         def work(field: Field, target: Target) -> Tensor:

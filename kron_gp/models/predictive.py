@@ -223,6 +223,7 @@ class CensoredPredictive(Predictive):
 
 
 def predictive_of(latent: Tensor, latent_variance: Tensor, likelihood: LogConcave) -> Predictive:
+    """The distribution of observations under `likelihood`, where the field is N(`latent`, `latent_variance`)."""
     if isinstance(likelihood, StudentT):
         return StudentPredictive(latent, latent_variance, likelihood)
     if isinstance(likelihood, Censored):

@@ -1,5 +1,6 @@
 """Moving what was given row by row onto the grid that the rows lie on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,29 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ..internals import sharing_parameters
+from ..kernels.rows import distinct, flat_index
 from ..likelihoods import LogConcave
 from ..likelihoods.gaussian import ScaledNoise
 from .means import CovariateMean
+
+
+def axes_of(columns: Sequence[Tensor], repeatable: Sequence[int]) -> tuple[list[Tensor], Tensor]:
+    """The axes that rows lie on, given each axis's `columns`; and each row's flat cell.
+
+    Where rows repeat, so do points of one of the `repeatable` axes: that which makes the grid grow the least.
+    """
+    axes, places = map(list, zip(*map(distinct, columns), strict=True))
+    cells, order = flat_index(places, [len(axis) for axis in axes]).sort(stable=True)
+    copies = torch.empty_like(cells)  # how many rows of its cell come before each
+    copies[order] = torch.arange(len(cells), device=cells.device) - torch.searchsorted(cells, cells)
+    if copies.any():
+        counts = {
+            a: copies.new_ones(len(axes[a])).scatter_reduce_(0, places[a], copies + 1, "amax") for a in repeatable
+        }
+        axis = min(reversed(counts), key=lambda a: float(counts[a].double().mean()))
+        axes[axis] = axes[axis].repeat_interleave(counts[axis], 0)
+        places[axis] = (counts[axis].cumsum(0) - counts[axis])[places[axis]] + copies
+    return axes, flat_index(places, [len(axis) for axis in axes])
 
 
 @dataclass

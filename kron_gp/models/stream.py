@@ -35,6 +35,8 @@ class Stream:
             model.solver = StateSpace()
         self._model, self._problem = model, model.as_problem()
         problem, count = self._problem, len(model.axes)
+        if problem.prior().noise_terms:
+            raise ValueError("stream() needs noise that is independent between the outputs: a likelihood of rank 0.")
         self._noise = noise_variance(model.likelihood, model.y.shape, count)
         planned = problem.prior().planned(problem.prior().system(model.axes[0].new_ones(()), None))
         template = planned.exact

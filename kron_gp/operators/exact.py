@@ -81,6 +81,12 @@ class Dense(ExactRoots, DenseLinearOperator):
         values = torch.atleast_1d(diag)
         return Dense(self.tensor + torch.diag_embed(values.expand(*values.shape[:-1], self.shape[-1])))
 
+    def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator | None]:
+        return super().diagonalization("symeig")
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
     def _mul_constant(self, other: Any) -> LinearOperator:
         return Dense(self.tensor * torch.as_tensor(other, device=self.device)[..., None, None])
 

@@ -1,9 +1,7 @@
 """A sum of Kronecker products plus a diagonal."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,38 +9,16 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from ..linalg.decompose import cholesky
-from ..linalg.deferred import refusing
-from ..linalg.factors.base import DenseFactor, Factor
+from ..linalg.factors.base import DenseFactor
 from ..linalg.kron import kron, outer, unravel
 from ..linalg.members import BatchMember
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import check_options, choose, joint_options
 from ..linalg.planning.solvers import Solver
-from ..linalg.process import Timeline
 from ..linalg.system import System, Term
 from .base import as_diagonal, deviations, expand, own_batch, own_part
+from .composed import keep_compositions_exact
 from .systems import AllCells, Rows, SystemOperator
-from .tabulated import TabulatedLinearOperator
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a kernel knows about one factor. It counts only while the operator holds that very `matrix`."""
-
-    matrix: Tensor
-    times: Tensor | None
-    timeline: Timeline | None
-    coordinates: Tensor | None = None
-    embed: Callable[[Tensor], Tensor] | None = None
-
-    def detached(self, matrix: Tensor) -> "Origin":
-        if self.timeline is None:
-            return replace(self, matrix=matrix)
-        process = self.timeline.process.picked(lambda tensor, _: tensor.detach())
-        return replace(self, matrix=matrix, timeline=Timeline(process, self.timeline.times))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"timeline": None}  # which holds closures
 
 
 class KroneckerSumPlusDiagLinearOperator(SystemOperator):
@@ -62,11 +38,11 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         scales: Tensor | None = None,
         solver: Solver | None = None,
         logdet: str = "auto",
-        origins: tuple[Origin, ...] = (),
     ) -> None:
         if terms and torch.is_tensor(terms[0]) and len(terms) > 2:  # rebuilt by linear_operator from its arguments
             scales, diag, *factors = terms
         else:
+            keep_compositions_exact()
             check_options(solver, logdet)
             factors = _checked_factors(*terms)
             scales = (
@@ -83,9 +59,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         batch = torch.broadcast_shapes(scales.shape[:-1], diag.shape[:-1], *(f.shape[:-2] for f in factors))
         self.scales, self.diag_values = expand(scales, batch, 1), expand(diag, batch, 1)
         self.factors = [expand(factor, batch, 2) for factor in factors]
-        moved = {id(old): new for old, new in zip(factors, self.factors, strict=True) if old is not new}
-        origins = tuple(replace(o, matrix=moved[id(o.matrix)]) if id(o.matrix) in moved else o for o in origins)
-        self.options: dict[str, Any] = {"solver": solver, "logdet": logdet, "origins": origins}
+        self.options: dict[str, Any] = {"solver": solver, "logdet": logdet}
         super().__init__(self.scales, self.diag_values, *self.factors, **self.options)
 
     @property
@@ -97,9 +71,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
 
     def symmetrised(self) -> "KroneckerSumPlusDiagLinearOperator":
         """The same matrix with a symmetric gradient in each factor, as linear_operator's is."""
-        return self._rebuilt(
-            self.scales, self.diag_values, [(f + f.mT) / 2 if torch.is_tensor(f) else f for f in self.factors]
-        )
+        return self._rebuilt(self.scales, self.diag_values, [(f + f.mT) / 2 for f in self.factors])
 
     def _size(self) -> torch.Size:
         return torch.Size([*self.scales.shape[:-1], math.prod(self.row_shape), math.prod(self.col_shape)])
@@ -117,8 +89,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
             product = x
             for factor in factors:  # each product reads the first axis and writes it last
                 lines = product.reshape(*product.shape[:-2], factor.shape[-1], -1)
-                tabulated = isinstance(factor, TabulatedLinearOperator)
-                product = (factor._matmul(lines).mT if tabulated else lines.mT @ factor.mT.to(x.dtype)).contiguous()
+                product = (lines.mT @ factor.mT.to(x.dtype)).contiguous()
             total = total + scale[..., None, None] * product.view(*product.shape[:-2], x.shape[-1], -1).mT
         assert torch.is_tensor(total)
         return total[..., 0] if rhs.dim() == 1 else total
@@ -137,18 +108,16 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         places = list(zip(unravel(row_index, self.row_shape), unravel(col_index, self.col_shape), strict=True))
 
         def entries(scale: Tensor, factors: list[Any]) -> Any:
-            values = [
-                f[(*batch_indices, *at)] if torch.is_tensor(f) else f._get_indices(*at, *batch_indices)
-                for f, at in zip(factors, places, strict=True)
-            ]
-            return scale[batch_indices] * math.prod(values)
+            return scale[batch_indices] * math.prod(
+                f[(*batch_indices, *at)] for f, at in zip(factors, places, strict=True)
+            )
 
         diagonal = self.diag_values[(*batch_indices, row_index % self.diag_values.shape[-1])]
         return self._sum_terms(entries) + diagonal * (row_index == col_index)
 
     def to_dense(self) -> Tensor:
         self._check_dense()
-        dense = self._sum_terms(lambda scale, factors: scale[..., None, None] * kron(list(map(to_dense, factors))))
+        dense = self._sum_terms(lambda scale, factors: scale[..., None, None] * kron(factors))
         return dense + torch.diag_embed(self.diag_values.expand(self.shape[:-1])) if self.is_square else dense
 
     def _mul_constant(self, other: Any) -> LinearOperator:
@@ -167,47 +136,24 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
         scales = torch.cat([expand(self.scales, batch, 1), expand(other.scales, batch, 1)], -1)
         options = joint_options([self.options, other.options])
-        options["origins"] = self.options["origins"] + other.options["origins"]
         return self._rebuilt(scales, self.diag_values + other.diag_values, self.factors + other.factors, **options)
-
-    def with_axis(self, matrix: Tensor) -> "KroneckerSumPlusDiagLinearOperator":
-        """This, which must have no diagonal, ⊗ `matrix`."""
-        return self._rebuilt(
-            self.scales, self.diag_values, [factor for term in self.terms for factor in (*term, matrix)]
-        )
-
-    def detach(self) -> LinearOperator:
-        """Keeping what the kernel knew of each factor, which the base class would lose."""
-        factors = {id(factor): factor.detach() for factor in self.factors}
-        origins = tuple(o.detached(factors[id(o.matrix)]) for o in self.options["origins"] if id(o.matrix) in factors)
-        return self._rebuilt(
-            self.scales.detach(), self.diag_values.detach(), [factors[id(f)] for f in self.factors], origins=origins
-        )
 
     def evaluate_kernel(self) -> LinearOperator:
         return self
 
-    def terms_of(self, member: BatchMember) -> list[Term]:
-        scales = member.each(self.scales, 1).double().unbind(-1)
-        return [Term(s, [self._factor(m, member) for m in term]) for s, term in zip(scales, self.terms, strict=True)]
+    def _terms_of(self, member: BatchMember) -> list[Term]:
+        def factor(matrix: Tensor) -> DenseFactor:
+            values = own_part(member, matrix, 2).double()
+            return DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
 
-    def _factor(self, matrix: Any, member: BatchMember) -> Factor:
-        if isinstance(matrix, TabulatedLinearOperator):
-            return matrix.factor(member)
-        values = own_part(member, matrix, 2).double()
-        factor = DenseFactor((values + values.mT) / 2)  # makes the gradient symmetric, as linear_operator's is
-        for origin in self.options["origins"]:
-            if origin.matrix is matrix:
-                factor.times, factor.coordinates, factor.embed = origin.times, origin.coordinates, origin.embed
-                if (timeline := origin.timeline) is not None:
-                    factor.timeline = Timeline(timeline.process.picked(partial(own_part, member)), timeline.times)
-        return factor
+        scales = member.each(self.scales, 1).double().unbind(-1)
+        return [Term(scale, list(map(factor, term))) for scale, term in zip(scales, self.terms, strict=True)]
 
     def planned(
         self, member: BatchMember, mask: Tensor | None = None, extra_noise: Tensor | None = None
     ) -> PlannedSystem:
         """A run of members as a planned system, on the cells of the flat `mask`."""
-        terms = self.terms_of(member)
+        terms = self._terms_of(member)
         noise = member.each(self.diag_values, 1).double()
         noise = noise if extra_noise is None else noise + extra_noise
         if not noise.requires_grad and (noise == noise[..., :1]).all():
@@ -224,19 +170,10 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
 
     @property
     def _grid_size(self) -> int | None:
-        return self.shape[-1] if all(map(torch.is_tensor, self.factors)) else None
+        return self.shape[-1]
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        """From each factor's own root, and so exact and differentiable at any size, but for long lattices."""
-        if self._grid_size is None:
-            with torch.no_grad():
-                systems = [planned.system for _, _, planned in self._groups(logdet=False)]
-                draws = [
-                    system.sample_prior(num_samples, None) + system.sample_noise(num_samples, None)
-                    for system in systems
-                ]
-            drawn = torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self.dtype)
-            return refusing(drawn, self.representation(), "Samples on a long lattice cannot be differentiated.")
+        """From each factor's own root, and so exact and differentiable at any size."""
 
         def white() -> Tensor:
             return torch.randn(*self.shape[:-1], num_samples, dtype=torch.float64, device=self.device)
@@ -251,7 +188,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
 def _checked_factors(terms: Sequence[Sequence[Any]]) -> list[Any]:
     if not len(terms) or any(torch.is_tensor(term) or not len(term) for term in terms):
         raise ValueError("terms must be a list of terms, each a list of one matrix per axis: [[A1, B1], [A2, B2]].")
-    dense = [[f if isinstance(f, TabulatedLinearOperator) else to_dense(f) for f in term] for term in terms]
+    dense = [[to_dense(f) for f in term] for term in terms]
     shapes = [[tuple(factor.shape[-2:]) for factor in term] for term in dense]
     for number, shape in enumerate(shapes):
         if shape != shapes[0] or any(len(size) != 2 for size in shape):

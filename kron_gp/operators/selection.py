@@ -5,65 +5,14 @@ from typing import Any
 
 import torch
 from linear_operator import LinearOperator
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor
 
-from ..linalg import lapack, memory
-from ..linalg.members import BatchMember, by_member
+from ..linalg.members import BatchMember
 from ..linalg.planning.planned import PlannedSystem
 from .base import Cells, as_diagonal, deviations, expand
 from .kronecker_sum import KroneckerSumPlusDiagLinearOperator
-from .systems import AllCells, SystemOperator
-
-
-class Pooled:
-    """Rows gathered into their grid cells. Repeats of a cell count as one observation of their weighted mean."""
-
-    def __init__(self, index: Tensor, noise: Tensor, shape: Sequence[int]) -> None:
-        """`noise` is ``(*batch, 1 or rows)``."""
-        self.index, self.shape, self.batch = index, tuple(shape), tuple(noise.shape[:-1])
-        self.cells = torch.Size(shape).numel()
-        self.mask = torch.zeros(self.cells, dtype=torch.bool, device=index.device).index_fill_(0, index, True)
-        self.repeats = int(memory.count(self.mask)) < len(index)
-        if not noise.requires_grad and (noise == noise[..., :1]).all():
-            noise = noise[..., :1]
-        self.noise = self.cell_noise = noise
-        if self.repeats:
-            if not noise.min() > 0:
-                raise ValueError("Repeated rows make the matrix singular unless its diagonal is positive.")
-            precisions = noise.reciprocal().expand(*self.batch, len(index))
-            pooled = noise.new_zeros(*self.batch, self.cells).index_add(-1, index, precisions)
-            self.cell_noise = pooled.masked_fill(~self.mask, 1).reciprocal()
-        elif noise.shape[-1] > 1:
-            self.cell_noise = noise.new_ones(*self.batch, self.cells).index_copy(-1, index, noise)
-
-    def pool(self, columns: Tensor) -> Tensor:
-        """``(columns, rows)`` to grid-shaped cell means."""
-        grid, columns = (by_member(x, self.batch) for x in (columns.new_zeros(len(columns), self.cells), columns))
-        if self.repeats:
-            return (grid.index_add(-1, self.index, columns / self.noise) * self.cell_noise).view(-1, *self.shape)
-        return grid.index_copy(-1, self.index, columns).view(-1, *self.shape)
-
-    def _scatter_within(self, columns: Tensor, pooled: Tensor) -> Tensor:
-        return by_member(columns - pooled.flatten(1)[:, self.index], self.batch)
-
-    def solve(self, planned: PlannedSystem, columns: Tensor) -> Tensor:
-        pooled = self.pool(columns)
-        solved = AllCells().solve(planned, pooled)
-        if not self.repeats:
-            return solved[:, self.index]
-        shares = (by_member(solved, self.batch) * self.cell_noise)[..., self.index]
-        return ((self._scatter_within(columns, pooled) + shares) / self.noise).flatten(0, -2)
-
-    def measure(self, planned: PlannedSystem, columns: Tensor | None, logdet: bool) -> tuple[Tensor, Tensor]:
-        pooled = None if columns is None else self.pool(columns)
-        forms, determinant = AllCells().measure(planned, pooled, logdet)
-        if self.repeats and columns is not None and pooled is not None:
-            forms = forms + (self._scatter_within(columns, pooled).square() / self.noise).sum(-1).flatten()
-        if self.repeats and logdet:
-            logs = self.noise.log().expand(*self.batch, len(self.index))
-            determinant = determinant + logs.sum(-1) - self.cell_noise.log().sum(-1)
-        return forms, determinant
+from .pooled import Pooled
+from .systems import SystemOperator
 
 
 class SelectionMaskedLinearOperator(SystemOperator):
@@ -150,17 +99,8 @@ class SelectionMaskedLinearOperator(SystemOperator):
         diag = diag[..., row_index] if alike and diag.shape[-1] > 1 else diag[..., :1]
         return type(self)(base, diag, rows=Cells(self.rows.index[row_index]), cols=Cells(self.cols.index[col_index]))
 
-    def detach(self) -> LinearOperator:
-        return self._rebuilt(self.base.detach(), self.diag_values.detach())
-
     def evaluate_kernel(self) -> LinearOperator:
         return self
-
-    def with_tasks(self, matrix: Tensor) -> "SelectionMaskedLinearOperator":
-        """This, which must have no diagonal, ⊗ `matrix`."""
-        tasks = torch.arange(matrix.shape[-1], device=self.device)
-        rows, cols = (Cells((cells.index[:, None] * len(tasks) + tasks).flatten()) for cells in (self.rows, self.cols))
-        return type(self)(self.base.with_axis(matrix), rows=rows, cols=cols)
 
     def _mul_constant(self, other: Any) -> LinearOperator:
         constant = torch.as_tensor(other, dtype=self.dtype, device=self.device)
@@ -173,29 +113,7 @@ class SelectionMaskedLinearOperator(SystemOperator):
         alike = isinstance(other, SelectionMaskedLinearOperator) and self.base.same_grid(other.base)
         if alike and self.rows.same(other.rows) and self.cols.same(other.cols):
             return self._rebuilt(self.base + other.base, self.diag_values + other.diag_values)
-        if isinstance(other, KroneckerProductLinearOperator) and (total := self._with_task_noise(other)) is not None:
-            return total
         return super().__add__(other)
-
-    def _with_task_noise(self, noise: KroneckerProductLinearOperator) -> LinearOperator | None:
-        """I ⊗ B over whole sets of tasks is one more term on the grid. B's least eigenvalue stays on the diagonal."""
-        level, tasks = noise.linear_ops[0], noise.linear_ops[-1]
-        *sizes, count = self.base.col_shape
-        cells = self.rows.index
-        fits = len(noise.linear_ops) == 2 and isinstance(level, ConstantDiagLinearOperator) and tasks.shape[-1] == count
-        if not fits or isinstance(noise, DiagLinearOperator) or not self.rows.same(self.cols):
-            return None
-        sets = cells.view(-1, count) - torch.arange(count, device=self.device)
-        if (sets != sets[:, :1] // count * count).any() or len(cells.unique()) < len(cells):
-            return None
-        matrix = (tasks.to_dense() * level.diag_values[..., None]).double()
-        least = lapack.eigvalsh(matrix.detach())[..., :1]
-        if not (least > 1e-9 * matrix.detach().abs().max()).all():
-            return None
-        *identities, last = (torch.eye(size, dtype=matrix.dtype, device=self.device) for size in (*sizes, count))
-        factors, scales = [*identities, matrix - least[..., None] * last], self.base.scales.new_ones(1)
-        term = KroneckerSumPlusDiagLinearOperator([factors], scales=scales)
-        return self._rebuilt(self.base + term, self.diag_values + least.to(self.dtype))
 
     @property
     def _grid_size(self) -> int | None:

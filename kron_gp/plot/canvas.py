@@ -6,7 +6,7 @@ import numpy
 import torch
 from numpy.typing import NDArray
 
-from ..data.names import role
+from ..app.data.names import role
 from ..extras import extra
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy
 
-from ..filling.filler import Filler
+from ..app.filling.filler import Filler
 from ..gpfa.model import GPFA
 from ..models.grid_gp import GridGP
 from .canvas import draw_map, panel_grid, to_array

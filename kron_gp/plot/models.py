@@ -6,12 +6,12 @@ from typing import Any
 import numpy
 import torch
 
+from ..app.filling.filler import Filler
 from ..extras import extra
-from ..filling.filler import Filler
 from ..gpfa.model import GPFA
 from ..gpfa.trials import end_to_end
 from ..kernels import evaluation
-from ..kernels.covariance import leaves
+from ..kernels.spans import on_axes
 from ..models.grid_gp import GridGP
 from ..training.fit import FitResult
 from .canvas import draw_map, panel_grid, to_array
@@ -21,10 +21,8 @@ from .canvas import draw_map, panel_grid, to_array
 def kernels(model: GridGP | GPFA | Filler) -> Any:
     """For each axis, every term's correlation against distance; below it, for an ordered line, the spectrum."""
     inner = (model.recipe.model if isinstance(model, Filler) else model).snapshot()
-    terms = [
-        leaf for kernel in (inner.kernel if isinstance(inner, GPFA) else [inner.kernel]) for leaf in leaves(kernel)
-    ]
-    axes = inner.factor_spans().axes(inner.axes) if isinstance(inner, GridGP) else inner.axes
+    compiled = [on_axes(kernel, inner.axes) for kernel in (inner.kernel if isinstance(inner, GPFA) else [inner.kernel])]
+    terms, axes = [leaf for leaves, _ in compiled for leaf in leaves], compiled[0][1].axes(inner.axes)
     if any(len(leaf.factors) != len(axes) for leaf in terms):
         raise ValueError("A non-separable kernel has no factor for each axis to draw.")
     figure, panels = panel_grid(2, len(axes), 4.5 * len(axes), 5.6)

@@ -19,6 +19,7 @@ from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import Choice
 from ..training.fit import FitResult, climb, pilot_steps
 from ..training.objective import Objective, Point
+from ..training.pilot import can_be_cut
 from .prior import HyperPrior
 from .sampler import Sampler
 
@@ -62,9 +63,9 @@ def survey(prior: HyperPrior, move: bool, pilots: bool = False) -> tuple[Tensor,
     model.logdet = "auto" if logdet == "auto" else "lanczos"
     try:
         with torch.enable_grad():
-            if move and pilots:
+            if move and pilots and can_be_cut(model.as_problem):
                 with contextlib.suppress(ValueError, ConvergenceError):  # a pilot that fails leaves its best point
-                    list(pilot_steps(model, FitResult()))
+                    list(pilot_steps(model, model.as_problem, FitResult()))
             with contextlib.closing(climb(objective, _NEAR, FitResult(), None)) as steps:
                 *_, last = itertools.islice(steps, _CLIMBS if move else 1)
             information = last.information

@@ -25,7 +25,7 @@ from ..linalg.decompose import generator, randn
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
 from ..models.locations import Locations
-from ..training.fit import start_from_data
+from ..training.initial import start_from_data
 from .auxiliary import glide, survey
 from .mixing import complaint
 from .result import GibbsResult, Moments
@@ -43,7 +43,7 @@ class _Chain:
     directions: Tensor
     random_state: Tensor
     trace: list[Tensor] = field(default_factory=list)
-    root: Tensor | None = None  # for `glide`; None where every move is a slice, as in checkpoints from before it
+    root: Tensor | None = None  # for `glide`; None where every move is a slice
     step: float = 0.9
 
     def tune(self, chance: float) -> None:

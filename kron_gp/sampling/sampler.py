@@ -10,8 +10,9 @@ from torch import Tensor
 from ..inference import gaussian
 from ..inference.problem import Prior
 from ..kernels.axis import ExactAxis
-from ..kernels.covariance import Covariance, leaves
-from ..likelihoods.gaussian import noise_variance
+from ..kernels.covariance import Covariance
+from ..kernels.spans import on_axes
+from ..likelihoods.gaussian import is_correlated, noise_variance
 from ..linalg import autodiff
 from ..linalg.decompose import randn
 from ..linalg.errors import ConvergenceError
@@ -31,7 +32,7 @@ class _WhitenedFields:
     """F_d = (L_1 ⊗ ... ⊗ L_k) G_d for fixed G_d. A move of one parameter refactors only the axis that it changes."""
 
     def __init__(self, model: GridGP, whitened: list[Tensor]) -> None:
-        self.leaves, self.whitened, self.shape = leaves(model.kernel), whitened, model.y.shape
+        self.model, self.whitened, self.shape = model, whitened, model.y.shape
         self.axes = model.factor_spans().axes(model.axes)
         self._roots: dict[tuple[int, int], tuple[list[float], Factor]] = {}
         self._unscaled: dict[int, Tensor] = {}
@@ -39,7 +40,7 @@ class _WhitenedFields:
     def each(self) -> list[Tensor]:
         """The fields at the present parameters."""
         member, like, fields = BatchMember(), self.axes[0], []
-        for number, leaf in enumerate(self.leaves):
+        for number, leaf in enumerate(on_axes(self.model.kernel, self.model.axes)[0]):
             for axis, (kernel, points) in enumerate(zip(leaf.factors, self.axes, strict=True)):
                 state = [value for parameter in kernel.parameters() for value in parameter.flatten().tolist()]
                 if (number, axis) not in self._roots or self._roots[number, axis][0] != state:
@@ -58,6 +59,8 @@ class Sampler:
     NO_DENSITY = "The hyperparameters start where the posterior has no density. Set them inside their priors."
 
     def __init__(self, model: GridGP, method: str) -> None:
+        if is_correlated(model.likelihood):
+            raise ValueError("gibbs needs noise that is independent between the outputs: a likelihood of rank 0.")
         self.model, self.parameters = model, Parameters(model)
         self.prior = HyperPrior(model, self.parameters) if self.parameters.size else None
         with torch.no_grad():
@@ -70,9 +73,10 @@ class Sampler:
 
     def system(self) -> tuple[Prior, System]:
         problem = self.model.as_problem()
-        covariance = Covariance.of(problem.kernel, BatchMember(), problem.axes[0], square_roots=True)
+        covariance = Covariance.of(problem.leaves, BatchMember(), problem.axes[0], square_roots=True)
         prior = Prior(covariance, problem.axes, problem.solver, problem.logdet)
-        return prior, prior.system(problem.noise(), problem.flat(problem.mask)[0])
+        assert problem.noise is not None
+        return prior, prior.system(problem.noise, problem.flat(problem.mask)[0])
 
     def residuals(self, system: System) -> Tensor:
         return gaussian.residuals(self.model.as_problem(), system, range(1))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .. import archive
-from ..filling.filler import Filler
+from ..app.filling.filler import Filler
 from ..gpfa.model import GPFA
 from ..models.grid_gp import GridGP
 from ..sampling.result import GibbsResult, Moments
@@ -24,9 +24,8 @@ def _gpfa(model: GPFA) -> dict[str, Any]:
         counts = [None if component.inducing is None else len(component.inducing) for component in side.components]
         inducing.append(counts[0] if len(set(counts)) == 1 else counts)
     options: dict[str, Any] = {"updates": model.updates, "inducing": inducing, "noise": model.noise}
-    options |= {"trials": True} if model.trials else {}
-    content = {"axes": model.axes, "y": model.y, "parts": kernels, "options": options, "state": state(model)}
-    return content | {"coupled": model.coupled}
+    options["trials"] = model.trials
+    return {"axes": model.axes, "y": model.y, "parts": kernels, "options": options, "state": state(model)}
 
 
 def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
@@ -35,7 +34,6 @@ def _load_gpfa(content: dict[str, Any], custom: Custom) -> GPFA:
     inducing = [dict(enumerate(side)) if isinstance(side, list) else side for side in options["inducing"]]
     model = GPFA(content["axes"], content["y"], terms, short_scale=short_scale, **options | {"inducing": inducing})
     restore(model, content["state"])
-    model.coupled = content.get("coupled", False)
     return model
 
 
@@ -75,10 +73,10 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu", custo
 
     custom: for each class of your own in the model, its name and a function that makes one; its state is restored.
     """
-    kind, content = archive.read(path, device)
-    if kind not in _KINDS:
-        raise ValueError(f"{path} holds a {kind}, not a model.")
     try:
+        kind, content = archive.read(path, device)
+        if kind not in _KINDS:
+            raise ValueError(f"{path} holds a {kind}, not a model.")
         return _KINDS[kind][2](content, custom or {})
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None

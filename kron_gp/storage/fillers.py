@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy
 
-from ..data import netcdf
+from ..app.data import netcdf
+from ..app.filling.calibration import Calibration, Regression
+from ..app.filling.filler import Filler
+from ..app.filling.fitted import Fitted
+from ..app.filling.grid import Pixels
+from ..app.filling.recipe import Recipe
+from ..app.filling.scales import Scale
+from ..app.filling.slope import Slope
+from ..app.filling.trend import Ramp, Trend
 from ..extras import extra
-from ..filling.calibration import Calibration, Regression
-from ..filling.filler import Filler
-from ..filling.fitted import Fitted
-from ..filling.grid import Pixels
-from ..filling.recipe import Recipe
-from ..filling.scales import Scale
-from ..filling.slope import Slope
-from ..filling.trend import Ramp, Trend
 from .grids import fields, grid_gp, load_grid_gp
 from .modules import Custom
 
@@ -26,7 +26,7 @@ def _as_bytes(data: Any) -> Any:
         return numpy.fromfile(Path(folder) / "data.nc", numpy.uint8)
 
 
-def _from_bytes(stored: Any, decoded: bool) -> Any:
+def from_bytes(stored: Any, decoded: bool) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         stored.tofile(path := Path(folder) / "data.nc")
         data = extra("xarray", "data").load_dataset(path, decode_times=decoded, decode_timedelta=decoded)
@@ -41,9 +41,9 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
 
 
 def _load_recipe(content: dict[str, Any], custom: Custom) -> Recipe:
-    trend, pixels = content["trend"], content.get("pixels")
+    trend, pixels = content["trend"], content["pixels"]
     if "spatial" in trend:
-        ramp = trend.get("ramp")
+        ramp = trend["ramp"]
         trend = Trend(**trend | {"spatial": load_grid_gp(trend["spatial"], custom), "ramp": ramp and Ramp(**ramp)})
     else:
         trend = Slope(**trend)
@@ -82,9 +82,9 @@ def filler(filler: Filler) -> dict[str, Any]:
 
 
 def load_filler(content: dict[str, Any], custom: Custom) -> Filler:
-    fitted = _load_recipe(content["recipe"], custom) if "recipe" in content else _load_fitted(content["fitted"], custom)
+    fitted = _load_fitted(content["fitted"], custom)
     mask = extra("xarray", "data").Variable(content["mask"]["dims"], content["mask"]["values"])
-    covariates = None if content.get("covariates") is None else _from_bytes(content["covariates"], False)
+    covariates = None if content["covariates"] is None else from_bytes(content["covariates"], False)
     return Filler.restored(
-        _from_bytes(content["data"], content["decoded"]), mask, content["options"], fitted, covariates
+        from_bytes(content["data"], content["decoded"]), mask, content["options"], fitted, covariates
     )

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from torch.nn import Parameter
+
 from ..models.grid_gp import GridGP
 from .modules import Custom, build, describe, restore, state
 
@@ -21,13 +23,16 @@ def grid_gp(model: GridGP) -> dict[str, Any]:
         "parts": modules,
         "solver": describe(model.solver, {}),
         "logdet": model.logdet,
+        "inference": model.inference,
         "state": state(model),
-    } | ({} if model.inference == "laplace" else {"inference": model.inference})
+    }
 
 
 def load_grid_gp(content: dict[str, Any], custom: Custom) -> GridGP:
     solver, modules = (build(content[key], custom, {}) for key in ("solver", "parts"))
-    options = {"solver": solver, "logdet": content["logdet"], "inference": content.get("inference", "laplace")}
-    model = GridGP(content["axes"], content["y"], modules[0], modules[1], modules[2], **options)
+    options = {"solver": solver, "logdet": content["logdet"], "inference": content["inference"]}
+    learned = content["state"][""]["parameters"]
+    axes = [Parameter(x.clone()) if f"axis_{number}" in learned else x for number, x in enumerate(content["axes"])]
+    model = GridGP(axes, content["y"], modules[0], modules[1], modules[2], **options)
     restore(model, content["state"])
     return model

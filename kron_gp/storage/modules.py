@@ -13,11 +13,11 @@ from .. import kernels as our_kernels
 from .. import likelihoods as our_likelihoods
 from .. import solvers
 from ..constrained import put_prior
+from ..dropin.kernel import KroneckerKernel
 from ..internals import is_softplus, priors_of, transform_of
-from ..kernels.kronecker import KroneckerKernel
 from ..kernels.learned import LearnedSiteKernel
 from ..kernels.sphere import ZonalKernel
-from ..likelihoods.gaussian import OutputNoise
+from ..likelihoods.gaussian import OutputNoise, task_covariance
 from ..linalg.planning.solvers import Solver
 from ..models.means import CovariateMean, OutputMean
 
@@ -73,6 +73,10 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     likelihoods.FixedNoiseGaussianLikelihood: lambda m: (
         {"noise": m.noise_covar.noise}
         | ({} if m.second_noise_covar is None else {"learn_additional_noise": True} | _batch(m.second_noise, 1))
+    ),
+    likelihoods.MultitaskGaussianLikelihood: lambda m: (
+        {name: getattr(m, name) for name in ("num_tasks", "rank", "has_global_noise", "has_task_noise")}
+        | {"batch_shape": list(task_covariance(m).shape[:-2])}
     ),
     our_likelihoods.ScaledNoise: lambda m: {"weights": m.weights, "shape": list(m.raw_noise.shape)},
     our_likelihoods.Poisson: lambda m: {"exposure": m.exposure},

@@ -3,27 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inference.gaussian import Gaussian
+from ..inference.problem import Pose, Problem
 from ..kernels import evaluation
 from ..kernels.axis import ExactAxis
-from ..kernels.covariance import leaves
 from ..linalg import lapack, memory
 from ..linalg.decompose import generator, not_definite
-from ..linalg.engines.iterative import vecchia
 from ..linalg.factors.base import Factor
 from ..linalg.factors.tabulated import TabulatedFactor
-from ..linalg.geometry import Geometry
+from ..linalg.geometry import Geometry, has_entries
 from ..linalg.inverse_cholesky import group_rows, padded_cholesky
 from ..linalg.kron import unravel
 from ..linalg.members import BatchMember
-from ..linalg.system import System
-from ..models.grid_gp import GridGP
 from .objective import Objective, Point
 from .parameters import log_prior
 
@@ -39,18 +37,20 @@ def _sampled(levels: Tensor, wanted: float) -> tuple[Tensor, Tensor]:
     return chosen[:, 0], 1 / chance[chosen]
 
 
-def _block_reader(kernel: Kernel, factor: Factor, x: Tensor, places: Tensor) -> tuple[Callable[[], Tensor], Tensor]:
-    """A way to evaluate the distinct entries among `places` ``(q, k)``, and each entry's number ``(q, k, k)``."""
+def _block_reader(
+    kernel: Kernel, factor: Factor, x: Tensor, places: Tensor
+) -> tuple[Callable[[Kernel], Tensor], Tensor]:
+    """A way to evaluate such a kernel at the distinct pairs of `places` ``(q, k)``; and each pair's number."""
     rows, cols = torch.broadcast_tensors(places[:, :, None], places[:, None])
     distinct, numbers = factor.locate(rows, cols).unique(return_inverse=True)
     example = numbers.new_empty(len(distinct)).index_put_(
         (numbers.flatten(),), torch.arange(numbers.numel(), device=x.device)
     )
-    rows, cols, axis = rows.flatten()[example], cols.flatten()[example], ExactAxis(kernel, BatchMember())
+    rows, cols, member = rows.flatten()[example], cols.flatten()[example], BatchMember()
     if evaluation.by_differences(kernel) or isinstance(factor, TabulatedFactor):
         points = x if factor.coordinates is None else factor.coordinates
-        return partial(axis.entries, points, points, rows, cols), numbers.int()
-    return lambda: axis.factor(x).entries(rows, cols), numbers.int()
+        return lambda now: ExactAxis(now, member).entries(points, points, rows, cols), numbers.int()
+    return lambda now: ExactAxis(now, member).factor(x).entries(rows, cols), numbers.int()
 
 
 @dataclass
@@ -60,7 +60,7 @@ class _Entries:
     tables: list[list[Tensor]]  # for each term and axis, the first times the term's scale
     noise: Tensor
     residuals: Tensor
-    log_prior: float
+    added: float  # the log priors, and what the grid does not hold of the likelihood
 
 
 class Conditionals(Objective):
@@ -72,8 +72,10 @@ class Conditionals(Objective):
     """
 
     @torch.no_grad()
-    def __init__(self, model: GridGP, system: System) -> None:
-        super().__init__(model)
+    def __init__(self, model: Any, pose: Pose | None = None) -> None:
+        super().__init__(model, pose)
+        problem = self.problem()
+        system = Gaussian(problem).system()
         geometry = Geometry(system)
         sets, levels = geometry.conditioning
         chosen, self._weights = _sampled(levels, _VALUES / geometry.group)
@@ -82,38 +84,32 @@ class Conditionals(Objective):
         self.pilot_tolerance = max(self.parameters.size * float(self._weights.mean()) / 8, 1.0)
         self._group, self._places = geometry.group, unravel(self._cells, system.shape)
         self._constant = -system.observed * math.log(2 * math.pi) / 2
-        self._leaves, axes = leaves(model.kernel), model.as_problem().axes
         self._readers = [
-            list(map(_block_reader, leaf.factors, term.factors, axes, self._places))
-            for leaf, term in zip(self._leaves, system.terms, strict=True)
+            list(map(_block_reader, leaf.factors, term.factors, problem.axes, self._places))
+            for leaf, term in zip(problem.leaves, system.terms, strict=True)
         ]
         width = self._cells.shape[1]
         self._chunks = memory.chunks(len(chosen), width**2, memory.working_set(system.device) / 4)
 
     @staticmethod
-    @torch.no_grad()
-    def of(model: GridGP) -> "Conditionals | None":
-        """The stand-in, if the exact likelihood will be preconditioned by the same conditionals."""
-        problem = model.as_problem()
-        free = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
-        if not model.has_gaussian_noise or problem.batch or model.sharding or not 0 < free <= _MOST_PARAMETERS:
-            return None
-        prior, system = problem.prior(), Gaussian(problem).system()
-        if (
-            prior.planned(system).choice.determinant[0].preconditioner != vecchia.LABEL
-            or prior.covariance.approximations
-        ):
-            return None
-        return Conditionals(model, system)
+    def can_stand_for(problem: Problem, parameters: int) -> bool:
+        """Whether they apply to that `problem`, with so many free `parameters`."""
+        plain = all(leaf.own is None and not leaf.summand.noise for leaf in problem.leaves)
+        if not problem.is_gaussian or problem.batch or not plain or not 0 < parameters <= _MOST_PARAMETERS:
+            return False
+        return not problem.prior().covariance.approximations and has_entries(Gaussian(problem).system())
 
     def _entries(self) -> _Entries:
-        problem, prior = self.model.as_problem(self.warm), log_prior(self.model)
-        given = (problem.spans.values(problem.y), problem.spans.values(problem.mean), problem.noise())
+        problem, prior = self.problem(), log_prior(self.model)
+        assert problem.noise is not None
+        given = (problem.spans.values(problem.y), problem.spans.values(problem.mean), problem.noise)
         y, mean, noise = (x.expand(problem.shape)[tuple(self._places)].masked_fill(self._absent, 0) for x in given)
-        tables = [[evaluate() for evaluate, _ in readers] for readers in self._readers]
-        for leaf, term in zip(self._leaves, tables, strict=True):
-            term[0] = term[0] * leaf.scale(BatchMember(), noise)
-        return _Entries(tables, noise, y - mean, 0.0 if prior is None else float(prior))
+        tables = []
+        for leaf, readers in zip(problem.leaves, self._readers, strict=True):
+            first, *others = (evaluate(factor) for factor, (evaluate, _) in zip(leaf.factors, readers, strict=True))
+            tables.append([first * leaf.scale(BatchMember(), noise), *others])
+        added = sum(float(part.sum()) for part in (prior, problem.rest) if part is not None)
+        return _Entries(tables, noise, y - mean, added)
 
     def _term_blocks(self, number: int, tables: Sequence[Tensor], chunk: slice) -> Tensor:
         numbers = [numbers[chunk] for _, numbers in self._readers[number]]
@@ -138,7 +134,7 @@ class Conditionals(Objective):
             )
         rows, deviations, errors, solves, failed = (torch.cat(column) for column in zip(*results, strict=True))
         misfit = torch.where(failed.any(), torch.nan, (self._weights * (errors.square() / 2 + deviations)).sum())
-        if not math.isfinite(value := entries.log_prior + self._constant - float(misfit)):
+        if not math.isfinite(value := entries.added + self._constant - float(misfit)):
             raise not_definite()
         self._latest = entries, rows, solves, errors
         return Point(vector, value, 0.0, None, [])
@@ -167,7 +163,7 @@ class Conditionals(Objective):
             for size in self.nudges(point.vector):
                 moved = self._entries()
                 changes.append(self._changes(moved) / size)
-                priors.append((moved.log_prior - entries.log_prior) / size)
+                priors.append((moved.added - entries.added) / size)
             shifts, widenings = torch.stack(changes, 1)
             slopes = self._weights * (errors * shifts + (errors.square() - 1) * widenings)
             point.gradient = slopes.sum((1, 2)).cpu() + point.vector.new_tensor(priors)

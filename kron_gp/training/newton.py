@@ -69,7 +69,7 @@ def _phase_limits(objective: Objective) -> list[Tensor]:
     An angle matters the sooner, the more the two lengthscales that it mixes differ.
     """
     limits = {}
-    for factor, points in objective.factors():
+    for factor, points in objective.factors:
         for kernel in factor.modules():
             if isinstance(kernel, SpectralMixtureKernel):
                 widths = kernel.mixture_scales + _resolution(points)

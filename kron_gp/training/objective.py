@@ -3,20 +3,23 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
+from ..inference.evidence import approximation, evidence
 from ..inference.field import Field
 from ..inference.gaussian import Gaussian
-from ..inference.problem import WarmStart
-from ..kernels.covariance import leaves
+from ..inference.problem import Pose, Problem, WarmStart
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg import lapack, memory
 from ..linalg.engines.direct.eigen import Eigen
 from ..linalg.errors import ConvergenceError
+from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System, apply_terms
 from . import eigenbasis
 from .parameters import Parameters, log_prior
@@ -51,27 +54,37 @@ class Objective:
 
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, pose: Pose | None = None) -> None:
+        """`pose` gives the problem that the parameters of `model` make; by default the model's own."""
         self.model, self.warm, self.evaluations = model, WarmStart(kept={}), 0
-        self.parameters = Parameters(model, sharding=getattr(model, "sharding", None), on_host=True)
+        self._pose, self._sharding = pose or model.as_problem, getattr(model, "sharding", None)
+        self.parameters = Parameters(model, sharding=self._sharding, on_host=True)
+        self.diagnostics: Diagnostics | None = None  # of the latest evaluation
 
+    def problem(self) -> Problem:
+        """At the present parameters."""
+        return self._pose(self.warm)
+
+    @cached_property
+    @torch.no_grad()
     def factors(self) -> list[tuple[Kernel, Tensor]]:
         """Each factor of each term, with its axis."""
-        axes = self.model.factor_spans().axes(self.model.axes)
-        return [pair for leaf in leaves(self.model.kernel) for pair in zip(leaf.factors, axes, strict=False)]
+        problem = self.problem()
+        by_leaf = [(leaf.factors, problem.axes if leaf.own is None else leaf.own.axes) for leaf in problem.leaves]
+        return [pair for factors, axes in by_leaf for pair in zip(factors, axes, strict=False)]
 
     def _agreed(self, values: Tensor) -> Tensor:
         """Those of the first rank, since ranks on unlike processors round differently."""
-        sharding = self.model.sharding
+        sharding = self._sharding
         return values if sharding is None else sharding.agreed(values.to(sharding.device)).cpu()
 
     def evaluate(self, vector: Tensor) -> Point:
         vector = self._agreed(vector)
         self.parameters.set(vector)
         self.evaluations += 1
-        values, fields = self.model.evidence(self.warm)
-        prior = log_prior(self.model)
-        total = values.sum() if prior is None else values.sum() + prior
+        found = evidence(self.problem(), self.warm)
+        prior, fields, self.diagnostics = log_prior(self.model), found.fields, found.diagnostics
+        total = found.values.sum() if prior is None else found.values.sum() + prior
         error = sum((len(field.members) * field.planned.logdet_error / 2) ** 2 for field in fields) ** 0.5
         return Point(vector, finite(total), error, total, fields)
 
@@ -94,20 +107,20 @@ class Objective:
         next(settings)
 
     def _probe(self, fields: list[Field]) -> tuple[list[Tensor], Tensor, Tensor | None]:
-        """At the present parameters: C α for each field's fixed α, the prior mean, and each cell's log likelihood."""
-        problem = self.model.as_problem(self.warm)
-        if self.model.has_gaussian_noise:
+        """At the present parameters: C α for each field's fixed α, the prior mean, and other log likelihoods."""
+        problem = self.problem()
+        if problem.is_gaussian:
             gaussian = Gaussian(problem)
-            return [gaussian.system(f.members).apply(f.weights) for f in fields], problem.flat(problem.mean), None
+            return (
+                [gaussian.system(f.members).apply(f.weights) for f in fields],
+                problem.flat(problem.mean),
+                problem.rest,
+            )
         assert self.warm.mode is not None
         products = [
             field.system.restrict(apply_terms(problem.prior(field.members).terms, field.weights)) for field in fields
         ]
-        return (
-            products,
-            problem.flat(problem.mean),
-            self.model.approximation(problem, self.warm).log_likelihoods(self.warm.mode),
-        )
+        return products, problem.flat(problem.mean), approximation(problem, self.warm).log_likelihoods(self.warm.mode)
 
     @torch.no_grad()
     def _sensitivities(self, point: Point) -> tuple[list[list[Tensor]], Tensor]:
@@ -129,10 +142,10 @@ class Objective:
 
     def _moves(self, vector: Tensor) -> Iterator[tuple[System, Tensor, float]]:
         """After a nudge to each parameter in turn: the system, the change of the mean, and the nudge's size."""
-        problem = self.model.as_problem(self.warm)
+        problem = self.problem()
         mean = problem.spans.values(problem.mean).clone()
         for size in self.nudges(vector):
-            problem = self.model.as_problem(self.warm)
+            problem = self.problem()
             yield Gaussian(problem).system(), problem.spans.values(problem.mean) - mean, size
 
     def _prior_curvature(self, vector: Tensor) -> Tensor:
@@ -155,7 +168,14 @@ class Objective:
         """
         field, *others = point.fields
         alone = not others and len(field.members) == 1 and not field.system.batch
-        if alone and self.model.has_gaussian_noise and type(eigen := field.planned.likelihood_solver.engine) is Eigen:
+        with torch.no_grad():
+            problem = self.problem()
+        if (
+            alone
+            and problem.is_gaussian
+            and problem.rest is None
+            and type(eigen := field.planned.likelihood_solver.engine) is Eigen
+        ):
             total, overlaps = eigenbasis.products(eigen, field.weights, self._moves(point.vector))
             return self._completed(point, total, overlaps, torch.zeros_like(total[0]))
         all_columns, likelihood_information = self._sensitivities(point)
@@ -173,7 +193,7 @@ class Objective:
                     # In units of the noise, or an output of small values would count for nothing.
                     scaled = (
                         (field.system.each(rhs) / field.system.noise).view_as(rhs)
-                        if isinstance(self.model.likelihood, OutputNoise)
+                        if isinstance(problem.likelihood, OutputNoise | MultitaskGaussianLikelihood)
                         else rhs
                     )
                     for matrix, side in ((total, solved), (overlaps, scaled)):

@@ -14,6 +14,7 @@ _MOST_FREQUENCIES = 8192
 def periodogram(times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
     """Frequencies and their share of the power, for ``(times, slices)`` at uneven times and with gaps.
 
+    The frequencies are even, and a quarter of a cycle over the whole record apart.
     What the slices share counts as much as what each has alone, since averaging lifts a weak cycle out of noise.
     """
     span = times.max() - times.min()
@@ -56,23 +57,3 @@ def mixture(times: Tensor, series: Tensor, count: int) -> tuple[Tensor, Tensor, 
         times.new_tensor([float(value) for value in column]) for column in zip(*components, strict=True)
     )
     return weights / weights.sum(), means, scales
-
-
-def clear_period(times: Tensor, series: Tensor) -> float | None:
-    """The period of a cycle that stands far above the spectrum around it, if there is one."""
-    if len(times) < 24:
-        return None
-    frequencies, power = periodogram(times, series[:, :: max(1, series.shape[1] // 200)])
-    reach = 6 * _OVERSAMPLING
-    padded = torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
-    background = padded.unfold(0, 2 * reach + 1, 1).sort(1).values[:, reach]  # median has no deterministic form on CUDA
-    repeated = frequencies >= 3 * _OVERSAMPLING * frequencies[0]
-    clear = repeated & (power > 25 * background) & (power > 0.01 / _OVERSAMPLING)
-    if not clear.any():
-        return None
-    peak = int((power * clear).argmax())
-    left, centre, right = power[[peak - 1, peak, min(peak + 1, len(power) - 1)]].log().tolist()
-    vertex = (left - right) / (2 * (left - 2 * centre + right) - 1e-300)  # of the parabola through the three
-    frequency = float(frequencies[peak] + frequencies[0] * min(max(vertex, -1), 1))
-    whole = max(round(1 / frequency), 2)
-    return float(whole) if abs(frequency - 1 / whole) < frequencies[0] / 2 else max(1 / frequency, 2.0)

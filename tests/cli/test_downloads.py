@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import kron_gp as kg
+from kron_gp.app.data import gridded
 from kron_gp.cli import main
-from kron_gp.data import gridded
 
 from samples import records
 
@@ -160,7 +160,7 @@ def test_a_failed_output_keeps_the_fit(monkeypatch, capsys):
     def full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("kron_gp.data.files.write", full)
+    monkeypatch.setattr("kron_gp.app.data.files.write", full)
     assert fill("group.nc", "-o", "out.nc") == 1
     kept = re.search(r"No space.*the fitted model is in (.*)", capsys.readouterr().err)[1]
     assert kg.load(kept).fill()["mean"].notnull().all()

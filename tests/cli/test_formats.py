@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 import kron_gp as kg
+from kron_gp.app.data import files, gridded
 from kron_gp.cli import main
-from kron_gp.data import files, gridded
 
 rioxarray = pytest.importorskip("rioxarray")
 FILES = Path(__file__).parents[1] / "downloads"

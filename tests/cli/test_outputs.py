@@ -13,9 +13,9 @@ import pytest
 import xarray as xr
 
 import kron_gp as kg
+from kron_gp.app.data import files, gridded
 from kron_gp.atomic import is_untouched, replacing
 from kron_gp.cli import main
-from kron_gp.data import files, gridded
 
 rasterio = pytest.importorskip("rasterio")
 resource = pytest.importorskip("resource")

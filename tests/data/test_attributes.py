@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import kron_gp as kg
+from kron_gp.app.data import gridded
+from kron_gp.app.data.cf import Meaning
+from kron_gp.app.filling.inputs import prepared
 from kron_gp.cli import main
-from kron_gp.data import gridded
-from kron_gp.data.cf import Meaning
-from kron_gp.filling.inputs import prepared
 
 NAN, VALUES = np.nan, [10.0, 11, 12, 13, 14, 15]
 QUICK = {"effort": 0.02, "progress": False}

@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
-from kron_gp.data.markers import refuse_sentinels
-from kron_gp.data.steps import duration
+from kron_gp.app.data.markers import refuse_sentinels
+from kron_gp.app.data.steps import duration
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

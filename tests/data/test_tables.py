@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
-from kron_gp.data.tables.writing import write_csv
+from kron_gp.app.data.tables.writing import write_csv
 
 CLEAN = """station,lon,lat,date,ozone
 007,-91.5,39.25,1987-06-03,35.25

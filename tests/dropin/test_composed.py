@@ -1,6 +1,5 @@
 """What GPyTorch composes from our operators is exact, and cached solves follow the parameters."""
 
-import threading
 import warnings
 from functools import partial
 
@@ -12,8 +11,8 @@ from gpytorch.kernels import MaternKernel, ProductKernel, ScaleKernel
 from linear_operator.operators import DiagLinearOperator
 
 import kron_gp as kg
-from kron_gp.internals import eagerly
-from kron_gp.training.plain_models import RowsObjective
+from kron_gp.dropin.problem import problem_of
+from kron_gp.training.objective import Objective
 
 from dense import close, rand
 from plain import Plain, build, station_rows
@@ -78,7 +77,10 @@ def test_values_gradients_and_predictions(kind, dense, objective, monkeypatch):
 def test_fit_allows_for_an_estimated_log_determinant(kind):
     x, y = station_rows()
     exact, estimated = (kind(x, y, partial(kg.KroneckerKernel, logdet=name)).double() for name in ("auto", "lanczos"))
-    errors = [(o := RowsObjective(model)).evaluate(o.parameters.get()).error for model in (exact, estimated)]
+    errors = [
+        (o := Objective(model, partial(problem_of, model))).evaluate(o.parameters.get()).error
+        for model in (exact, estimated)
+    ]
     assert errors[0] == 0 < errors[1]
     results = [kg.fit(model, progress=False) for model in (exact, estimated)]
     assert all(result.converged for result in results)
@@ -97,21 +99,3 @@ def test_a_parameter_set_in_eval_mode(changed):
         next(part.parameters()).data.add_(1)
     close(model(new).mean, fresh(new).mean, 1e-6)
     close(model(new).variance, fresh(new).variance, 1e-6)
-
-
-def test_threads_that_overlap_leave_lazy_kernels_on():
-    entered, left = threading.Event(), threading.Event()
-
-    def outlast():
-        with eagerly():
-            entered.set()
-            left.wait()
-
-    thread = threading.Thread(target=outlast)
-    with eagerly():
-        thread.start()
-        entered.wait()
-    assert gpytorch.settings.lazily_evaluate_kernels.off()
-    left.set()
-    thread.join()
-    assert gpytorch.settings.lazily_evaluate_kernels.on()

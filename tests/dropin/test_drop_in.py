@@ -9,8 +9,8 @@ import torch
 from gpytorch.kernels import IndexKernel, MaternKernel, ProductKernel, ScaleKernel
 
 import kron_gp as kg
+from kron_gp.dropin.operator import KernelOperator
 from kron_gp.dropin.posterior import PosteriorCovariance
-from kron_gp.operators import SelectionMaskedLinearOperator
 
 from dense import (
     check_samples,
@@ -53,7 +53,7 @@ def check_same(ours, theirs, test, tolerance=1e-6):
 def test_matches_product_kernel(nesting, repeats, place):
     x, y = station_rows(repeats=repeats)
     ours, theirs = Plain(x, y, build(kg.KroneckerKernel, nesting)), Plain(x, y, build(ProductKernel, nesting))
-    assert isinstance(ours.likelihood(ours(x)).lazy_covariance_matrix.evaluate_kernel(), SelectionMaskedLinearOperator)
+    assert isinstance(ours.likelihood(ours(x)).lazy_covariance_matrix.evaluate_kernel(), KernelOperator)
     test = 3 * rand(200, 3) if place == "scattered" else torch.cat(rows_of([x[:3, :2], torch.arange(5.0)]), 1)
     prediction = check_same(ours, theirs, test)
     assert isinstance(prediction.lazy_covariance_matrix, PosteriorCovariance)
@@ -164,8 +164,9 @@ def test_the_grid_is_found_once_and_models_copy(monkeypatch):
     x, y = station_rows()
     model = Plain(x, y, build(kg.KroneckerKernel, "scaled"))
     loss = model.loss()
-    monkeypatch.setattr("kron_gp.kernels.kronecker.find_grid", None)
-    assert model.loss() == copy.deepcopy(model).loss() == pickle.loads(pickle.dumps(model)).loss() == loss
+    assert pickle.loads(pickle.dumps(model)).loss() == loss
+    monkeypatch.setattr("kron_gp.kernels.layout.distinct", None)
+    assert model.loss() == copy.deepcopy(model).loss() == loss
 
 
 def test_sums_of_other_kernels_keep_gpytorchs_strategy():

@@ -6,8 +6,9 @@ import torch
 from gpytorch.kernels import MaternKernel, ProductKernel, ScaleKernel
 
 import kron_gp as kg
+from kron_gp.dropin.problem import problem_of
 from kron_gp.likelihoods import Binomial, NegativeBinomial, Poisson, StudentT
-from kron_gp.training.plain_models import RowsObjective
+from kron_gp.training.objective import Objective
 
 from dense import close, finite_differences, gradient, one_term, rand, randn, rows_of, seeded, stations
 from plain import build, station_rows
@@ -151,7 +152,8 @@ def test_rows_without_a_target_add_nothing_to_the_curvature(unit):
     def curvature(rows, targets):
         kernel = ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())).double()
         kernel.outputscale = unit**2
-        objective = RowsObjective(Counts(rows, targets, kernel, StudentT(0.1 * unit**2, 5.0)))
+        model = Counts(rows, targets, kernel, StudentT(0.1 * unit**2, 5.0))
+        objective = Objective(model, lambda warm: problem_of(model, warm))
         return objective.curvature(objective.evaluate(objective.parameters.get())).diagonal()
 
     torch.testing.assert_close(curvature(x, y.where(seen, torch.nan)), curvature(x[seen], y[seen]), rtol=1e-3, atol=0)

@@ -6,8 +6,8 @@ import torch
 import xarray as xr
 
 import kron_gp as kg
-from kron_gp.data.layout import Layout
-from kron_gp.filling.trend import Trend, harmonics
+from kron_gp.app.data.layout import Layout
+from kron_gp.app.filling.trend import Trend, harmonics
 from kron_gp.kernels.learned import LearnedSiteKernel
 
 from dense import close, matern, rand, randn, stations, term

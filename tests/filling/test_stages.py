@@ -7,14 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
-from kron_gp.filling.calibration import Regression
-from kron_gp.filling.grid import Grid, Plane
-from kron_gp.filling.learning import Learner, rescaled
-from kron_gp.filling.neighbours import Neighbours
-from kron_gp.filling.scales import Scale
-from kron_gp.filling.solving import pooled_variance
-from kron_gp.filling.validation import Validation, mixture
+from kron_gp.app.filling.calibration import Regression
+from kron_gp.app.filling.grid import Grid, Plane
+from kron_gp.app.filling.neighbours import Neighbours
+from kron_gp.app.filling.scales import Scale
+from kron_gp.app.filling.validation import Validation, mixture
 from kron_gp.kernels.sphere import ZonalKernel
+from kron_gp.training.free_form import rescaled
 
 from dense import close, matern, rand, randn, term
 
@@ -49,7 +48,7 @@ def stations(sites, steps, mixing):
 def test_learning_climbs_the_exact_likelihood_to_the_true_covariance():
     mixing = randn(5, 5) / 2
     model, values = stations(5, 600, mixing), []
-    learner = Learner(model, [0], torch.Generator().manual_seed(0))
+    learner = kg.CovarianceLearner(model, [0])
     for _, mean in zip(range(7), learner.steps(16), strict=False):
         values.append(float(model.log_marginal_likelihood().detach()))
         close(mean, model.predict().mean, 1e-6)
@@ -61,7 +60,7 @@ def test_learning_climbs_the_exact_likelihood_to_the_true_covariance():
 def test_pooled_variances_are_near_the_exact_ones():
     model = stations(6, 300, torch.eye(6).double())
     posterior = model.predict()
-    variance, error = pooled_variance(posterior.fields[0], posterior.targets[0], model.axes[1][:, 0], 16)
+    variance, error = posterior.variance_within(1e-9), posterior.variance_error
     ratio = (variance / posterior.exact_variance()).sqrt()
     assert abs(ratio.mean() - 1) < 0.03 and ratio.std() < 0.1
     assert 0 < (error / variance).mean() < 0.15

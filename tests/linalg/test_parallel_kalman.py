@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
+from kron_gp.inference.evidence import evidence
 from kron_gp.inference.gaussian import Gaussian
 from kron_gp.linalg import scan
 from kron_gp.linalg.engines import cost
@@ -50,7 +51,7 @@ def value_and_slopes(value, model):
 
 
 def engine(model):
-    return model.evidence()[1][0].planned.likelihood_solver.engine
+    return evidence(model.as_problem()).fields[0].planned.likelihood_solver.engine
 
 
 @given(st.integers(1, 20), st.integers(1, 3))

@@ -8,6 +8,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods import GaussianLikelihood
 
 import kron_gp as kg
+from kron_gp.inference.evidence import evidence
 from kron_gp.linalg.engines.kalman.sites import SiteKalman
 from kron_gp.linalg.engines.kalman.swept import SweptKalman
 from kron_gp.solvers import StateSpace
@@ -16,7 +17,7 @@ from dense import Dense, check_model, close, gaussian, gradient, matern, one_ter
 
 
 def engine(model):
-    return type(model.evidence()[1][0].planned.likelihood_solver.engine)
+    return type(evidence(model.as_problem()).fields[0].planned.likelihood_solver.engine)
 
 
 @pytest.mark.parametrize("seed", range(8))

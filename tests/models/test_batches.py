@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
+from kron_gp.inference.evidence import evidence
 from kron_gp.linalg import memory
 from kron_gp.linalg.planning import candidates
 from kron_gp.solvers import Eigen, FillGaps, IgnoreGaps, PenalizeGaps, StateSpace
@@ -235,7 +236,7 @@ def test_a_batch_beyond_memory_goes_in_runs_that_keep_nothing(options, monkeypat
     monkeypatch.setattr(memory, "fits", lambda size, device: size <= room or size > 1e30)
     monkeypatch.setattr(memory, "require", lambda *_: None)
     monkeypatch.setattr(memory, "available", lambda device: room)
-    fields = model.evidence()[1]
+    fields = evidence(model.as_problem()).fields
     assert 1 < len(fields) < 7 and all(field.planned.frugal for field in fields)
     assert not any({"_root", "_filtered"} & set(vars(field.planned.likelihood_solver.engine)) for field in fields)
     check_evidence(model, member, kg.GridGP.log_marginal_likelihood, 1e-6)

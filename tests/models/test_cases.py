@@ -235,7 +235,7 @@ def changed(x, place, value):
             r"axes\[1\] must be an array of real",
         ),
         (lambda axes, y: {"kernel": kg.KroneckerKernel(rbf(1.0))}, "1 factors, but there are 2 axes"),
-        (lambda axes, y: {"kernel": rbf(1.0)}, "bare RBFKernel"),
+        (lambda axes, y: {"kernel": rbf(1.0)}, r"RBFKernel that reads axes \[0, 1\] together"),
         (lambda axes, y: {"logdet": "exactly"}, "logdet must be one of"),
         (lambda axes, y: {"likelihood": FixedNoiseGaussianLikelihood(torch.ones(3, 3))}, "noise has shape"),
         (

@@ -262,7 +262,6 @@ def test_spanning_models_do_all_that_others_do(tmp_path):
     [
         (lambda: term(1.0, rbf(1.0), rbf(1.0)), "2 factors, but there are 3 axes.*active_dims"),
         (lambda: term(1.0, rbf(1.0, active_dims=(1, 2)), rbf(1.0)), "in the order of the axes"),
-        (lambda: term(1.0, rbf(1.0), streaks()) + term(1.0, rbf(1.0), rbf(1.0), rbf(1.0)), "split the axes"),
     ],
 )
 def test_an_unclear_span_is_refused(kernel, message):

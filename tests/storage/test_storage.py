@@ -99,10 +99,21 @@ def test_round_trip(name, tmp_path):
         close(*(kg.fit(own, max_iter=1, progress=False).history[0] for own in (loaded, model)), 1e-5)
 
 
+def check_stored(model, expected):
+    """The first GPFAs had variances without the coupling of the two sides, which adds to them."""
+    found = summary(model).flatten()[::17].detach()
+    if isinstance(model, kg.GPFA):
+        close(found[:8], expected[:8], 1e-5)
+        ratios = found[8:] / torch.tensor(expected[8:])
+        assert ratios.min() > 1 and ratios.max() < 1.2
+    else:
+        close(found, expected, 1e-5)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_files_of_format_1_open(name):
     expected = json.loads((STORED / "format1.json").read_text())[name]
-    close(summary(kg.load(STORED / f"format1_{name}.kgp")).flatten()[::17], expected, 1e-5)
+    check_stored(kg.load(STORED / f"format1_{name}.kgp"), expected)
 
 
 def expected_of(name):
@@ -114,7 +125,7 @@ def test_pickles_of_format_1_open(name):
     if name == "filler":
         pytest.importorskip("pandas", "3", "it holds objects of pandas 3, which an older pandas cannot unpickle")
     model = torch.load(STORED / f"format1_{name}.pickle.pt", weights_only=False)
-    close(summary(model).flatten()[::17], expected_of(name), 1e-5)
+    check_stored(model, expected_of(name))
     if isinstance(model, kg.GridGP | kg.GPFA):
         assert kg.fit(model, max_iter=1, progress=False).history
 
@@ -124,7 +135,7 @@ def test_state_dicts_of_format_1_load(name):
     model, state = MODULES[name](), torch.load(STORED / f"format1_{name}.state.pt")
     assert list(model.state_dict()) == list(state)
     model.load_state_dict(state)
-    close(summary(model).flatten()[::17], expected_of(name), 1e-5)
+    check_stored(model, expected_of(name))
 
 
 def checkpointed(path, draws):

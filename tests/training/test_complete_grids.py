@@ -83,7 +83,7 @@ def test_a_fit_starts_on_windows_and_ends_at_the_same_maximum(monkeypatch):
     )
     best = kg.fit(plain, progress=False)
     monkeypatch.setattr(pilot, "_EXACT_FROM", 0)
-    assert pilot.pilot_for(piloted).y.numel() < y.numel() / 5
+    assert pilot.pilot_for(piloted, piloted.as_problem)().y.numel() < y.numel() / 5
     result = kg.fit(piloted, progress=False)
     assert result.converged and piloted.diagnostics.solver == "Eigen"
     assert abs(Dense(piloted).evidence() - best.history[-1]) < 0.1

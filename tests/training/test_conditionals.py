@@ -21,7 +21,7 @@ OPTIONS = {"solver": IgnoreGaps(preconditioner="vecchia"), "logdet": "lanczos"}
 def test_with_every_neighbour_it_is_the_exact_likelihood():
     points = pixels(line(7), line(8))
     model = kg.GridGP([points], clouded(points), scaled(streaks(nu=1.5), 2.0), gaussian(0.1), **OPTIONS)
-    objective, exact = Conditionals.of(model), Objective(model)
+    objective, exact = Conditionals(model), Objective(model)
     point = objective.evaluate(objective.parameters.get())
     close(point.value, Dense(model).evidence())
     close(objective.gradient(point), exact.parameters.gradient(Dense(model).evidence()), 1e-4)
@@ -35,7 +35,7 @@ def test_its_gradient_and_information_follow_from_its_values(small_lattices):
     )
     likelihood, mean = kg.likelihoods.ScaledNoise(0.1 + rand(4, 1)), kg.CovariateMean(randn(4, len(points), 2))
     model = kg.GridGP([line(4), points], clouded(points, 4), kernel, likelihood, mean, **OPTIONS)
-    objective = Conditionals.of(model)
+    objective = Conditionals(model)
     start = objective.parameters.get()
     point = objective.evaluate(start)
     slopes, information = objective.gradient(point), objective.curvature(point)

@@ -8,6 +8,7 @@ import torch
 from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKernel, SpectralMixtureKernel
 
 import kron_gp as kg
+from kron_gp.inference.evidence import evidence
 from kron_gp.training import fit as fitting
 from kron_gp.training import pilot
 from kron_gp.training.initial import initialise
@@ -132,15 +133,15 @@ def test_spectral_mixture_finds_a_cycle_in_counts():
     assert (model.predict([None, times[104:]]).rate / (3 * rate[:, 104:])).log().std() < 0.2
 
 
-def test_a_pilot_shares_parameters_and_keeps_runs_of_steps():
+def test_a_pilot_keeps_runs_of_steps_with_their_own_noise():
     axes, y = stations(3, 900)
-    model = kg.GridGP([axes[0], torch.arange(900)], y, unset())
-    part = pilot.cropped(model, 0.2)
-    assert part.kernel is model.kernel
-    assert 150 < len(part.axes[1]) < 200
-    assert (part.axes[1][:, 0].diff() > 4).sum() == 3
-    model.likelihood = kg.likelihoods.ScaledNoise(1 + rand(900))
-    assert pilot.cropped(model, 0.2) is None
+    weights = 1 + rand(900)
+    model = kg.GridGP([axes[0], torch.arange(900)], y, unset(), kg.likelihoods.ScaledNoise(weights))
+    part = pilot.cropped(model.as_problem, 0.2)()
+    steps = part.axes[1][:, 0].long()
+    assert 150 < len(steps) < 200 and (steps.diff() > 4).sum() == 3
+    alone = kg.GridGP([axes[0], steps], y[:, steps], unset(), kg.likelihoods.ScaledNoise(weights[steps]))
+    close(evidence(part).values, Dense(alone).evidence())
 
 
 def test_a_short_record_of_many_sites_starts_on_a_cluster_of_them(iterative, monkeypatch):
@@ -149,7 +150,7 @@ def test_a_short_record_of_many_sites_starts_on_a_cluster_of_them(iterative, mon
     plain, piloted = (kg.GridGP([sites, times], y, unset()) for _ in range(2))
     kg.fit(plain, progress=False)
     monkeypatch.setattr(pilot, "_ESTIMATE_FROM", 0)
-    kept = pilot.pilot_for(piloted).axes[0]
+    kept = pilot.pilot_for(piloted, piloted.as_problem)().axes[0]
     assert 24 <= len(kept) < 40
     assert torch.cdist(kept, kept).topk(2, largest=False).values.mean() < 0.03  # thinned at random, about 0.05
     assert kg.fit(piloted, progress=False).converged and piloted.diagnostics.logdet == "lanczos"
@@ -184,7 +185,8 @@ def test_an_estimated_fit_starts_on_pilots_and_borrows_their_information(iterati
     assert kg.fit(piloted, progress=False).converged
     assert [guide is None for guide in guides] == [True, False]
     assert abs(Dense(piloted).evidence() - Dense(plain).evidence()) < 0.5
-    assert pilot.pilot_for(kg.GridGP(plain.axes, y, kg.KroneckerKernel(MaternKernel(), PeriodicKernel()))) is None
+    cyclic = kg.GridGP(plain.axes, y, kg.KroneckerKernel(MaternKernel(), PeriodicKernel()))
+    assert pilot.pilot_for(cyclic, cyclic.as_problem) is None
 
 
 def test_a_wrong_guide_does_not_end_a_fit(iterative):

@@ -1,6 +1,6 @@
 """`fit` on ordinary models, within bounds, and on data in any units."""
 
-import dataclasses
+import copy
 
 import gpytorch
 import pytest
@@ -11,7 +11,7 @@ from gpytorch.kernels import IndexKernel, LinearKernel, MaternKernel, RBFKernel,
 import kron_gp as kg
 
 from dense import close, gappy, randn, rows_of, seeded
-from plain import Plain
+from plain import Plain, PlainCounts
 
 AXES = [torch.linspace(0, 3, 12).double(), torch.linspace(0, 6, 30).double()]
 FIELD = torch.sin(AXES[0][:, None] + AXES[1]) * torch.cos(AXES[0])[:, None]
@@ -107,20 +107,20 @@ def test_extreme_values_need_a_scale(size):
     assert (model.predict().mean / size - FIELD).std() < 0.06
 
 
-def test_a_dear_likelihood_is_first_climbed_by_its_estimate(monkeypatch):
-    from kron_gp.training import plain_models
-
-    def fitted():
-        model = Plain(
-            *as_rows(gappy(FIELD + 0.1 * randn(12, 30), 0.3)), term(), gpytorch.likelihoods.GaussianLikelihood()
-        )
-        result = kg.fit(model, progress=False)
-        assert result.converged and model.covar_module.base_kernel.logdet == "auto"
-        return result.history
-
-    direct, plan = fitted(), plain_models._plan
-    monkeypatch.setattr(
-        plain_models, "_plan", lambda m: dataclasses.replace(plan(m), seconds=100 if plan(m).exact else 1)
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_model_of_rows_takes_the_steps_of_a_grid(counts, monkeypatch):
+    monkeypatch.setattr("kron_gp.training.pilot._EXACT_FROM", 0)
+    axes = [torch.arange(4.0).double(), torch.arange(300.0).double()]
+    y = gappy(torch.sin(axes[1] / 9 + axes[0][:, None]) + 0.3 * randn(4, 300), 0.3)
+    y[0] = y[0].nan_to_num()  # so that the rows have every step
+    y = (2 * y.exp()).round() if counts else y
+    rows = torch.cartesian_prod(*axes)[~y.isnan().flatten()], y[~y.isnan()]
+    noise = kg.likelihoods.Poisson if counts else gpytorch.likelihoods.GaussianLikelihood
+    grid, plain = (
+        kg.GridGP(axes, y, term(), noise()),
+        PlainCounts(*rows, term()) if counts else Plain(*rows, term(), noise()),
     )
-    piloted = fitted()
-    assert piloted[0] > direct[-1] - 1 > direct[0] and abs(piloted[-1] - direct[-1]) < 0.05
+    for effort in (1e-9, None):
+        first, second = (kg.fit(copy.deepcopy(model), effort=effort, progress=False) for model in (grid, plain))
+        assert first.status == second.status == ("pilot" if effort else "converged") and first.pilot == second.pilot
+        assert first.history == pytest.approx(second.history, abs=0.01)

@@ -121,6 +121,7 @@ class Method:
     steps: float = 0  # expected; none for a direct method
     probes: int = 0
     batched: bool = True  # whether its engine takes several members at once
+    trial: bool = False  # whether it is given up after `steps`
     column_memory: float = 0  # bytes for each right-hand side, of which `memory` counts the `probes`
     variance_memory: float = 0  # bytes that exact variances take beyond `memory`
 

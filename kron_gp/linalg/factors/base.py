@@ -112,8 +112,6 @@ class Factor(ABC):
     def compressed(self) -> "Factor | None":
         """The factor by its eigenvectors, once they are known, if all but a few eigenvalues are at rounding level."""
         if not self.batch and "spectrum" in vars(self) and "_compressed" not in vars(self):
-            from .low_rank import LowRankFactor
-
             values, vectors = self.spectrum
             small = len(values) < len(vectors) and 6 * len(values) < self.flops
             self._compressed = LowRankFactor(vectors * values.sqrt()) if small else None
@@ -211,3 +209,31 @@ class DenseFactor(Factor):
         for piece in self._pieces(v):
             total.addmm_(_columns(u[piece]), _columns(v[piece]).mT)
         return [total]
+
+
+class LowRankFactor(Factor):
+    """``left @ right.T``; symmetric if `right` is left out."""
+
+    kind = "low-rank"
+
+    def __init__(self, left: Tensor, right: Tensor | None = None) -> None:
+        self.features = left
+        self._values = (left,) if right is None else (left, right)
+        self.shape = (len(left), len(self._values[-1]))
+
+    @property
+    def values(self) -> Sequence[Tensor]:
+        return self._values
+
+    @property
+    def flops(self) -> float:
+        return 4 * max(self.features.shape[1], 10)
+
+    def product(self, values: Sequence[Tensor], x: Tensor) -> Tensor:
+        return values[0] @ (values[-1].mT @ x)
+
+    def diagonal(self) -> Tensor:
+        return self.features.detach().square().sum(-1)
+
+    def _root(self) -> Factor:
+        return DenseFactor(self.features.detach())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
+from ..engines import cost
 from ..engines.cost import Method
 from ..errors import ConvergenceError
 from ..interface import Engine, Form, Limits, LogDet
@@ -42,6 +43,7 @@ class Fallback(Engine):
         if self._waiting and self.method.steps:
             step = (self.method.fixed + self.method.column) / self.method.steps
             patience = max(self._waiting[0].solve() / step, _PATIENCE * self.method.steps, _LEAST_STEPS)
+            patience = self.method.steps if self.method.trial else patience
             limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
         self._build = partial(self.method.build, self.system, limits)
         self.engine = self._build()
@@ -57,7 +59,7 @@ class Fallback(Engine):
                     raise
                 if self._waiting:
                     self._stalled.add(self.method.label)
-                    self._abandoned.append(self.method)
+                    self._abandoned += [] if self.method.trial else [self.method]
                 else:  # nothing did better, so the favourite gets its full allowance
                     self._waiting, self._abandoned = self._abandoned[:1], []
                     self._stalled.clear()
@@ -68,6 +70,12 @@ class Fallback(Engine):
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
+
+    def seconds(self, columns: int) -> float:
+        """The planner's price for the set-up and a solve of that many `columns`, at the steps taken so far."""
+        method = self.method
+        work = (method.fixed + columns * method.column) * (self.steps / method.steps if method.steps else 1)
+        return (method.setup + work) / cost.rates_of(self.system.device).second
 
     def form(self) -> Form:
         return (self._build() if self.frugal else self.engine).form()

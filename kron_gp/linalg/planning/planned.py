@@ -12,6 +12,7 @@ from ..system import System
 from .fallback import Fallback
 from .planner import Choice
 from .reports import Diagnostics
+from .solvers import BOUNDS
 
 
 class PlannedSystem:
@@ -48,8 +49,11 @@ class PlannedSystem:
 
     def logdet(self) -> Tensor:
         """Differentiable."""
-        if self.choice.logdet in ("nystrom", "fiedler"):
-            return getattr(bounds, self.choice.logdet)(self.system)
+        if self.choice.logdet in BOUNDS:
+            if not any(term.mapped for term in self.system.terms):
+                return getattr(bounds, self.choice.logdet)(self.system)
+            low_rank = autodiff.logdet(self._engine(self.choice.determinant))[0]
+            return getattr(bounds, self.choice.logdet)(self.system.on_grid) + low_rank
         engine = self._engine(self.choice.determinant)
         value, error = autodiff.logdet(engine)
         self.logdet_error = 0.0 if engine.direct else float(error.max())
@@ -58,9 +62,10 @@ class PlannedSystem:
     def diagnostics(self, with_logdet: bool) -> Diagnostics:
         solver = self.likelihood_solver if with_logdet else self.solver
         logdet = None
-        if with_logdet and self.choice.logdet in ("nystrom", "fiedler"):
+        if with_logdet and self.choice.logdet in BOUNDS:
             logdet = self.choice.logdet
         elif with_logdet:
             logdet = "exact" if self._engine(self.choice.determinant).direct or not self.logdet_error else "lanczos"
         steps = sum(engine.steps for engine in self._engines.values())
-        return Diagnostics(solver.name, solver.preconditioner, steps, solver.residual, logdet, self.logdet_error / 2)
+        error, seconds = self.logdet_error / 2, solver.seconds(1)
+        return Diagnostics(solver.name, solver.preconditioner, steps, solver.residual, logdet, error, seconds=seconds)

@@ -1,4 +1,19 @@
-"""The one place that chooses a method."""
+"""Choosing a method for a system.
+
+Each engine offers `Method`s that state their own cost and memory (`engines/cost.py`), given the system's `Traits`.
+`choose` ranks those that fit in memory, and its `Choice` holds the result for each of three jobs:
+
+- A solve takes the cheapest method. A direct one wins a near tie, since its last digits come free.
+- A log-determinant is exact if that costs at most `EXACT_PREMIUM` times its Lanczos estimate.
+- Variances are exact if that costs at most `VARIANCE_PREMIUM` times sampling them.
+
+The next few in the ranking are fallbacks, to which `Fallback` moves if CG stalls. The user's `solver` narrows the
+offers to that solver's. Where a rough solve will do, a hopeful method may get a short trial first.
+
+Three kinds of system have their own rule. A sharded one takes a fixed method, since all ranks must choose alike. One
+too large for any method's vectors is streamed. Terms that lie off the grid go by Woodbury's identity around the choice
+for the rest, unless Cholesky or plain CG on the whole costs less.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,10 +25,12 @@ import torch
 
 from ...checks import check_choice
 from .. import memory
-from ..engines import cost
+from ..engines import cost, woodbury
 from ..engines.candidate import Request
 from ..engines.cost import LONGEST_EIGEN, Method
+from ..engines.direct import cholesky
 from ..engines.direct.eigen import eigen_method
+from ..engines.iterative import diagonal
 from ..engines.iterative.base import probe_count
 from ..engines.iterative.whitened import STREAMED, streamed_method
 from ..engines.traits import Traits
@@ -33,6 +50,7 @@ _NEGLIGIBLE = 0.002  # seconds
 _DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
 _DRAW = 1000  # one normal value
 _DRAW_VECTORS = 4  # grid-sized tensors that each draw of a sampled variance holds beside the solver's
+_TRIAL_FROM, _TRIAL_STEPS = 1.0, 40  # seconds of the favourite, from which another is tried; and for how long
 _ATTEMPTS = 3  # iterative methods to try in turn
 _LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60  # what a direct fallback may cost: times the favourite, plus seconds
 
@@ -146,6 +164,8 @@ class Choice:
             memory=max(for_likelihood, for_posterior),
             likelihood_memory=for_likelihood,
             seconds=system.members * self.determinant[0].likelihood / _second(system),
+            setup_seconds=system.members * first.setup / _second(system),
+            solve_seconds=system.members * (first.fixed + first.column) / _second(system),
             approximations=tuple(approximations),
             steps=self.determinant[0].steps,
         )
@@ -260,13 +280,64 @@ def _likelihood_price(method: Method, rates: cost.Rates) -> float:
     return _worth(method.likelihood, rates) if method.steps else method.likelihood
 
 
+def _trials(iterative: Sequence[Method], favourite: Method, traits: Traits) -> list[Method]:
+    """A method to try for a few steps before a costly `favourite`, if any would then have cost much less.
+
+    Expected steps allow for the worst case. Slices need far fewer where the field soon forgets, as weather does.
+    """
+    if favourite.solve() < _TRIAL_FROM * traits.rates.second:
+        return []
+    shares = [
+        (m, _TRIAL_STEPS / m.steps) for m in iterative if m.preconditioner.startswith("slices") and m is not favourite
+    ]
+    trials = [replace(m, steps=_TRIAL_STEPS, column=s * m.column, fixed=s * m.fixed, trial=True) for m, s in shares]
+    return [method for method in trials if method.solve() < favourite.solve() and traits.fits(method.memory)]
+
+
+def _with_mapped_terms(traits: Traits, solver: solvers.Solver | None, logdet: str, rest: Choice | None) -> Choice:
+    """`rest` is the choice for the terms on the grid, if there are any."""
+    bounded, rates = logdet in solvers.BOUNDS, traits.rates
+    if rest is None and bounded:
+        raise ValueError(f'logdet="{logdet}" needs a term that is a product over the axes. Use "auto".')
+    whole: list[Method] = []
+    if not bounded and (solver is None or isinstance(solver, solvers.IgnoreGaps)):
+        whole = diagonal.CANDIDATE.methods(traits, Request())
+        whole += cholesky.CANDIDATE.methods(traits, Request()) if solver is None and logdet == "auto" else []
+
+    def ranked(methods: Sequence[Method], price: Callable[..., float]) -> list[Method]:
+        around = [woodbury.around(method, traits, not bounded) for method in methods if traits.positive]
+        return _ranked(around + whole, partial(price, rates=rates), traits)
+
+    if rest is None:
+        alone = [woodbury.noise_alone(traits)]
+        return Choice(
+            partial(ranked, alone, _solving_price), ranked(alone, _likelihood_price), True, None, logdet, Limits()
+        )
+    determinant = ranked(rest.determinant, _likelihood_price)
+    return Choice(
+        lambda: ranked(rest.solving, _solving_price), determinant, rest.shared, None, rest.logdet, rest.limits
+    )
+
+
 @memory.full_precision()
 def choose(
-    system: System, solver: solvers.Solver | None = None, logdet: str = "auto", kept: dict[str, Any] | None = None
+    system: System,
+    solver: solvers.Solver | None = None,
+    logdet: str = "auto",
+    kept: dict[str, Any] | None = None,
+    tolerance: float | None = None,
 ) -> Choice:
-    """The methods for solves, for the log-determinant and for exact variances, each by its own cost."""
+    """The methods for solves, for the log-determinant and for exact variances, each by its own cost.
+
+    kept: where methods may leave something for the next call, as within a fit.
+    tolerance: the relative residual that will do for solves, in place of the solver's.
+    """
     traits, kept = Traits(system), {} if kept is None else kept
+    if any(term.mapped for term in system.terms):
+        rest = None if system.on_grid is None else choose(system.on_grid, solver, logdet, kept, tolerance)
+        return _with_mapped_terms(traits, solver, logdet, rest)
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers.IterativeSolver) else Limits()
+    limits = limits if tolerance is None else replace(limits, rtol=tolerance)
     if system.sharding is not None or _beyond_memory(traits, solver):
         method = _for_shards(traits, solver, logdet) if system.sharding else streamed_method(traits)
         only = _ranked([method], Method.solve, traits)
@@ -292,9 +363,10 @@ def choose(
         if settled or (automatic and any(solving_price(method) <= 0 for method in direct)):
             return _ranked(direct, solving_price, traits)
         iterative = _iterative(traits, solver, Request(kept=kept))
-        return _ranked(iterative + (direct if automatic else []), solving_price, traits)
+        ranked = _ranked(iterative + (direct if automatic else []), solving_price, traits)
+        return _trials(iterative, ranked[0], traits) + ranked if automatic and tolerance is not None else ranked
 
-    if logdet in ("nystrom", "fiedler"):
+    if logdet in solvers.BOUNDS:
         return Choice(solving, None, True, exact, logdet, limits)
     quick = [method for method in direct if method.likelihood <= unbeatable]
     if logdet == "auto" and (settled or any(_fitting(quick, likelihood_price, traits))):

@@ -20,6 +20,8 @@ class Plan:
     memory: float  # bytes, roughly: the peak of the likelihood and its gradient, or of the mean and the variances
     likelihood_memory: float  # of the former alone
     seconds: float  # for the likelihood and its gradient, very roughly, on two CPU cores or on the GPU
+    setup_seconds: float = 0.0  # before the first solve
+    solve_seconds: float = 0.0  # for each
     approximations: tuple[str, ...] = ()
     steps: float = 0  # of CG, as guessed for `seconds`
 
@@ -50,3 +52,4 @@ class Diagnostics:
     logdet: str | None = None
     standard_error: float = 0.0  # of the log marginal likelihood, in nats
     newton_steps: int = 0
+    seconds: float = 0.0  # what the planner prices the set-up and one solve at, given the steps that were taken

@@ -11,6 +11,7 @@ from . import candidates
 
 _PRECONDITIONER_NAMES = ("auto", *(str(candidate.name) for candidate in candidates.PRECONDITIONERS))
 LOGDETS = ("auto", "lanczos", "nystrom", "fiedler")
+BOUNDS = ("nystrom", "fiedler")  # those that take no engine
 
 
 @dataclass(frozen=True)

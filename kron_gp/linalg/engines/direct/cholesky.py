@@ -47,10 +47,6 @@ class Cholesky(Engine):
     name = "Cholesky"
 
     @cached_property
-    def _place(self) -> list[Tensor]:
-        return unravel(self.system.index, self.system.shape)
-
-    @cached_property
     def _real(self) -> Tensor | None:
         """``(members, 1, N)``: one on the observed cells and zero on the padding, if there is any."""
         system = self.system
@@ -58,16 +54,21 @@ class Cholesky(Engine):
             return None
         return system.gather(system.mask).to(system.noise.dtype)[:, None]
 
-    def _blocks(self, term: Term, rows: Sequence[Tensor]) -> list[Tensor]:
-        axes = zip(term.factors, rows, self._place, strict=True)
-        return [_entries(factor.dense.detach(), along, cols) for factor, along, cols in axes]
+    def _blocks(self, term: Term, cells: Tensor) -> list[Tensor]:
+        """Each factor between the flat `cells` and the observed ones; then the amplitudes' products, if any."""
+        (rows, left), (cols, right) = term.located(cells), self._located(term)
+        blocks = [_entries(factor.dense.detach(), *at) for factor, *at in zip(term.factors, rows, cols, strict=True)]
+        return blocks if left is None or right is None else [*blocks, left[..., :, None] * right[..., None, :]]
 
-    def _covariance(self, terms: Sequence[Term], rows: Sequence[Tensor]) -> Tensor:
-        """Σ_d scale_d Π_i K_di[rows_i, observed_i], ``(*batch, rows, N)``."""
+    def _located(self, term: Term) -> tuple[list[Tensor], Tensor | None]:
+        return term.located(self.system.index) if term.mapped else (unravel(self.system.index, term.input_shape), None)
+
+    def _covariance(self, terms: Sequence[Term], cells: Tensor) -> Tensor:
+        """Σ_d scale_d Π_i K_di[cells_i, observed_i], ``(*batch, cells, N)``."""
 
         def entries(term: Term) -> Tensor:
             scale = padded(term.scale.detach(), 2)
-            return reduce(Tensor.mul_, self._blocks(term, rows)).mul_(
+            return reduce(Tensor.mul_, self._blocks(term, cells)).mul_(
                 scale if self._real is None else scale * self._real
             )
 
@@ -76,7 +77,7 @@ class Cholesky(Engine):
     @cached_property
     def _root(self) -> Tensor:
         system = self.system
-        matrix = self._covariance(system.terms, self._place)
+        matrix = self._covariance(system.terms, system.index)
         noise = system.noise.detach().reshape(*system.batch, -1)
         noise = noise if system.uniform else noise.gather(-1, system.index)
         if self._real is not None:
@@ -101,17 +102,20 @@ class Cholesky(Engine):
             by_noise = diagonal.sum(-1) if system.uniform else system.scatter(diagonal.reshape(system.members, -1))
             gradients: Gradients = [by_noise.view_as(system.noise)]
             for term in system.terms:
-                blocks, by_factor = self._blocks(term, self._place), []
-                for axis, (place, size) in enumerate(zip(self._place, system.shape, strict=True)):
-                    rest = reduce(torch.mul, blocks[:axis] + blocks[axis + 1 :], inverse)
+                (places, amplitudes), blocks, by_factor = self._located(term), self._blocks(term, system.index), []
+                for axis, (place, factor) in enumerate(zip(places, term.factors, strict=True)):
+                    rest, size = reduce(torch.mul, blocks[:axis] + blocks[axis + 1 :], inverse), factor.shape[0]
                     by_factor.append(_summed_rows(_summed_rows(rest, place, size).mT.contiguous(), place, size))
                 gradients.append((by_factor[0] * term.factors[0].dense.detach()).sum((-2, -1)).sum_to_size(term.batch))
                 pairs, scale = zip(by_factor, term.factors, strict=True), padded(term.scale.detach(), 2)
                 gradients += [(scale * slope).sum_to_size(factor.dense.shape) for slope, factor in pairs]
+                if amplitudes is not None:
+                    slopes = (2 * scale * reduce(torch.mul, blocks[:-1], inverse)) @ amplitudes[..., None]
+                    gradients.append(system.scatter(slopes.view(system.members, -1)).sum(0).flatten())
             return gradients
 
         value = 2 * self._root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        inputs = [t for term in system.terms for t in (term.scale, *(factor.dense for factor in term.factors))]
+        inputs = [t for term in system.terms for t in (term.scale, *(f.dense for f in term.factors), *term.amplitudes)]
         return LogDet(value, torch.zeros_like(value), [system.noise, *inputs], gradient)
 
     def explained(self, cross: Sequence[Term]) -> Tensor:
@@ -128,7 +132,7 @@ class Cholesky(Engine):
                 )
             return total
         for chunk in memory.chunks(size, system.observed * system.members, budget):
-            cells = unravel(torch.arange(chunk.start, chunk.stop, device=total.device), shape)
+            cells = torch.arange(chunk.start, chunk.stop, device=total.device)
             half = lapack.solve_triangular(self._root, self._covariance(cross, cells).mT, upper=False)
             total.view(*system.batch, -1)[..., chunk] = half.square_().sum(-2)
         return total

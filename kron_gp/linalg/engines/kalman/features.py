@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import lapack
-from ...factors.base import Factor
-from ...factors.low_rank import LowRankFactor
+from ...factors.base import Factor, LowRankFactor
 from ...interface import Gradients
 from ...kron import kron
 from ...system import Term

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import memory
-from ...factors.low_rank import LowRankFactor
+from ...factors.base import LowRankFactor
 from ...recall import recalled, sorting
 from ...system import System
 from .. import cost

@@ -1,0 +1,289 @@
+"""From a gappy `xarray` object to a filled one, with error bars."""
+
+import contextlib
+import copy
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...checks import check_count
+from ...linalg import memory
+from ...migration import upgraded
+from ..data.cf import Meaning
+from ..data.layout import Layout
+from ..data.maps import Map, Twins
+from . import inputs
+from .candidates import suits_a_map
+from .covariates import Covariates
+from .cycles import choose_seasons
+from .description import describe
+from .draws import generator
+from .fitted import Fitted, by_variable, joined
+from .grid import Grid
+from .placement import Placement, Request
+from .recipe import Moments, Recipe
+from .results import Results
+from .scales import Scale
+from .schedule import Schedule
+from .selection import Choices, select
+from .transforms import standardised
+from .trend import Trend
+
+_CELL_BYTES = 400
+
+
+def placed(data: Any, mask: Any, options: dict[str, Any], device: torch.device) -> tuple[Placement, Grid]:
+    """How a `Dataset` goes onto the model's axes, and its values there. The arguments are a `Filler`'s properties."""
+    cells, names = sum(variable.size for variable in data.data_vars.values()), list(data.data_vars)
+    memory.require(_CELL_BYTES * cells, device, "Filling these data", "Fill them in parts.")
+    first = data[names[0]]
+    layout, twins = Layout.of(first, options["time"]), Twins.of(first) if options["twins"] else None
+    found = Map.of(first, layout, options["needs_time"]) if options["maps"] else None
+    placement, columns = Placement(first, len(names), layout, found, twins, device), []
+    for name in names:
+        shown = data[name].where(~mask).transpose(*first.dims)
+        inputs.check_values(shown.values, str(name), options["counts"], options["transform"])
+        shown = shown if twins is None else twins.merged(shown)
+        columns.append(placement.to_grid(shown.round() if options["counts"] else shown))
+    return placement, placement.grid(joined(columns), mask)
+
+
+class Filler:
+    """A model fitted to `data`, a `DataArray` or a `Dataset` of variables to fill jointly. It prints its choices.
+
+    kernel: for the standardised anomalies, with a factor for each axis that the description lists, time last;
+        or terms of `space*time` by name, as in `"matern32*matern12 + rbf*matern32"`.
+    counts: model the values as negative binomial counts.
+    transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
+    covariates: what the values depend on linearly: `DataArray`s on some of the data's dims, or names of coordinates.
+    mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
+    keep_observed: return observed values as they are, rather than smoothed.
+    robust: leave spikes out of the model, and flag them.
+    time: the dim that is time, if it is not recognised.
+    every: a step such as "day", or "auto", to add and fill the times that the data lack.
+    season: "auto", None, or a period in time steps.
+    linear_trend: whether each place gets a long-term slope, or "auto".
+    na_values, keep_extremes: values that mark gaps; and whether one like -999, far from all others, is real.
+    good_flags: the quality flags to keep, as values or meanings, or "all". By default their meanings decide.
+    scale_factor: what the stored numbers are multiplied by, in place of the attribute.
+    effort: scales the work spent on fitting and on variances.
+    max_time: seconds for the fit and the fill together. The model is made simpler to keep within them.
+    """
+
+    _placement: Placement
+    _covariates: Covariates | None
+    _found: tuple[Moments, Tensor] | None
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        kernel: Kernel | str | None = None,
+        counts: bool = False,
+        transform: str | None = "auto",
+        covariates: Any = None,
+        mask: Any = None,
+        keep_observed: bool = True,
+        robust: bool = True,
+        time: str | None = None,
+        every: Any = None,
+        season: float | str | None = "auto",
+        linear_trend: bool | str = "auto",
+        na_values: Sequence[float] = (),
+        keep_extremes: bool = False,
+        good_flags: Any = None,
+        scale_factor: float | None = None,
+        effort: float = 1.0,
+        max_time: float | None = None,
+        device: str | torch.device = "cpu",
+        seed: int = 0,
+        progress: bool = True,
+    ) -> None:
+        inputs.check_options(transform, counts, season, linear_trend, effort, max_time)
+        data = inputs.prepared(data, Meaning(good_flags, scale_factor, na_values), keep_extremes)
+        mask = inputs.as_mask(data, mask, time)
+        if every not in (None, False):
+            data, mask = inputs.with_every_step(data, mask, time, every)
+        options: dict[str, Any] = {
+            "counts": counts,
+            "transform": transform,
+            "keep_observed": keep_observed,
+            "time": time,
+        }
+        needs_time = time is not None or kernel is not None or season not in ("auto", None) or linear_trend is True
+        options |= {"season": season, "maps": suits_a_map(kernel), "needs_time": needs_time, "twins": True}
+        raw = self._prepare(data, mask, options, device)
+        if covariates is not None:
+            given = inputs.as_covariates(covariates, data, na_values, keep_extremes)
+            self._covariates = Covariates.of(given, self._placement, raw)
+        choices = Choices(copy.deepcopy(kernel), counts, transform, linear_trend, robust, seed)
+        with contextlib.closing(Schedule(effort, max_time, progress)) as schedule:
+            plain = standardised(raw.y, [Scale.of(y, None) for y in by_variable(raw.y, len(self.names))])
+            seasons = choose_seasons(self.layout, raw.times, plain, season) if raw.timed else {}
+            raw.seasons, options["cycles"] = list(seasons.values()), list(seasons)
+            values = self._covariates.values if self._covariates else None
+            self._adopt(select(raw, list(map(str, self.names)), values, choices, schedule), raw)
+            schedule.at(0.8, "mean and variance")
+            self._on_grid()
+        schedule.warn_if_overdue()
+
+    def _prepare(self, data: Any, mask: Any, options: dict[str, Any], device: str | torch.device) -> Grid:
+        """Everything that follows from the data without fitting. Returns them in their own units."""
+        self._data, self._mask, self._options = data, mask, options
+        self._covariates = self._found = None
+        self._placement, raw = placed(data, mask, options, torch.device(device))
+        return raw
+
+    def _adopt(self, fitted: Fitted, raw: Grid) -> None:
+        self._fitted, self._grid = fitted, raw.holding(standardised(raw.y, fitted.scales))
+        for trend in (member.trend for member in fitted.members if isinstance(member.trend, Trend)):
+            self._grid.seasons, self._grid.ramp = trend.seasons, trend.ramp
+
+    @classmethod
+    def restored(cls, data: Any, mask: Any, options: dict[str, Any], fitted: Fitted, covariates: Any = None) -> Self:
+        """A filler that was fitted before, from what its properties of these names gave."""
+        filler = cls.__new__(cls)
+        raw = filler._prepare(data, mask, options, fitted.leader.model.y.device)
+        if covariates is not None:
+            filler._covariates = Covariates.of(dict(covariates.data_vars), filler._placement, raw)
+        filler._adopt(fitted, raw)
+        return filler
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(self, state))
+
+    @property
+    def data(self) -> Any:
+        """The input as a `Dataset`, with NaN on its gaps."""
+        return self._data
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self._data.data_vars)
+
+    @property
+    def mask(self) -> Any:
+        """A `Variable` that is true on the cells to leave empty."""
+        return self._mask
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._options
+
+    @property
+    def covariates(self) -> Any:
+        """A `Dataset`, or None."""
+        return self._covariates and self._covariates.given
+
+    @property
+    def layout(self) -> Layout:
+        return self._placement.layout
+
+    @property
+    def grid(self) -> Grid:
+        """The standardised data on the model's axes."""
+        return self._grid
+
+    @property
+    def fitted(self) -> Fitted:
+        return self._fitted
+
+    @property
+    def recipe(self) -> Recipe:
+        """The model with the largest share."""
+        return self._fitted.leader
+
+    def __repr__(self) -> str:
+        covariates = self._covariates.describe(self._fitted) if self._covariates else None
+        return describe(self.names, self._placement, self._grid, self._fitted, self._options, covariates)
+
+    def _moments(self, request: Request, covariates: Any = None) -> tuple[Moments, Tensor]:
+        if self._covariates is None and covariates is not None:
+            raise ValueError("This model was fitted without covariates.")
+        given = {} if covariates is None else inputs.as_covariates(covariates, request.template)
+        return self._fitted.moments(
+            self._grid, request.axes, self._covariates.at(request, given) if self._covariates else None
+        )
+
+    def _on_grid(self) -> tuple[Moments, Tensor]:
+        self._found = self._found or self._moments(self._placement.training())
+        return self._found
+
+    def fill(self, *, quantiles: Sequence[float] = ()) -> Any:
+        """A `Dataset` of `mean`, `std` (latent) and `predictive_std`; prefixed by each name if there are several.
+
+        It also has `outlier` if any spike was found, and the `quantiles` of an observation if any are asked for.
+        """
+        return self._results.moments(self._placement.training(), self._on_grid()[0], inputs.check_quantiles(quantiles))
+
+    def forecast(self, steps: int | Sequence[Any], *, covariates: Any = None, quantiles: Sequence[float] = ()) -> Any:
+        """As `fill`, for the next `steps` time steps, or at the times given. `covariates` are their values then."""
+        if numpy.ndim(steps) == 0:
+            check_count("steps", steps)
+        request, levels = self._placement.at_times(steps), inputs.check_quantiles(quantiles)
+        return self._results.moments(request, self._moments(request, covariates)[0], levels)
+
+    def at_sites(
+        self,
+        sites: Mapping[str, Any] | None = None,
+        *,
+        covariates: Any = None,
+        quantiles: Sequence[float] = (),
+        **coordinates: Any,
+    ) -> Any:
+        """As `fill`, at other places: ``at_sites(lon=[...], lat=[...])``, or a DataFrame with such columns.
+
+        Scattered sites take one value of each coordinate for each site; a large grid takes new axes.
+        """
+        request, levels = (
+            self._placement.at_sites(dict(sites if sites is not None else {}) | coordinates),
+            inputs.check_quantiles(quantiles),
+        )
+        return self._results.moments(request, self._moments(request, covariates)[0], levels)
+
+    def _draws(self, count: int, noise: bool, seed: int) -> Iterator[Tensor]:
+        for draws in self._fitted.samples(*self._on_grid(), count, noise, generator(self._placement.device, seed)):
+            yield from draws
+
+    @property
+    def _results(self) -> Results:
+        return Results(
+            self._data, self._mask, self._placement, self._fitted, self._options["keep_observed"], repr(self)
+        )
+
+    def sample(self, n: int = 1, *, noise: bool = True, seed: int = 0) -> Any:
+        """A `Dataset` with `samples`: `n` joint draws of the whole array, along the dim `sample`.
+
+        With `noise` they are what might have been observed, and keep what was; without, the field behind it.
+        """
+        check_count("n", n)
+        memory.require(24 * n * self._grid.y.numel(), torch.device("cpu"), f"{n:,} samples of these data")
+        return self._results.samples(self._draws(n, noise, seed), noise)
+
+    def average(self, dim: Any = None, *, weights: Any = None, samples: int = 100, seed: int = 0) -> Any:
+        """The `mean` of the filled data over `dim` (by default all), and its `std`, from joint `samples`.
+
+        `weights` is a `DataArray` of areas, or one that is true on a region or a period. With a dim of its own, it
+        gives several averages at once.
+        """
+        check_count("samples", samples, 2)
+        dims, weights = inputs.averaging(self._placement.first, dim, weights)
+        draws = self._draws(samples, self._options["keep_observed"], seed)
+        return self._results.average(self._on_grid()[0], draws, dims, weights)
+
+
+def fill(data: Any, *, quantiles: Sequence[float] = (), **options: Any) -> Any:
+    """Fill the gaps of a `DataArray`: a `Dataset` of `mean`, `std` and `predictive_std` on its coordinates.
+
+    The options are `Filler`'s. What was chosen is printed, unless ``progress=False``, and kept in the attributes.
+    """
+    inputs.check_quantiles(quantiles)
+    filler = Filler(data, **options)
+    if options.get("progress", True):
+        print(filler, file=sys.stderr)
+    return filler.fill(quantiles=quantiles)
