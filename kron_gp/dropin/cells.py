@@ -11,17 +11,17 @@ from ..likelihoods.base import least_curvature, possible
 
 
 class OnCells(LogConcave):
-    """The rows' likelihood, summed within each cell. It holds their prior mean too, which may differ among repeats."""
+    """The rows' likelihood, summed within each cell. `offset` is each row's prior mean less its cell's."""
 
     def __init__(
-        self, likelihood: LogConcave, targets: Tensor, mean: Tensor, index: Tensor, shape: tuple[int, ...]
+        self, likelihood: LogConcave, targets: Tensor, offset: Tensor, index: Tensor, shape: tuple[int, ...]
     ) -> None:
         super().__init__()
         self.likelihood, self.index, self.shape = likelihood, index, shape
         informative = likelihood.informative()
         self.seen = ~targets.isnan() if informative is None else ~targets.isnan() & informative
         self.targets = possible(targets, self.seen)
-        self.offset = mean.double()
+        self.offset = offset
 
     def on_rows(self, f: Tensor) -> Tensor:
         return f.flatten(-len(self.shape))[..., self.index] + self.offset
@@ -61,8 +61,8 @@ class OnCells(LogConcave):
         return OnCells(likelihood, targets, self.offset[..., rows], places[self.index[rows]], tuple(kept.shape))
 
     def pseudo_observations(self, f: Tensor) -> tuple[Tensor, Tensor]:
-        """For each row, from the mode `f`: f + slope / W less the prior mean, and 1 / W."""
+        """For each row, from the mode `f`: f + slope / W, and 1 / W."""
         latent = self.on_rows(f.view(*self.targets.shape[:-1], *self.shape))
         slope, curvature = self.likelihood.derivatives(self.targets, latent)
         noise = torch.where(self.seen, curvature, 0).clamp_min(least_curvature(self)).reciprocal()
-        return latent - self.offset + torch.where(self.seen, slope, 0) * noise, noise
+        return latent + torch.where(self.seen, slope, 0) * noise, noise

@@ -79,7 +79,8 @@ class _PseudoData(TrainingData):
         tracked = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
         with torch.set_grad_enabled(tracked), in_float64(likelihood) as wide:
             problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide)
-            residuals, noise = problem.likelihood.pseudo_observations(Laplace(problem, warm).at_the_mode()[2])
+            values, noise = problem.likelihood.pseudo_observations(Laplace(problem, warm).at_the_mode()[2])
+            residuals = values - prior.mean
         super().__init__(source, DiagLinearOperator(noise), residuals)
 
 

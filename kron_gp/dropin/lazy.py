@@ -76,6 +76,13 @@ class LazyKernel(Delegating, LazyEvaluatedKernelTensor):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(upgraded(self, state))
 
+    def __radd__(self, other: Any) -> Any:
+        """Python asks a subclass first, so an ordinary kernel's matrix on the left is taken in too."""
+        return self + other
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.mul(other)
+
     def _diagonal(self) -> Tensor:
         with Expression.of(self.kernel, self.x1, self.x2, self.params) as expression:
             return expression.diagonal().expand(self.shape[:-1])

@@ -96,7 +96,8 @@ class AtRows:
 
     def _by_fields(self, work: Callable[[Field, Target], Tensor]) -> Tensor:
         assert self._members is not None
-        return self._picked(torch.cat([work(*pair) for pair in self._members]).view(*self.data.batch, -1))
+        results = [work(field, target).expand(len(field.members), -1) for field, target in self._members]
+        return self._picked(torch.cat(results).view(*self.data.batch, -1))
 
     def _mean_on_union(self, points: Tensor) -> Tensor | None:
         """K* α by one product on the training rows and `points` together, if those form a grid."""
