@@ -13,6 +13,7 @@ from ..library import CovariateMean, GridGP, KroneckerKernel
 from ..likelihoods import NegativeBinomial
 
 _DRIFT = 0.03  # the variance in the log rate that each changing term starts with
+_QUICK = 0.3  # planner seconds for a likelihood
 
 
 def cycles(grid: EventGrid, steps: Any) -> Tensor | None:
@@ -50,4 +51,6 @@ def event_model(grid: EventGrid, device: Any, steps: int | None = None) -> GridG
     )
     seasons = cycles(grid, times)
     mean = None if seasons is None else CovariateMean(seasons)
-    return GridGP([*grid.axes[:2], times], y[..., :steps], terms, NegativeBinomial(grid.exposure[..., :steps]), mean)
+    model = GridGP([*grid.axes[:2], times], y[..., :steps], terms, NegativeBinomial(grid.exposure[..., :steps]), mean)
+    model.logdet = "lanczos" if model.plan().seconds > _QUICK else "auto"  # a map of rates needs no exact likelihood
+    return model

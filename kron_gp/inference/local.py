@@ -20,6 +20,7 @@ from ..linalg.system import System
 from .targets import Target
 
 _TILE = 64  # cells of the training grid that a tile covers
+_CENTRES, _SLACK = 9, 1.3  # places at which the points' spacing is measured; how much more a tile may cover
 _SEARCHED = 400  # candidates for a tile, about
 # Observations beside a tile, and more at each doubling of reach: in one slice alone; in each of several.
 _ALONE, _SEVERAL = (88, 12), (80, 8)
@@ -37,9 +38,24 @@ class LocalKriging:
         used, rows = ordered.unique_consecutive(return_inverse=True)
         density = target.size * len(geometry.order) / (system.cells * len(used))
         tile = 2 ** min(max(round(math.log2(_TILE * density)), 0), 8)
-        self._tree = Tree(geometry.positions(axes, sites), grouped(rows, order, len(used)), tile)
+        positions = geometry.positions(axes, sites)
+        if tile > _TILE:  # the points may only cover more ground than the training sites do, and be no closer
+            tile = min(tile, 2 ** int(math.log2(max(_SLACK * self._crowding(positions) / len(used), _TILE))))
+        self._tree = Tree(positions, grouped(rows, order, len(used)), tile)
         occupied = (self._tree.nodes(tile)[:, 0] >= 0).nonzero()[:, 0]
         self._tiles, self._slices = self._tree.nodes(tile)[occupied], used[occupied // (self._tree.size // tile)]
+
+    def _crowding(self, positions: Tensor) -> float:
+        """How many of `positions` typically lie among `_TILE` neighbouring training sites."""
+        shape = [self.system.shape[axis] for axis in self.geometry.space]
+        every = unravel(torch.arange(math.prod(shape), device=positions.device), shape)
+        sites = self.geometry.positions([None] * len(shape), every)
+        centres = sites[:: max(len(sites) // _CENTRES, 1)]
+        radii = torch.cdist(centres, sites).topk(min(_TILE, len(sites)), largest=False).values[:, -1]
+        counts = [
+            ((positions - centre).norm(dim=1) <= radius).sum() for centre, radius in zip(centres, radii, strict=True)
+        ]
+        return float(torch.stack(counts).sort().values[len(counts) // 2])
 
     def _conditioning(self, chunk: slice) -> Tensor:
         """Distinct observed cells for each of these tiles, ``(q, m)``, the absent last."""

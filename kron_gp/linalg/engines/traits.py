@@ -1,5 +1,6 @@
 """What the methods need to know of a system to say whether they apply, and what they would cost."""
 
+import math
 from functools import cached_property
 from itertools import chain
 
@@ -14,6 +15,7 @@ from ..system import System
 from . import cost
 
 _PATCHY = 0.25  # gaps whose neighbours are correlated more than this count as holes, not as speckle
+_FLAT = 1 - 1e-9  # a factor that reaches this share of its axis is constant
 _STRUCTURED_WIDTH = 150  # values that a factor which is not dense keeps for each point
 _FACTOR_BYTES = 3 * cost.DOUBLE  # a value, its gradient, and autograd's copy
 _TRANSFORM_COPIES = 4  # of a table: its transform, and the buffers of a product
@@ -94,18 +96,39 @@ class Traits:
             raise ValueError(f'preconditioner="{preconditioner}" needs a positive noise variance.')
 
     @cached_property
-    def strengths(self) -> list[float]:
-        """Each term's largest eigenvalue over the noise, falling; of the hardest member."""
+    def _strengths(self) -> list[float]:
         system = self.system
         precision = system.noise.detach().clamp_min(1e-30).reciprocal().reshape(*system.batch, -1).mean(-1)
-        return sorted(torch.stack([(term.largest * precision).max() for term in system.terms]).tolist(), reverse=True)
+        return torch.stack([(term.largest * precision).max() for term in system.terms]).tolist()
+
+    @cached_property
+    def strengths(self) -> list[float]:
+        """Each term's largest eigenvalue over the noise, falling; of the hardest member."""
+        return sorted(self._strengths, reverse=True)
+
+    def strengths_beyond(self, modes: int) -> list[float]:
+        """The same, without the terms that are constant along an axis and so have at most that many `modes` in all."""
+        if self.terms == 1:
+            return self.strengths
+        shape, kept = self.system.shape, []
+        counts = [
+            math.prod(n for n, reach in zip(shape, own, strict=True) if reach < _FLAT * n) for own in self._reaches
+        ]
+        for count, strength in sorted(zip(counts, self._strengths, strict=True)):
+            modes -= count
+            kept += [strength] if modes < 0 or count == self.cells else []
+        return sorted(kept, reverse=True) or [0.0]
+
+    @cached_property
+    def _reaches(self) -> list[list[float]]:
+        factors = [factor for term in self.system.terms for factor in term.factors]
+        reaches = torch.stack([(factor.largest / factor.diagonal().mean(-1)).max() for factor in factors])
+        return reaches.view(self.terms, -1).tolist()
 
     @cached_property
     def reaches(self) -> list[float]:
         """For each axis, about how many points the farthest-reaching term links to each."""
-        factors = [factor for term in self.system.terms for factor in term.factors]
-        reaches = torch.stack([(factor.largest / factor.diagonal().mean(-1)).max() for factor in factors])
-        return reaches.view(self.terms, -1).amax(0).tolist()
+        return [max(along) for along in zip(*self._reaches, strict=True)]
 
     @cached_property
     def patchiness(self) -> float:
@@ -124,8 +147,11 @@ class Traits:
 
     @property
     def gap_condition(self) -> float:
+        return self.gap_condition_at(self.strengths[0])
+
+    def gap_condition_at(self, strength: float) -> float:
         """The condition number that the gaps leave after the complete grid's exact solve; an empirical fit."""
-        share, strength = min(max(self.system.fewest, 1) / self.cells, 1), 1 + self.strengths[0]
+        share, strength = min(max(self.system.fewest, 1) / self.cells, 1), 1 + strength
         speckled = min(strength, 1 + 2 * (1 - share) / share**2)
         return speckled if self.scattered else max(speckled, strength**0.75)
 

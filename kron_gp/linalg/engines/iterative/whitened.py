@@ -178,15 +178,16 @@ def _method(traits: Traits, request: Request) -> Method:
     build = partial(Whitened, rank=rank, columns=request.columns, speckled=speckled)
     if rank is None:  # the engine will choose one like this, once it has the spectrum
         rank = 0 if speckled else min(_LARGEST_RANK, int((_BLOCK_STEPS * request.columns * step) ** (1 / 3)))
-    overlap = 1 + sum(traits.strengths[1:]) ** _OVERLAP_POWER
-    uneven = 1 if traits.system.uniform else min(_UNEVEN_NOISE, 1 + traits.strengths[0])
+    strengths = traits.strengths_beyond(rank)  # the block takes terms of few modes, such as main effects, whole
+    overlap = 1 + sum(strengths[1:]) ** _OVERLAP_POWER
+    uneven = 1 if traits.system.uniform else min(_UNEVEN_NOISE, 1 + strengths[0])
     return cg_method(
         traits,
         "IgnoreGaps",
         "whitened",
         build,
         "in the factors' eigenvectors the system is nearly diagonal",
-        condition=overlap * uneven * traits.gap_condition**_GAP_POWER,
+        condition=overlap * uneven * traits.gap_condition_at(strengths[0]) ** _GAP_POWER,
         step=step + 2 * rank**2,
         setup=traits.terms * traits.decomposition
         + 4 * cost.factorisation(rank)
