@@ -45,6 +45,15 @@ def priors_of(module: torch.nn.Module) -> dict[str, Any]:
     return getattr(module, "_priors", {})
 
 
+def set_constraint(module: Any, name: str, constraint: Any) -> None:
+    """Put `constraint`, or with None no constraint, on the parameter of that `name`, and leave its value alone."""
+    for slot in (module._modules, module._constraints):
+        if constraint is None:
+            slot.pop(f"{name}_constraint", None)
+        else:
+            slot[f"{name}_constraint"] = constraint
+
+
 def noise_covariance(likelihood: Any, prior: Any, inputs: Any) -> Any:
     """What a Gaussian likelihood adds to the `prior`'s covariance."""
     if isinstance(prior, gpytorch.distributions.MultitaskMultivariateNormal):

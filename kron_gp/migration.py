@@ -47,6 +47,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "GPFA": {"trials": False},
     "Filler": {"_covariates": None, "_found": None},
     "KroneckerKernel": {"solver": None, "logdet": "auto"},
+    "Parameters": {"batch": (), "_box": None, "_on_host": False, "_sharding": None},
     "KroneckerPredictionStrategy": {"made_with": None},
 }
 _DROPPED = {

@@ -15,7 +15,8 @@ from torch import Tensor
 from ..internals import priors_of
 from ..kernels import WhiteKernel
 from ..linalg.errors import ConvergenceError
-from ..training.fit import FitResult, Request, Steps, fitting_steps
+from ..training.climb import FitResult
+from ..training.fit import Request, Steps, fitting_steps
 from ..training.parameters import Parameters, log_prior
 from .model import GPFA
 from .regression import Line, Regression

@@ -123,7 +123,7 @@ class Laplace:
         system = System(
             self.problem.prior(members).terms, noise[rows] if mask is None else noise[rows].masked_fill(~mask, 1), mask
         )
-        system.names = run.names
+        system.run = run
         return system
 
     def planned_systems(self, noise: Tensor) -> list[PlannedSystem]:
@@ -263,8 +263,8 @@ class Laplace:
 
     def _failure(self, message: str, errors: Tensor) -> ConvergenceError:
         """It names the batch member with the largest of `errors`."""
-        names = self.problem.whole.names
-        return ConvergenceError(f"Batch member {names[worst_of(errors)]}: {message}" if names else message)
+        error = ConvergenceError(message)
+        return self.problem.whole.blame(error, worst_of(errors)) if self.problem.batch else error
 
     def _fields(self, systems: list[PlannedSystem], weights: Tensor) -> list[Field]:
         pairs = zip(self._runs, systems, strict=True)

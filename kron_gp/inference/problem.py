@@ -104,7 +104,7 @@ class Prior:
         else:
             noise = noise.expand(*batch, *[1] * len(shape)).contiguous() if batch else noise.reshape(())
         system = System([*self.terms, *self.noise_terms], noise, mask)
-        system.names = member.names if member else ()
+        system.run = member
         return system
 
     def planned(self, system: System, warm: WarmStart | None = None, tolerance: float | None = None) -> PlannedSystem:

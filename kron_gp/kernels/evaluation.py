@@ -14,6 +14,7 @@ from ..linalg.recall import constant, recalled
 from .calling import called, children
 from .compact import CompactKernel
 from .rotated import RotatedKernel
+from .rows import flat_index
 from .sphere import SPHERICAL, SphereKernel
 from .white import WhiteKernel
 
@@ -23,11 +24,18 @@ _STATIONARY = {
     kernels.SpectralMixtureKernel, kernels.PiecewisePolynomialKernel, CompactKernel,
 }  # fmt: skip
 _PAIRWISE_LIMIT = 2**24
+_LAGS_UP_TO, _LAG_SAVING = 2**21, 3  # entries whose lags are remembered; how many each distinct lag must serve
 
 
 def is_stationary(kernel: kernels.Kernel) -> bool:
     operands = children(kernel)
     return all(map(is_stationary, operands)) if operands else kind_of(kernel) in _STATIONARY
+
+
+def depends_on_lags(kernel: kernels.Kernel) -> bool:
+    """The same, but rotations count too."""
+    operands = [kernel.base_kernel] if kind_of(kernel) is RotatedKernel else children(kernel)
+    return all(map(depends_on_lags, operands)) if operands else kind_of(kernel) in _STATIONARY
 
 
 def by_differences(kernel: kernels.Kernel) -> bool:
@@ -157,6 +165,18 @@ def regular(x: Tensor) -> Regular | None:
     return Regular(step * torch.arange(int(count) + 1, dtype=x.dtype, device=x.device)[:, None], places.long())
 
 
+@recalled
+def _distinct_lags(x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """For points ``(n, d)`` on a lattice: every lag on it, and the number of each pair's, ``(n, n)``. Else None."""
+    lines = [regular(column[:, None].contiguous()) for column in x.mT]
+    found = [line for line in lines if line is not None]
+    if len(found) < len(lines) or _LAG_SAVING * math.prod(2 * len(line.lags) for line in found) > len(x) ** 2:
+        return None
+    lags = [torch.cat([-line.lags[1:, 0].flip(0), line.lags[:, 0]]) for line in found]
+    places = [line.places[:, None] - line.places + len(line.lags) - 1 for line in found]
+    return torch.cartesian_prod(*lags), flat_index(places, list(map(len, lags)))
+
+
 def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Tensor:
     """The dense ``(*batch, n1, n2)`` matrix."""
     rows, cols = x1.shape[-2], x2.shape[-2]
@@ -166,6 +186,13 @@ def matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor, **options: Any) -> Te
         return direct(kernel, x1, x2, **options)
     if x1 is x2 and is_stationary(kernel) and (line := regular(x1)):
         return line.column(kernel)[..., (line.places[:, None] - line.places).abs_()]
+    small = x1 is x2 and x1.dim() == 2 and x1.shape[1] > 1 and rows**2 <= _LAGS_UP_TO and not x1.requires_grad
+    if small and depends_on_lags(kernel) and (table := _distinct_lags(x1)):
+        return (
+            pairs(kernel, table[0], torch.zeros_like(table[0]))
+            .index_select(-1, table[1].flatten())
+            .unflatten(-1, (rows, cols))
+        )
     if x1.dim() == x2.dim() == 2 and 1 < rows * cols <= _PAIRWISE_LIMIT / x1.shape[-1] and by_differences(kernel):
         # GPyTorch expands |a - b|² into products, which loses half the digits between close points.
         values = pairs(kernel, x1[:, None].expand(-1, cols, -1).flatten(0, 1), x2.repeat(rows, 1))

@@ -5,6 +5,7 @@ class ConvergenceError(RuntimeError):
     """A method did not reach the accuracy asked of it."""
 
     row: int | None = None  # the column or batch member at fault, as the code that raised counts them
+    member: int | None = None  # its flat position in the user's batch, where that is known
 
     def at(self, row: int) -> "ConvergenceError":
         self.row = row

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from . import memory
+from .errors import ConvergenceError
 
 Batch = tuple[int, ...]
 
@@ -34,12 +35,13 @@ class BatchMember:
     def batch(self) -> Batch:
         return (self.count,) if self.count > 1 else ()
 
-    @property
-    def names(self) -> list[str]:
-        """Each member's index in the whole batch, for messages."""
+    def blame(self, error: ConvergenceError, number: int) -> ConvergenceError:
+        """Make `error` name the member with that `number` among these."""
+        error.member = self.start + number
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        flat = range(self.start, self.start + self.count) if self.shape else ()
-        return [str([at // stride % size for stride, size in zip(strides, self.shape, strict=True)]) for at in flat]
+        index = [error.member // stride % size for stride, size in zip(strides, self.shape, strict=True)]
+        error.args = (f"Batch member {index}: {error}",)
+        return error
 
     def pick(self, tensor: Tensor, trailing: int) -> Tensor:
         """These members' part of a tensor that broadcasts to the batch; the tensor itself if it has no batch."""

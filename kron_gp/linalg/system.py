@@ -14,7 +14,7 @@ from .errors import ConvergenceError
 from .factors.base import DenseFactor, Factor
 from .factors.sharded import ShardedFactor
 from .kron import Kron, outer, unravel
-from .members import Batch, by_member, gather, padded, put
+from .members import Batch, BatchMember, by_member, gather, padded, put
 from .memory import Precisions, Scratch
 from .recall import recalled
 
@@ -220,7 +220,7 @@ class System:
     broadcasts to the former, and the terms may be shared. `observed` is then the most that any member has.
     """
 
-    names: Sequence[str] = ()  # of the members, if the user has a batch
+    run: BatchMember | None = None  # which members of the user's batch these are
 
     def __init__(self, terms: Sequence[Term], noise: Tensor, mask: Tensor | None) -> None:
         self.terms, self.noise = tuple(terms), noise
@@ -285,8 +285,8 @@ class System:
         try:
             yield
         except ConvergenceError as error:
-            if self.names and (error.row is not None or not self.batch) and not str(error).startswith("Batch member"):
-                error.args = (f"Batch member {self.names[(error.row or 0) % self.members]}: {error}",)
+            if self.run and self.run.shape and (error.row is not None or not self.batch) and error.member is None:
+                self.run.blame(error, (error.row or 0) % self.members)
             raise
 
     @property

@@ -162,7 +162,7 @@ class KroneckerSumPlusDiagLinearOperator(SystemOperator):
         system = System(
             terms, noise.contiguous().view((*member.batch, *shape)), None if mask is None else mask.view(self.col_shape)
         )
-        system.names = member.names
+        system.run = member
         return PlannedSystem(system, choose(system, self.options["solver"], self.options["logdet"]))
 
     def _planned(self, member: BatchMember) -> tuple[Rows, PlannedSystem]:

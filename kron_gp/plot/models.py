@@ -13,7 +13,7 @@ from ..gpfa.trials import end_to_end
 from ..kernels import evaluation
 from ..kernels.spans import on_axes
 from ..models.grid_gp import GridGP
-from ..training.fit import FitResult
+from ..training.climb import FitResult
 from .canvas import draw_map, panel_grid, to_array
 
 

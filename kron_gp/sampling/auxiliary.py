@@ -17,7 +17,8 @@ from ..linalg.errors import ConvergenceError
 from ..linalg.interface import Engine
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import Choice
-from ..training.fit import FitResult, climb, pilot_steps
+from ..training.climb import FitResult, climb
+from ..training.fit import pilot_steps
 from ..training.objective import Objective, Point
 from ..training.pilot import can_be_cut
 from .prior import HyperPrior
@@ -41,7 +42,7 @@ class _Posterior(Objective):
             point = super().evaluate(vector)
         except ValueError as error:  # outside a prior's support
             raise ConvergenceError(str(error)) from None
-        point.value += float(self._prior.added(vector.to(self._device)).detach())
+        point.value = point.value + float(self._prior.added(vector.to(self._device)).detach())
         return point
 
     def gradient(self, point: Point) -> Tensor:

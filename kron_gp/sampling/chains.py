@@ -143,7 +143,7 @@ def gibbs(
     model = copy.deepcopy(model, {id(model.y): model.y})
     for parameter in model.parameters():
         parameter.data = parameter.data.double()
-    fresh = start_from_data(model)
+    fresh = bool(start_from_data(model).parameters)
     sampler, device = Sampler(model, method), model.y.device
     path = None if checkpoint is None else Path(checkpoint)
     fingerprint = _fingerprint(model, warmup, chains, seed, sampler.collapsed) if path else ""

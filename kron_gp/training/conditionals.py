@@ -137,7 +137,7 @@ class Conditionals(Objective):
         if not math.isfinite(value := entries.added + self._constant - float(misfit)):
             raise not_definite()
         self._latest = entries, rows, solves, errors
-        return Point(vector, value, 0.0, None, [])
+        return Point(vector, vector.new_tensor(value), vector.new_zeros(()), None, [])
 
     def _changes(self, moved: _Entries) -> Tensor:
         """m and ds, ``(2, q, g)``, from the latest evaluation to `moved`."""

@@ -6,11 +6,12 @@ import math
 import time
 import warnings
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, singledispatch
 from typing import Any
 
 import torch
+from gpytorch.kernels import IndexKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -18,89 +19,38 @@ from tqdm.auto import tqdm
 from ..checks import check_count
 from ..dropin.problem import problem_of, training_in_float64
 from ..inference.problem import Pose, Problem, WarmStart
-from ..linalg import lapack, memory
+from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
-from . import pilot
+from . import pilot, search
+from .climb import FitResult, climb
 from .conditionals import Conditionals
 from .initial import start_from_data
-from .newton import Progress, ascend
-from .objective import Objective
-from .parameters import widened
+from .objective import Objective, independent_members
+from .parameters import bounded_by_priors, widened
 
 _PILOT_STEPS = 30
 # The objective after each step (None for a step on a pilot), and whether it has converged.
 Steps = Generator[tuple[float | None, bool], None, None]
 
 
-@dataclass
-class FitResult:
-    """`status` is "converged", "max_iter", "max_time", "stalled" or "interrupted".
-
-    It is "pilot" if the fit converged on a stand-in, as its `effort` required. `pilot` then says on which, and the
-    history and the standard errors are the stand-in's.
-    """
-
-    status: str = "max_iter"
-    history: list[float] = field(default_factory=list)  # the objective in nats, from the start on
-    seconds: float = 0.0
-    parameters: dict[str, Tensor] = field(default_factory=dict)
-    standard_errors: dict[str, Tensor] = field(default_factory=dict)  # from the curvature; rough
-    pilot: str | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    def __str__(self) -> str:
-        steps = max(len(self.history) - 1, 0)
-        lines = [f"{self.status} after {steps} steps and {self.seconds:.1f} s"]
-        lines[0] += f", at {self.history[-1]:,.2f} nats" if self.history else ""
-        lines[0] += f", on {self.pilot}" if self.pilot else ""
-        for name, value in self.parameters.items():
-            if value.numel() <= 4:
-                error = self.standard_errors.get(name)
-                shown = ", ".join(f"{number:.4g}" for number in value.flatten().tolist())
-                lines.append(
-                    f"  {name} = {shown}"
-                    + (f" ± {float(error):.2g}" if error is not None and error.numel() == 1 else "")
-                )
-        return "\n".join(lines)
-
-    __repr__ = __str__
-
-
-def climb(
-    objective: Objective, tolerance: float, result: FitResult, guide: Tensor | None
-) -> Generator[Progress, None, None]:
-    """Yields each step. However it ends, the best point stays in place."""
-    parameters = objective.parameters
-    best, curvature = parameters.get(), None
-    if not parameters.size:
-        yield Progress(best, objective.evaluate(best).value, 0.0, None, True)
-        return
-    memory.require(
-        48 * parameters.size**2, best.device, f"fit() on {parameters.size:,} parameters", "Use a torch optimiser."
-    )
-    try:
-        for progress in ascend(objective, tolerance, guide):
-            best, curvature = progress.vector, progress.information
-            yield progress
-    finally:
-        parameters.set(best)
-        result.parameters = {name: value.detach().clone() for name, value in parameters.values().items()}
-        if curvature is not None:
-            errors = _standard_errors(curvature, parameters.slopes())
-            result.standard_errors = dict(zip(result.parameters, parameters.split(errors), strict=True))
-
-
-def _standard_errors(curvature: Tensor, slopes: Tensor) -> Tensor:
-    """Infinite for a parameter that has no effect on the objective."""
-    informed = curvature.diagonal() > 1e-200
-    scale = torch.where(informed, curvature.diagonal(), torch.inf).rsqrt()
-    values, vectors = lapack.eigh(curvature * scale * scale[:, None] + torch.diag((~informed).to(curvature)))
-    errors = (vectors.square() / values.clamp_min(1e-12)).sum(1).sqrt() * scale * slopes
-    return torch.where(informed, errors, torch.inf)
+def _check_outputs(problem: Problem) -> None:
+    """Nothing would move the random loadings of an output without data, so its predictions would be confident noise."""
+    for leaf in problem.leaves:
+        for axis, factor in enumerate(leaf.factors if leaf.own is None and leaf.separable else ()):
+            if (
+                isinstance(factor, IndexKernel)
+                and factor.covar_factor.requires_grad
+                and not list(factor.named_priors())
+            ):
+                seen = problem.axes[axis][pilot.counts_along(problem, axis) > 0, 0].long().tolist()
+                if problem.sharding is None and (
+                    unseen := sorted(set(range(factor.covar_factor.shape[-2])) - set(seen))
+                ):
+                    raise ValueError(
+                        f"Output {unseen[0]} has no observation, so its covariance with the others cannot be learned. "
+                        "Leave it out, or give the IndexKernel a prior or fixed parameters."
+                    )
 
 
 def _observed(pose: Pose) -> int:
@@ -108,14 +58,19 @@ def _observed(pose: Pose) -> int:
         return int(memory.count(pose(None).mask))
 
 
-def pilot_steps(model: Any, pose: Pose, result: FitResult) -> Generator[tuple[None, bool], None, Tensor | None]:
-    """Fit cheap stand-ins, so that few steps are left for the problem itself. Returns a guide for those."""
+def pilot_steps(
+    model: Any, pose: Pose, result: FitResult, members: int = 1
+) -> Generator[tuple[None, bool], None, Tensor | None]:
+    """Fit cheap stand-ins, so that few steps are left for the problem itself. Returns a guide for those.
+
+    members: as for `Objective`.
+    """
     guide, growth = None, 1.0
     if pilot.suits_conditionals(model, pose):
         objective: Objective = Conditionals(model, pose)
     elif (part := pilot.pilot_for(model, pose)) is not None:
-        guide = yield from pilot_steps(model, part, result)
-        objective, growth = Objective(model, part), _observed(pose) / _observed(part)
+        guide = yield from pilot_steps(model, part, result, members)
+        objective, growth = Objective(model, part, members), _observed(pose) / _observed(part)
     else:
         return None
     with contextlib.closing(climb(objective, objective.pilot_tolerance, result, guide)) as steps:
@@ -138,7 +93,7 @@ def _within_effort(model: Any, pose: Pose, effort: float, result: FitResult) -> 
     if (part := pilot.affordable(pose, effort)) is None:
         return None
     result.pilot = f"{_observed(part):,} of {_observed(pose):,} observed cells"
-    return Objective(model, part)
+    return Objective(model, part, independent_members(model, part))
 
 
 @dataclass(frozen=True)
@@ -147,6 +102,7 @@ class Request:
 
     tolerance: float
     effort: float | None
+    max_iter: int
 
 
 def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> Steps:
@@ -156,15 +112,22 @@ def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> S
     def pose(warm: WarmStart | None) -> Problem:
         return own_pose(warm or shared)
 
-    fresh, guide, tolerance = start_from_data(model, pose), None, request.tolerance
+    with torch.no_grad():
+        _check_outputs(pose(None))
+    started, guide, tolerance = start_from_data(model, pose), None, request.tolerance
     objective = None if request.effort is None else _within_effort(model, pose, request.effort, result)
-    if objective is None:
-        objective = Objective(model, pose)
-        if fresh and pilot.can_be_cut(pose):  # pilots would only undo the work of an earlier fit
-            guide = yield from pilot_steps(model, pose, result)
-    elif isinstance(objective, Conditionals):
+    if isinstance(objective, Conditionals):
         tolerance = max(tolerance, objective.pilot_tolerance)
-    with contextlib.closing(climb(objective, tolerance, result, guide)) as steps:
+    objective = objective or Objective(model, pose, independent_members(model, pose))
+    start = objective.parameters.get()
+    if (
+        started.parameters and result.pilot is None and pilot.can_be_cut(pose)
+    ):  # these would only undo the work of an earlier fit
+        if request.effort is None and request.max_iter >= search.STEPS:
+            with contextlib.closing(search.search(model, pose, started)) as rough:
+                yield from ((None, False) for _ in rough)
+        guide = yield from pilot_steps(model, pose, result, math.prod(objective.parameters.batch))
+    with contextlib.closing(climb(objective, tolerance, result, guide, start)) as steps:
         for step in steps:
             if isinstance(model, GridGP) and result.pilot is None:
                 model.diagnostics = objective.diagnostics
@@ -179,14 +142,15 @@ def fitting_steps(model: object, request: Request, result: FitResult) -> Steps:
 
 @fitting_steps.register
 def _fit_grid(model: GridGP, request: Request, result: FitResult) -> Steps:
-    return _steps(model, model.as_problem, request, result)
+    with bounded_by_priors(model):
+        yield from _steps(model, model.as_problem, request, result)
 
 
 @fitting_steps.register
 def _fit_rows(model: ExactGP, request: Request, result: FitResult) -> Steps:
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("fit needs a model with training data.")
-    with training_in_float64(model):
+    with training_in_float64(model), bounded_by_priors(model):
         yield from _steps(model, partial(problem_of, model), request, result)
 
 
@@ -219,13 +183,13 @@ def fit(
         if limit is not None and not limit > 0:
             raise ValueError(f"{name} must be positive, not {limit}.")
     result, started = FitResult(), time.perf_counter()
-    steps = fitting_steps(model, Request(tolerance, effort), result)
+    steps = fitting_steps(model, Request(tolerance, effort, max_iter), result)
     with widened(model), torch.enable_grad(), tqdm(desc="fit", unit=" steps", disable=not progress, leave=False) as bar:
         try:
             result.status = "stalled"
             for value, converged in steps:
                 result.history += [] if value is None else [value]
-                bar.set_postfix_str("on part of the data" if value is None else f"{value:,.2f} nats", refresh=False)
+                bar.set_postfix_str("starting" if value is None else f"{value:,.2f} nats", refresh=False)
                 bar.update()
                 late = time.perf_counter() - started > (max_time or math.inf)
                 if max_time and (sharding := getattr(model, "sharding", None)):  # all ranks must stop together

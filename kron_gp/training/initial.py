@@ -1,13 +1,16 @@
 """Starting values from the data, for hyperparameters that were left at GPyTorch's defaults."""
 
 import contextlib
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from gpytorch import kernels
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -20,13 +23,26 @@ from ..kernels.spans import on_axes
 from ..likelihoods import Binomial, Gamma, LogConcave, NegativeBinomial, Poisson, ScaledNoise, StudentT
 from ..likelihoods.continuous import InDataUnits
 from ..likelihoods.gaussian import OutputNoise
+from ..linalg.members import padded
 from ..models.grid_gp import GridGP
 from ..models.inputs import output_axis
 from ..models.means import CovariateMean, OutputMean, mean_values
-from .kernel_starts import is_default, profile, start_at, start_kernel, start_lone_cycle
+from .kernel_starts import (
+    apportion,
+    by_member,
+    cycles_of,
+    is_default,
+    profile,
+    start_at,
+    start_kernel,
+    start_lone_cycle,
+)
+from .parameters import widened
 
+Periods = dict[int, list[float]]
 _SCALED = (kernels.ScaleKernel, kernels.SpectralMixtureKernel)
 _NOISE_SHARE = 0.1  # of the data's variance, at the start
+_ROUGH_NOISE, _LEAST_NOISE_SHARE = 3.0, 1e-4  # in smooth data it starts at so many times what neighbours differ by
 _LEAST_LATENT_VARIANCE = 0.1  # behind a log or a logit link
 
 
@@ -52,7 +68,12 @@ def _latent_guess(y: Tensor, likelihood: Any) -> tuple[Tensor, float]:
 def _start_mean(model: GridGP, guess: Tensor, level: float) -> None:
     mean = model.mean
     if type(mean) in (ConstantMean, OutputMean):
-        start_at(mean, "raw_constant", level)
+        own = model.has_gaussian_noise and guess.dim() > len(model.axes)
+        start_at(
+            mean,
+            "raw_constant",
+            by_member(mean, "raw_constant", guess.flatten(-len(model.axes)).nanmean(-1)) if own else level,
+        )
     elif isinstance(mean, CovariateMean):
         start_at(mean, "bias", level)
     elif type(mean) is LinearMean and mean.bias is not None and all(p.requires_grad for p in mean.parameters()):
@@ -119,7 +140,8 @@ def _centred_rows(model: ExactGP, pose: Pose) -> Tensor:
     guess, level = _latent_guess(model.train_targets, model.likelihood)
     for module in model.modules():
         if type(module) is ConstantMean:
-            start_at(module, "raw_constant", level)
+            own = guess.dim() > 1 and not isinstance(model.likelihood, LogConcave | MultitaskGaussianLikelihood)
+            start_at(module, "raw_constant", by_member(module, "raw_constant", guess.nanmean(-1)) if own else level)
     problem = pose(None)
     if problem.is_gaussian:
         return torch.where(problem.mask, problem.y - problem.mean, torch.nan)
@@ -128,42 +150,64 @@ def _centred_rows(model: ExactGP, pose: Pose) -> Tensor:
 
 
 @torch.no_grad()
-def initialise(model: Any, pose: Pose | None = None) -> None:
-    """Start the parameters of `model` that are at their defaults. `pose` is as for `Objective`."""
-    pose, likelihood = pose or model.as_problem, model.likelihood
+def _initialise(model: Any, pose: Pose, periods: Periods) -> None:
+    likelihood = model.likelihood
     centred = _centred_grid(model) if isinstance(model, GridGP) else _centred_rows(model, pose)
     in_units = not isinstance(likelihood, LogConcave) or isinstance(likelihood, InDataUnits)
     variance = max(float(centred.square().nanmean()), 0 if in_units else _LEAST_LATENT_VARIANCE) or 1.0
-    start_likelihood(likelihood, variance)
     problem = pose(None)
     leaves = [leaf for leaf in problem.leaves if not leaf.summand.noise]
     check_scale(leaves, variance if in_units else 1.0)
-    start_terms(leaves, problem.axes, centred, variance)
+    # Members of a batch may differ in size by any factor, and the small ones count as much for the lengthscales.
+    sizes = (
+        centred.square().reshape(*problem.batch, -1).nanmean(-1) / variance if problem.batch else centred.new_ones(())
+    )
+    sizes = torch.where(sizes > 0, sizes, 1) if in_units else torch.ones_like(sizes)
+    standardised = centred / padded(sizes.sqrt(), len(problem.axes)) if problem.batch else centred
+    roughness = start_terms(leaves, problem.axes, standardised, variance, sizes, periods)
+    noise = min(_NOISE_SHARE * variance, max(_ROUGH_NOISE * roughness, _LEAST_NOISE_SHARE * variance))
+    start_likelihood(likelihood, variance, noise * sizes)
 
 
-def start_from_data(model: Any, pose: Pose | None = None) -> bool:
-    """`initialise`, on all ranks together. Returns whether any parameter was at its default."""
-    before = [parameter.detach().clone() for parameter in model.parameters()]
+@dataclass
+class Start:
+    """The `parameters` that were at their defaults; and by its id, each period's likely values, the chosen first."""
+
+    parameters: list[Tensor]
+    periods: Periods
+
+
+def start_from_data(model: Any, pose: Pose | None = None) -> Start:
+    """Start the parameters of `model` that are at their defaults, on all ranks. `pose` is as for `Objective`."""
+    before, start = [parameter.detach().clone() for parameter in model.parameters()], Start([], {})
     with model.together() if isinstance(model, GridGP) else contextlib.nullcontext():
-        initialise(model, pose)
+        _initialise(model, pose or model.as_problem, start.periods)
     if isinstance(model, GridGP):
         model.synchronise()
-    changed = [(old != new).any() for old, new in zip(before, model.parameters(), strict=True)]
-    return bool(changed) and bool(torch.stack(changed).any())
+    if changed := [(old != new).any() for old, new in zip(before, model.parameters(), strict=True)]:
+        start.parameters += itertools.compress(model.parameters(), torch.stack(changed).tolist())
+    return start
 
 
-def start_likelihood(likelihood: Any, variance: float) -> None:
-    """Its parameters, for data of that `variance` on the latent scale."""
-    noise = _NOISE_SHARE * variance
+def initialise(model: GridGP) -> None:
+    """Give the parameters of `model` that are at GPyTorch's defaults values that suit its data, as `fit` first does."""
+    if not isinstance(model, GridGP):
+        raise TypeError(f"initialise takes a GridGP, not {type(model).__name__}.")
+    with widened(model):
+        start_from_data(model)
+
+
+def start_likelihood(likelihood: Any, variance: float, noises: Tensor) -> None:
+    """Its parameters, for data of that `variance` on the latent scale. `noises` has the batch's shape."""
     for module in () if isinstance(likelihood, LogConcave) else likelihood.modules():
-        start_at(
-            module, "raw_noise", noise / float(module.weights.nanmedian()) if type(module) is ScaledNoise else noise
-        )
-        start_at(module, "raw_task_noises", noise)
+        if type(module) is ScaledNoise:
+            start_at(module, "raw_noise", noises.mean() / module.weights.nanmedian())
+        start_at(module, "raw_noise", by_member(module, "raw_noise", noises))
+        start_at(module, "raw_task_noises", noises.mean())
     starts = {
         NegativeBinomial: ("raw_dispersion", 10.0),
         Gamma: ("raw_concentration", 5 / variance),
-        InDataUnits: ("raw_noise", noise),
+        InDataUnits: ("raw_noise", _NOISE_SHARE * variance),
         StudentT: ("raw_deg_free", 5.0),
     }
     for kind, (name, value) in starts.items():
@@ -195,13 +239,14 @@ def _on_own_grid(own: OwnGrid, centred: Tensor) -> Tensor:
     return torch.div(*sums).view(-1, *map(len, own.axes))
 
 
-def _start_scales(leaf: Leaf, share: float, centred: Tensor) -> bool:
+def _start_scales(leaf: Leaf, share: float, sizes: Tensor, centred: Tensor) -> bool:
     """Give the term that `share` of the variance, and return whether it has a scale of its own to take it."""
     scalings, slopes = leaf.summand.scalings, leaf.summand.slopes
     for scaling in scalings[:-1]:
         start_at(scaling, "raw_outputscale", 1.0)
     if scalings:
-        start_at(scalings[-1], "raw_outputscale", share / math.prod(float(s.outputscale.mean()) for s in scalings[:-1]))
+        outer = math.prod(float(scaling.outputscale.mean()) for scaling in scalings[:-1])
+        start_at(scalings[-1], "raw_outputscale", share / outer * by_member(scalings[-1], "raw_outputscale", sizes))
     if slopes and leaf.own is not None and leaf.own.cells.weights is not None:
         seen = ~centred.isnan().reshape(-1, len(leaf.own.cells.index)).all(0)
         size = leaf.own.cells.weights[seen].square().mean().clamp_min(1e-300)
@@ -210,15 +255,31 @@ def _start_scales(leaf: Leaf, share: float, centred: Tensor) -> bool:
 
 
 @torch.no_grad()
-def start_terms(leaves: Sequence[Leaf], axes: Sequence[Tensor], centred: Tensor, variance: float) -> None:
-    """`centred` holds the data on the grid of `axes`, with NaN on gaps."""
-    on_grid = [profile(centred, axes, axis) for axis in range(len(axes))]
-    # Time is the last axis, unless that holds sites or pixels and another is a line.
+def start_terms(
+    leaves: Sequence[Leaf], axes: Sequence[Tensor], centred: Tensor, variance: float, sizes: Tensor, periods: Periods
+) -> float:
+    """Returns the least roughness along any axis of what cycles leave.
+
+    centred: the data on the grid of `axes`, with NaN on gaps.
+    sizes: each batch member's variance, as a multiple of `variance`.
+    periods: takes the likely periods of each cycle.
+    """
+    on_grid = [replace(profile(centred, axes, axis), periods=periods) for axis in range(len(axes))]
+    # Time is the axis with a cycle; else the last axis, unless that holds sites or pixels and another is a line.
     lines = [axis for axis, points in enumerate(axes) if points.shape[1] == 1]
-    time, count = lines[-1] if lines else len(axes) - 1, len({leaf.summand.number for leaf in leaves})
-    share = (1 - _NOISE_SHARE) * variance / count
+    ordinary = [leaf for leaf in leaves if leaf.own is None and leaf.separable]
+    cyclic = [axis for axis in lines if any(cycles_of(leaf.factors[axis]) for leaf in ordinary)]
+    time = (cyclic or lines or [len(axes) - 1])[-1]
+    terms = {leaf.summand.number: leaf for leaf in reversed(leaves)}
+    parts = [
+        leaf.factors[time] if leaf.own is None and leaf.separable else kernels.Kernel()
+        for _, leaf in sorted(terms.items())
+    ]
+    shares = dict(zip(sorted(terms), apportion(parts, on_grid[time], by_scale=len(axes) == 1), strict=True))
     for leaf in leaves:
-        scaled, profiles = _start_scales(leaf, share, centred), on_grid
+        share = shares[leaf.summand.number]
+        own, contrast = (1 - _NOISE_SHARE) * variance * share.variance, share.contrast if leaf.own is None else 0.0
+        scaled, profiles = _start_scales(leaf, own, sizes, centred), [*on_grid[:time], share.seen, *on_grid[time + 1 :]]
         if isinstance(kernel := leaf.factors[0], CressieHuangKernel) and not leaf.separable:
             start_at(kernel, "raw_b", 1 / max(profiles[0].reach()[2], profiles[0].reach()[1] / 10))
             start_at(kernel, "raw_a", 1 / max(profiles[-1].reach()[2], profiles[-1].reach()[1] / 20))
@@ -227,13 +288,13 @@ def start_terms(leaves: Sequence[Leaf], axes: Sequence[Tensor], centred: Tensor,
         if leaf.own is not None:
             values = _on_own_grid(leaf.own, centred)
             profiles = [profile(values, leaf.own.axes, axis) for axis in range(len(leaf.own.axes))]
-        # Terms start apart, from broad and fast to local and slow, or they would stay alike.
-        contrast = 0.0 if count == 1 or leaf.own is not None else 1 - 2 * leaf.summand.number / (count - 1)
         for axis, factor in enumerate(leaf.factors):
-            last = axis == time and len(axes) > 1
             carries = not scaled and any(isinstance(module, _SCALED) for module in factor.modules())
-            stretch = 8.0 ** (0.5 - contrast / 2) if last and contrast else 3.0**contrast
-            if count == 1 and type(factor) is kernels.PeriodicKernel:
+            # The first term is broad and fast, and the last local and slow.
+            stretch = 8.0 ** (0.5 - contrast / 2) if axis == time and len(axes) > 1 and contrast else 3.0**contrast
+            if len(terms) == 1 and type(factor) is kernels.PeriodicKernel:
                 start_lone_cycle(factor, profiles[axis])
-            start_kernel(factor, profiles[axis], stretch, share if carries else 1.0)
+            start_kernel(factor, profiles[axis], stretch, own if carries else 1.0)
             scaled |= carries
+    acyclic = [share.seen for part, share in zip(parts, shares.values(), strict=True) if not cycles_of(part)]
+    return min(seen.roughness for seen in (*on_grid, *acyclic[:1]))

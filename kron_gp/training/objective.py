@@ -19,6 +19,7 @@ from ..likelihoods.gaussian import OutputNoise
 from ..linalg import lapack, memory
 from ..linalg.engines.direct.eigen import Eigen
 from ..linalg.errors import ConvergenceError
+from ..linalg.members import padded
 from ..linalg.planning.reports import Diagnostics
 from ..linalg.system import System, apply_terms
 from . import eigenbasis
@@ -26,24 +27,20 @@ from .parameters import Parameters, log_prior
 
 _NUDGE = 1e-6
 _CURVATURE_RTOL = 1e-2
+_STRAY = 1e-3  # of a gradient, which inexact solves may leave
 _REDUNDANT = 1e-10  # about the square of the error in the sensitivities
 
 
 @dataclass
 class Point:
+    """With independent members, each tensor has them in front. One whose likelihood failed has the value -inf."""
+
     vector: Tensor
-    value: float
-    error: float  # the value's standard error
+    value: Tensor
+    error: Tensor  # the value's standard error
     graph: Tensor | None
     fields: list[Any]  # what the curvature needs of the evaluation
     gradient: Tensor | None = None
-
-
-def finite(total: Tensor) -> float:
-    """The objective's value as a number, unless it is NaN or infinite."""
-    if not math.isfinite(value := float(total.detach())):
-        raise ConvergenceError(f"The log marginal likelihood plus priors is {value}.")
-    return value
 
 
 class Objective:
@@ -53,12 +50,17 @@ class Objective:
     """
 
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
+    patience = 1  # steps after which the curvature is found anew
 
-    def __init__(self, model: Any, pose: Pose | None = None) -> None:
-        """`pose` gives the problem that the parameters of `model` make; by default the model's own."""
+    def __init__(self, model: Any, pose: Pose | None = None, members: int = 1) -> None:
+        """The objective in the free parameters of `model`.
+
+        pose: gives the problem that they make; by default the model's own.
+        members: if over one, the problem's batch members share no parameter, and each has an objective of its own.
+        """
         self.model, self.warm, self.evaluations = model, WarmStart(kept={}), 0
         self._pose, self._sharding = pose or model.as_problem, getattr(model, "sharding", None)
-        self.parameters = Parameters(model, sharding=self._sharding, on_host=True)
+        self.parameters = Parameters(model, sharding=self._sharding, on_host=True, members=members)
         self.diagnostics: Diagnostics | None = None  # of the latest evaluation
 
     def problem(self) -> Problem:
@@ -83,25 +85,35 @@ class Objective:
         self.parameters.set(vector)
         self.evaluations += 1
         found = evidence(self.problem(), self.warm)
-        prior, fields, self.diagnostics = log_prior(self.model), found.fields, found.diagnostics
-        total = found.values.sum() if prior is None else found.values.sum() + prior
-        error = sum((len(field.members) * field.planned.logdet_error / 2) ** 2 for field in fields) ** 0.5
-        return Point(vector, finite(total), error, total, fields)
+        batch, fields, self.diagnostics = self.parameters.batch, found.fields, found.diagnostics
+        total, prior = found.values.reshape(*batch, -1).sum(-1), log_prior(self.model, batch)
+        total = total if prior is None else total + prior
+        value = total.detach().cpu()
+        if not value.isfinite().any():
+            raise ConvergenceError(f"The log marginal likelihood plus priors is {float(value.min())}.")
+        errors = [field.planned.logdet_error / 2 for field in fields for _ in field.members]
+        error = value.new_tensor(
+            errors if batch else math.hypot(*(len(f.members) * f.planned.logdet_error / 2 for f in fields))
+        )
+        return Point(vector, value.nan_to_num(-math.inf, -math.inf, -math.inf), error, total.sum(), fields)
 
     def gradient(self, point: Point) -> Tensor:
         """Call it before evaluating elsewhere."""
         if point.gradient is None:
             assert point.graph is not None
             point.gradient, point.graph = self.parameters.gradient(point.graph), None
-            if not point.gradient.isfinite().all():
+            if not point.gradient.isfinite().all(-1).any():
                 raise ConvergenceError("The gradient of the log marginal likelihood is not finite.")
         return point.gradient
 
-    def nudges(self, vector: Tensor) -> Iterator[float]:
-        """For finite differences: sets `vector` with each entry moved in turn, and yields the move's size."""
+    def nudges(self, vector: Tensor) -> Iterator[Any]:
+        """For finite differences: sets `vector` with each entry moved in turn, and yields the move's size.
+
+        That is a number, or with independent members a tensor on the model's device.
+        """
         sizes = _NUDGE * torch.where(self.parameters.logarithmic, 1, vector.abs().clamp_min(1))
-        settings = self.parameters.set_each(torch.cat([vector + torch.diag(sizes), vector[None]]))
-        for size in sizes.tolist():
+        settings = self.parameters.set_each(torch.cat([vector + torch.diag_embed(sizes).movedim(-2, 0), vector[None]]))
+        for size in sizes.mT.to(self.parameters.tensors[0].device) if self.parameters.batch else sizes.tolist():
             next(settings)
             yield size
         next(settings)
@@ -129,15 +141,21 @@ class Objective:
         products, mean, likelihoods = self._probe(fields)
         mean = mean.clone()  # it may be a view of a parameter
         columns: list[list[Tensor]] = [[] for _ in fields]
-        likelihood_information = mean.new_zeros(len(point.vector))
+        likelihood_information, batch = mean.new_zeros(point.vector.shape), self.parameters.batch
         for number, size in enumerate(self.nudges(point.vector)):
             new_products, new_mean, new_likelihoods = self._probe(fields)
             for field, column, old, new in zip(fields, columns, products, new_products, strict=True):
                 own = slice(field.members.start, field.members.stop)
                 shift = field.system.restrict(new_mean[own] - mean[own])
-                column.append((new.sub_(old).mul_(0.5**0.5).add_(shift) / size).float())
+                column.append(
+                    (
+                        new.sub_(old).mul_(0.5**0.5).add_(shift) / (padded(size[own], new.dim() - 1) if batch else size)
+                    ).float()
+                )
             if likelihoods is not None and new_likelihoods is not None:
-                likelihood_information[number] = ((new_likelihoods - likelihoods) / size).square().sum()
+                likelihood_information[..., number] = (new_likelihoods - likelihoods).square().reshape(*batch, -1).sum(
+                    -1
+                ) / size**2
         return columns, likelihood_information
 
     def _moves(self, vector: Tensor) -> Iterator[tuple[System, Tensor, float]]:
@@ -156,8 +174,8 @@ class Objective:
 
         if log_prior(self.model) is None:
             return torch.zeros_like(vector)
-        steps = torch.eye(len(vector), dtype=vector.dtype, device=vector.device) * 1e-4
-        moved = torch.stack([slope(vector + step) for step in steps]).diagonal()
+        steps = torch.eye(vector.shape[-1], dtype=vector.dtype, device=vector.device) * 1e-4
+        moved = torch.stack([slope(vector + step) for step in steps], -1).diagonal(dim1=-2, dim2=-1)
         return ((slope(vector) - moved) / 1e-4).clamp_min(0).nan_to_num(0, 0, 0)
 
     def curvature(self, point: Point, guess: Tensor | None = None) -> Tensor:
@@ -166,6 +184,8 @@ class Objective:
         Rough solves blur what is little known beside what is well known, so they are made along the principal
         directions of a `guess` at the result, if there is one.
         """
+        if self.parameters.batch:
+            return self._curvature_by_member(point)
         field, *others = point.fields
         alone = not others and len(field.members) == 1 and not field.system.batch
         with torch.no_grad():
@@ -205,23 +225,65 @@ class Objective:
             total, overlaps = back.mT @ (turned.tril() + turned.tril(-1).mT) @ back, overlaps @ back
         return self._completed(point, total, overlaps, likelihood_information)
 
+    def _curvature_by_member(self, point: Point) -> Tensor:
+        """One nudge moves the same parameter of every member."""
+        all_columns, likelihood_information = self._sensitivities(point)
+        products = []
+        with torch.no_grad():
+            for field, columns in zip(point.fields, all_columns, strict=True):
+                sides = torch.stack(columns).double()
+                solved = field.planned.likelihood_solver.solve(sides.flatten(0, 1), rtol=_CURVATURE_RTOL)
+                left, right = (x.view(*sides.shape[:2], -1).transpose(0, 1) for x in (sides, solved))
+                products.append(torch.stack([left @ right.mT, left @ left.mT]))
+                field.planned.rest()
+        total, overlaps = torch.cat(products, 1)
+        return self._completed(point, total, overlaps, likelihood_information)
+
     def _completed(self, point: Point, total: Tensor, overlaps: Tensor, of_the_likelihood: Tensor) -> Tensor:
         """From the sensitivities' products under C⁻¹, their plain `overlaps`, and a likelihood's own information."""
-        size = len(point.vector)
-        fetched = self.parameters.joined([total, overlaps, of_the_likelihood]).view(-1, size)
-        total, overlaps, of_the_likelihood = fetched[:size], fetched[size:-1], fetched[-1]
+        size = self.parameters.size
+        fetched = (
+            self.parameters.joined([total, overlaps, of_the_likelihood]).nan_to_num(0, 0, 0).unflatten(-1, (-1, size))
+        )
+        total, overlaps, of_the_likelihood = fetched[..., :size, :], fetched[..., size:-1, :], fetched[..., -1, :]
         # The directions in which the model does not change at all are put back.
         flat = redundant(overlaps)
-        keep = torch.diag(torch.ones_like(point.vector)) - flat @ (flat.mT * overlaps.diagonal())
+        keep = torch.eye(size, dtype=flat.dtype, device=flat.device) - flat @ (
+            flat.mT * diagonal(overlaps)[..., None, :]
+        )
         extra = of_the_likelihood + self._prior_curvature(point.vector)
-        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag(extra)
+        return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag_embed(extra)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def independent_members(model: Any, pose: Pose) -> int:
+    """How many batch members there are, if no free parameter acts on two of them. Otherwise one.
+
+    Shapes can agree by chance, so the gradient is asked: weighting the members must weight their own parameters alike.
+    """
+    free, problem = [p for p in model.parameters() if p.requires_grad], pose(None)
+    batch, count = problem.batch, problem.whole.count
+    priors = [prior.log_prob(closure(owner)) for _, owner, prior, closure, _ in model.named_priors()]
+    if count == 1 or not free or any(tensor.shape[: len(batch)] != batch for tensor in (*free, *priors)):
+        return 1
+    values, prior = evidence(problem).values.flatten(), log_prior(model, (count,))
+    values, weights = values if prior is None else values + prior, torch.linspace(1, 2, count).to(values)
+    plain, weighted = (
+        torch.cat([g.reshape(count, -1) for g in torch.autograd.grad(values, free, w, True, materialize_grads=True)], 1)
+        for w in (torch.ones_like(weights), weights)
+    )
+    strays = (weighted - weights[:, None] * plain).norm(dim=0)
+    return count if (strays <= _STRAY * plain.norm(dim=0) + _STRAY**2).all() else 1
 
 
 def _principal(information: Tensor, logarithmic: Tensor) -> tuple[Tensor, Tensor]:
     """Directions, the least known first, that `information` makes orthogonal; and that matrix's inverse."""
-    diagonal = information.diagonal()
-    alive = diagonal > torch.where(logarithmic, 1e-2, 1e-200)  # a parameter that has faded keeps its own direction
-    scale = torch.where(alive, diagonal, 1).rsqrt()
+    own = diagonal(information)
+    alive = own > torch.where(logarithmic, 1e-2, 1e-200)  # a parameter that has faded keeps its own direction
+    scale = torch.where(alive, own, 1).rsqrt()
     vectors, mixed = torch.diag(torch.ones_like(scale)), alive.nonzero()[:, 0]
     correlation = (information * scale * scale[:, None])[mixed][:, mixed]
     vectors[mixed[:, None], mixed] = lapack.eigh(correlation)[1]
@@ -243,8 +305,12 @@ def _mixed(columns: list[Tensor], weights: Tensor) -> Tensor:
 
 
 def redundant(gram: Tensor) -> Tensor:
-    """Mixtures of parameters whose effects cancel, such as two scales of one product; orthonormal under diag(gram)."""
-    diagonal = gram.diagonal()
-    scale = torch.where(diagonal > 1e-200, diagonal, torch.inf).rsqrt()
-    values, vectors = lapack.eigh((gram * scale * scale[:, None]).fill_diagonal_(1))
-    return scale[:, None] * vectors[:, values.abs() < _REDUNDANT]
+    """Mixtures of parameters whose effects cancel, such as two scales of one product.
+
+    They are the first columns, orthonormal under diag(gram), and the other columns are zero.
+    """
+    scale = torch.where(diagonal(gram) > 1e-200, diagonal(gram), torch.inf).rsqrt()[..., None]
+    correlations = gram * scale * scale.mT
+    diagonal(correlations).fill_(1)
+    values, vectors = lapack.eigh(correlations)
+    return scale * vectors * (values.abs() < _REDUNDANT)[..., None, :]

@@ -4,14 +4,19 @@ import contextlib
 import itertools
 import math
 from collections.abc import Container, Iterator, Sequence
+from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.constraints import GreaterThan, Interval, LessThan
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..internals import is_softplus, transform_of
+from ..internals import is_softplus, set_constraint, transform_of
 from ..linalg.sharding import Sharding
+from ..migration import upgraded
+
+_INSIDE = 1e-6  # of a support's width, since its ends may have no density
 
 
 @contextlib.contextmanager
@@ -27,9 +32,57 @@ def widened(module: torch.nn.Module) -> Iterator[None]:
             parameter.grad, parameter.data = None, parameter.data.to(dtype)
 
 
-def log_prior(module: gpytorch.Module) -> Tensor | None:
-    terms = [prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in module.named_priors()]
-    return torch.stack(terms).sum() if terms else None
+def log_prior(module: gpytorch.Module, batch: Sequence[int] = ()) -> Tensor | None:
+    """Of all its priors; for each member, if all their values have that `batch` in front."""
+    terms = [prior.log_prob(closure(owner)) for _, owner, prior, closure, _ in module.named_priors()]
+    return torch.stack([term.reshape(*batch, -1).sum(-1) for term in terms]).sum(0) if terms else None
+
+
+def _prior_bounds(module: gpytorch.Module) -> Iterator[tuple[gpytorch.Module, str, Tensor, Tensor]]:
+    """Each free parameter whose prior allows less than its constraint does, with the bounds that both allow."""
+    for _, owner, prior, closure, _ in module.named_priors():
+        with contextlib.suppress(NotImplementedError):  # a prior need not state its support
+            support, value = getattr(prior.support, "base_constraint", prior.support), closure(owner)
+            for name, raw in owner.named_parameters(recurse=False) if transform_of(prior) is None else ():
+                limit = getattr(owner, f"{name}_constraint", None)
+                if raw.requires_grad and torch.equal(raw if limit is None else limit.transform(raw), value):
+                    sides = (("lower_bound", -math.inf), ("upper_bound", math.inf))
+                    (low, high), (least, most) = (
+                        [torch.as_tensor(getattr(holder, side, none)).to(raw) for side, none in sides]
+                        for holder in (support, limit)
+                    )
+                    if (low > least).any() or (high < most).any():
+                        yield owner, name, low.maximum(least), high.minimum(most)
+
+
+@contextlib.contextmanager
+def bounded_by_priors(module: gpytorch.Module) -> Iterator[None]:
+    """For a while, a prior's support is its parameter's constraint. A value that is unset or outside starts in it."""
+
+    def constrain(owner: Any, name: str, old: Interval | None, new: Interval | None, unset: bool) -> None:
+        raw = getattr(owner, name)
+        value = raw.data if old is None else old.transform(raw.data)
+        moved = value if new is None else new.inverse_transform(value)
+        raw.data = torch.zeros_like(moved) if unset else moved.nan_to_num(0, 0, 0)
+        set_constraint(owner, name, new)
+
+    changed = []
+    try:
+        with torch.no_grad():
+            for owner, name, low, high in list(_prior_bounds(module)):
+                margin = (_INSIDE * (high - low)).nan_to_num(posinf=0)
+                one_sided = GreaterThan(low) if high.isinf().any() else LessThan(high) if low.isinf().any() else None
+                new, old = (
+                    one_sided or Interval(low + margin, high - margin),
+                    getattr(owner, f"{name}_constraint", None),
+                )
+                new.lower_bound, new.upper_bound = low + margin, high - margin  # which it had rounded to float32
+                constrain(owner, name, old, new, unset=not getattr(owner, name).any())
+                changed.append((owner, name, new, old))
+        yield
+    finally:
+        for owner, name, new, old in reversed(changed):
+            constrain(owner, name, new, old, unset=False)
 
 
 def _is_positive(constraint: gpytorch.constraints.Interval | None) -> bool:
@@ -41,37 +94,39 @@ def _is_positive(constraint: gpytorch.constraints.Interval | None) -> bool:
 class Parameters:
     """GPyTorch's softplus is linear for large values, where likelihoods are far closer to quadratic in the log."""
 
-    _sharding: Sharding | None = None
-    _on_host = False
-    _box: tuple[Tensor, Tensor] | None = None  # the bounds that no transform enforces, as with BoTorch's constraints
-
     def __init__(
         self,
         module: gpytorch.Module,
         excluded: Container[int] = (),
         sharding: Sharding | None = None,
         on_host: bool = False,
+        members: int = 1,
     ) -> None:
         """The free parameters of `module`.
 
         excluded: the ids of parameters to leave alone.
         sharding: with it, the vector holds all ranks' own parameters.
         on_host: whether vectors are on the CPU, wherever the module is. Steering by a few numbers is quicker there.
+        members: if over one, every parameter has that batch in front, and vectors have a row for each member.
         """
         every = module.named_parameters_and_constraints()
         free = [entry for entry in every if entry[1].requires_grad and id(entry[1]) not in excluded]
         self.names = [name for name, _, _ in free]
         self.tensors = [tensor for _, tensor, _ in free]
         self.constraints = [constraint for _, _, constraint in free]
-        self._sharding = sharding
-        self.sizes = [tensor.numel() for tensor in self._whole(self.tensors)]
+        self._sharding, self.batch = sharding, (members,) if members > 1 else ()
+        self._box: tuple[Tensor, Tensor] | None = None  # the bounds that no transform enforces, as with BoTorch's
+        self.sizes = [tensor.numel() // members for tensor in self._whole(self.tensors)]
         self.size = sum(self.sizes)
         self._empty = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).new_zeros(0).double()
         self._on_host = on_host
         self.logarithmic = self.spread([_is_positive(constraint) for constraint in self.constraints]).bool()
         if any(limit is not None and not limit.enforced for limit in self.constraints):
             self._box = self._bounds("lower_bound", -math.inf), self._bounds("upper_bound", math.inf)
-            self.logarithmic |= self._box[0].isfinite() & self._box[1].isinf()
+            self.logarithmic = self.logarithmic | self._box[0].isfinite() & self._box[1].isinf()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(self, state))
 
     def _bounds(self, side: str, none: float) -> Tensor:
         bounds = [
@@ -82,7 +137,9 @@ class Parameters:
 
     def joined(self, tensors: Sequence[Tensor]) -> Tensor:
         """Tensors on the module's device as one float64 vector, where vectors are kept."""
-        vector = torch.cat([self._empty, *(tensor.detach().flatten() for tensor in tensors)])
+        vector = torch.cat(
+            [self._empty.view(*self.batch, 0), *(x.detach().reshape(*self.batch, -1) for x in tensors)], -1
+        )
         return vector.cpu() if self._on_host else vector
 
     def _room(self, raw: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,11 +169,11 @@ class Parameters:
     def split(self, vector: Tensor) -> list[Tensor]:
         """Shaped like `tensors`, and on their device."""
         sharding, parts, vector = self._sharding, [], vector.to(self._empty.device)
-        for name, values, tensor in zip(self.names, vector.split(self.sizes), self.tensors, strict=True):
+        for name, values, tensor in zip(self.names, vector.split(self.sizes, -1), self.tensors, strict=True):
             if sharding and name in sharding.own:
                 along = sharding.own[name]
                 values = sharding.part(values.view(*tensor.shape[:along], -1, *tensor.shape[along:][1:]), along)
-            parts.append(values.view_as(tensor))
+            parts.append(values.reshape(tensor.shape))
         return parts
 
     def get(self) -> Tensor:
@@ -142,7 +199,7 @@ class Parameters:
     def set_each(self, vectors: Tensor) -> Iterator[None]:
         """Set each row of `vectors` in turn, and yield. They go to the module's device together."""
         moved = vectors.diff(dim=0, prepend=torch.full_like(vectors[:1], math.nan)) != 0
-        changes = torch.stack([part.any(1) for part in moved.split(self.sizes, 1)], 1).tolist()
+        changes = torch.stack([part.flatten(1).any(1) for part in moved.split(self.sizes, -1)], 1).tolist()
         for raw, changed in zip(self._to_raw(vectors).to(self._empty.device), changes, strict=True):
             with torch.no_grad():
                 for tensor, values in itertools.compress(zip(self.tensors, self.split(raw), strict=True), changed):
@@ -152,9 +209,9 @@ class Parameters:
     def gradient(self, value: Tensor) -> Tensor:
         """Of `value`, in the vector."""
         if not value.requires_grad:
-            return self.spread([0.0] * len(self.tensors))
+            return self.spread([0.0] * len(self.tensors)).expand(*self.batch, -1)
         slopes = torch.autograd.grad(value, self.tensors, materialize_grads=True)
-        raw, slope = self.joined([*self._whole(self.tensors), *self._whole(slopes)]).view(2, -1)
+        raw, slope = self.joined([*self._whole(self.tensors), *self._whole(slopes)]).chunk(2, -1)
         stretch = torch.where(self.logarithmic, softplus(raw) / torch.sigmoid(raw).clamp_min(1e-300), 1)
         if self._box is not None:
             (below, above), width = self._room(raw), self._box[1] - self._box[0]

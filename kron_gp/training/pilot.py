@@ -102,7 +102,7 @@ def seconds(problem: Problem) -> float:
     return _seconds(first_system(problem))
 
 
-def _counts(problem: Problem, axis: int) -> Tensor:
+def counts_along(problem: Problem, axis: int) -> Tensor:
     """The observed cells at each point of an axis."""
     mask = problem.spans.values(problem.mask).movedim(axis - len(problem.axes), 0)
     return memory.count(mask.reshape(len(mask), -1), 1).double()
@@ -122,7 +122,7 @@ def cropped(pose: Pose, share: float, sites: bool = False) -> Part | None:
     if not choices:
         return None
     axis = max(choices, key=lambda number: len(problem.axes[number]))
-    points, counts = problem.axes[axis], _counts(problem, axis)
+    points, counts = problem.axes[axis], counts_along(problem, axis)
     share = max(share, (_SHORTEST_WINDOW + 2) / len(counts))
     if share > 0.5:
         return None
@@ -180,14 +180,16 @@ def affordable(pose: Pose, budget: float) -> Part | None:
     index: list[Tensor | None] = [None] * len(whole.axes)
     while (price := seconds(problem := (part or pose)(None))) > budget:
         cut = min(max(budget / price, _CUT[0]), _CUT[1])
-        kept = None if time is None else windows(whole.axes[time][:, 0], _counts(whole, time), share * cut)
+        kept = None if time is None else windows(whole.axes[time][:, 0], counts_along(whole, time), share * cut)
         others = [axis for axis, size in enumerate(problem.shape) if axis != time and size > _FEWEST_POINTS]
         axis = max(others, key=problem.shape.__getitem__, default=None)
         sites = max((size for number, size in enumerate(problem.shape) if number != time), default=1)
         if kept is not None and len(kept) >= min(_SHORTEST_RECORD, max(1.5 * _SHORTEST_WINDOW, 4 * sites)):
             index[-1], share = kept, share * cut
         elif axis is not None:
-            counts = _counts(Part(pose, [None if number == axis else at for number, at in enumerate(index)])(), axis)
+            counts = counts_along(
+                Part(pose, [None if number == axis else at for number, at in enumerate(index)])(), axis
+            )
             size = problem.shape[axis] * max(0.5, min(budget / price, _CUT[1]) ** (1 / 3))
             index[axis] = central(whole.axes[axis], counts, int(size))
         else:

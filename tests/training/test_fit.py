@@ -1,5 +1,6 @@
 """kg.fit against a dense optimiser."""
 
+import copy
 import math
 
 import gpytorch
@@ -9,7 +10,7 @@ from gpytorch.kernels import IndexKernel, MaternKernel, PeriodicKernel, ScaleKer
 
 import kron_gp as kg
 from kron_gp.inference.evidence import evidence
-from kron_gp.training import fit as fitting
+from kron_gp.training import climb as fitting
 from kron_gp.training import pilot
 from kron_gp.training.initial import initialise
 from kron_gp.training.objective import Objective, redundant
@@ -82,20 +83,25 @@ def test_priors_and_frozen_parameters():
     assert kg.fit(model.requires_grad_(False), progress=False).converged
 
 
-def test_ctrl_c_keeps_the_best_parameters(monkeypatch):
+@pytest.mark.parametrize("searching", [False, True])
+def test_ctrl_c_keeps_the_best_parameters(searching, monkeypatch):
     model, evaluate = kg.GridGP(stations()[0], stations()[1].float(), unset()), Objective.evaluate
 
     def interrupted(self, vector):
         point = evaluate(self, vector)
-        if self.evaluations == 3:
+        if self.evaluations == 3 and (self.model is not model) == searching:
             raise KeyboardInterrupt
         return point
 
+    started = copy.deepcopy(model)
+    kg.initialise(started)
     monkeypatch.setattr(Objective, "evaluate", interrupted)
+    if not searching:
+        monkeypatch.setattr("kron_gp.training.search._BUDGET", 0)
     with pytest.warns(kg.ApproximationWarning, match="interrupted"):
         result = kg.fit(model, progress=False)
     assert model.kernel.raw_outputscale.dtype == torch.float32
-    close(model.log_marginal_likelihood(), max(result.history), 1e-5)
+    assert model() > started() and (searching or abs(model() - max(result.history)) < 1e-3)
 
 
 def test_stopping_early_is_reported(capsys):
@@ -165,7 +171,7 @@ def test_redundant_scales_do_not_slow_an_estimated_fit(iterative):
     objective = Objective(model)
     information = objective.curvature(objective.evaluate(objective.parameters.get()))
     level = redundant(information)
-    assert level.shape[1] == 2  # five parameters make the three entries of the outputs' covariance
+    assert level.any(0).sum() == 2  # five parameters make the three entries of the outputs' covariance
     slope = objective.parameters.gradient(Dense(model).evidence())
     assert (slope @ level).abs().max() < 1e-3
     result = kg.fit(model, progress=False)

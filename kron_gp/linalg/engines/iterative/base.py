@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ... import memory
@@ -33,6 +34,12 @@ class Probes:
 def probe_count(cells: int) -> int:
     """Fixed probes cost a fit about parameters / (2 probes) nats at any size, so huge grids can do with few."""
     return 32 if cells <= 2**15 else 16 if cells <= 2**21 else 8 if cells <= 2**24 else 4
+
+
+def standard_error(estimates: Tensor) -> Tensor:
+    """Of the mean of the probes' `estimates`. Few show their spread poorly, so it is widened as Student's is."""
+    count = len(estimates)
+    return estimates.std(0) * (float(stdtrit(count - 1, 0.975) / ndtri(0.975)) / math.sqrt(count))
 
 
 class Iterative(Engine):
@@ -155,7 +162,7 @@ class Iterative(Engine):
             return gradients
 
         estimates = system.each(torch.cat(logdets))
-        return LogDet(estimates.mean(0), estimates.std(0) / math.sqrt(count), system.inputs, gradient)
+        return LogDet(estimates.mean(0), standard_error(estimates), system.inputs, gradient)
 
 
 def _blend_noise_gradient(system: System, direct: Tensor, variance: Tensor, upstream: Tensor) -> Tensor:

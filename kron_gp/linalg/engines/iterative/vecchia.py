@@ -30,11 +30,15 @@ from . import base
 from .ignore_gaps import IgnoreGaps, Preconditioner
 
 LABEL = "vecchia"
+_TINY = 128  # cells
 
 
 def probe_count(cells: int) -> int:
-    """A quarter of the usual number, since the control variate leaves each probe little variance."""
-    return max(4, base.probe_count(cells) // 4)
+    """A quarter of the usual number, since the control variate leaves each probe little variance.
+
+    On a tiny grid a few pairs of cells can hold all of that, and few signs would agree on them too often.
+    """
+    return base.probe_count(cells) if cells <= _TINY else max(4, base.probe_count(cells) // 4)
 
 
 class SparseInverse(Preconditioner):
@@ -107,7 +111,9 @@ class Vecchia(IgnoreGaps):
                 raise self._failure(error) from None
             nodes, weights = run.quadrature()
             logs, excess = nodes.log(), nodes - 1
-            moments.append((weights * torch.stack([logs, excess, logs * excess, excess.square()])).sum(2))
+            moments.append(
+                (weights * torch.stack([logs, excess, logs * excess, excess.square(), logs.square()])).sum(2)
+            )
             if wanted:
                 stored.append((run.x.sub_(signs).float(), signs.to(torch.int8)))
 
@@ -119,10 +125,16 @@ class Vecchia(IgnoreGaps):
             slopes = [*blocks_adjoint(system, self._factor.logdet_slopes()), *(total or [])]
             return [None if slope is None else upstream * slope for slope in slopes]
 
-        logs, excess, covariance, variance = torch.cat(moments, 1)
+        logs, excess, covariance, variance, squares = torch.cat(moments, 1)
         slope = covariance.sum() / variance.sum().clamp_min(1e-300)
         estimates = self._factor.logdet + system.observed * (logs - slope * excess)
-        spread = estimates.std() / math.sqrt(count)
+        # Signs can agree by chance, and then scatter too little. The known trace shows that, and so does the theory:
+        # their variance is twice the sum of squares of what the control variate leaves of log A.
+        understated = (excess.square().mean() / excess.var().clamp_min(1e-30)).clamp_min(1).sqrt()
+        left = (squares - 2 * slope * covariance + slope**2 * variance - (logs - slope * excess).square()).mean()
+        spread = (base.standard_error(estimates) * understated).maximum(
+            (2 * system.observed * left.clamp_min(0) / count).sqrt()
+        )
         return LogDet(estimates.mean(), spread, [*block_inputs(system), *system.inputs], gradient)
 
 
