@@ -9,33 +9,15 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from ..inference.gaussian import Gaussian
+from ..inference.targets import OnGrid
 from ..internals import added_terms, uncompiled
 from ..linalg import memory
 from ..linalg.deferred import deferred
 from ..operators.base import StructuredOperator
 from ..operators.composed import exactly
-
-
-def flattened(distribution: MultivariateNormal, target: Tensor) -> Tensor:
-    """`target` in the order of the covariance's rows."""
-    if len(distribution.event_shape) == 1:
-        return target
-    return (target if distribution.loc.equal(distribution.mean.flatten(-2)) else target.mT).flatten(-2)
-
-
-def observed_part(marginal: MultivariateNormal, target: Tensor) -> tuple[Any, Tensor]:
-    """The covariance and the residuals, without the rows that `observation_nan_policy("mask")` drops."""
-    covariance, residuals = (
-        marginal.lazy_covariance_matrix.evaluate_kernel(),
-        flattened(marginal, target) - marginal.loc,
-    )
-    missing = target.isnan().any() and flattened(marginal, target).isnan().reshape(-1, residuals.shape[-1]).any(0)
-    if not torch.is_tensor(missing) or not missing.dim():
-        return covariance, residuals
-    if gpytorch.settings.observation_nan_policy.value() != "mask":
-        raise ValueError("The training targets hold NaN. Drop those rows: KroneckerKernel finds the gaps itself.")
-    seen = (~missing).nonzero()[:, 0]
-    return covariance._getitem(seen, seen, *[slice(None)] * len(covariance.batch_shape)), residuals[..., seen]
+from .operator import KernelOperator
+from .problem import gaussian_problem, observed_part
 
 
 def log_density(covariance: Any, residuals: Tensor) -> Tensor:
@@ -50,6 +32,19 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         value = log_density(*observed_part(self.likelihood(function_dist, *params, **kwargs), target))
         return added_terms(self, value, params) / function_dist.event_shape.numel()
+
+
+@torch.no_grad()
+def _from_variances(covariance: StructuredOperator) -> Tensor | None:
+    """diag(C⁻¹) = (noise - posterior variance) / noise², where one pass over the grid can give those variances."""
+    if not isinstance(covariance, KernelOperator) or not covariance.compiled.is_plain:
+        return None
+    noise = covariance.diag_values.double()
+    if any(summand.noise for summand in covariance.compiled.summands) or not noise.min() > 0:
+        return None
+    fields = Gaussian(gaussian_problem(covariance, noise.new_zeros(covariance.shape[:-1]))).condition()
+    variances = [field.exact_variance(OnGrid(field.prior, None)).expand(len(field.members), -1) for field in fields]
+    return (noise - torch.cat(variances)[:, covariance.compiled.grid.index].view(covariance.shape[:-1])) / noise**2
 
 
 def inverse_diagonal(covariance: StructuredOperator) -> Tensor:
@@ -77,9 +72,10 @@ def inverse_diagonal(covariance: StructuredOperator) -> Tensor:
     with torch.enable_grad():
         nudge = torch.zeros(covariance.shape[:-1], dtype=torch.float64, device=covariance.device, requires_grad=True)
         nudged = covariance.detach().add_diagonal(nudge)
+        value: Tensor | None
         if nudged.plan().exact:  # the slope of log|C| in the diagonal
             (value,) = torch.autograd.grad(nudged.logdet().sum(), nudge)
-        else:
+        elif (value := _from_variances(covariance)) is None:
             value = torch.cat([solved[..., chunk, :].diagonal(dim1=-2, dim2=-1) for chunk, solved in solutions()], -1)
     return deferred(value, leaves, terms).to(covariance.dtype)
 

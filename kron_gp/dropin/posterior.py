@@ -87,9 +87,9 @@ class AtRows:
 
     @cached_property
     def _members(self) -> list[tuple[Field, Target]] | None:
-        """For many rows, the grid's own posterior."""
+        """The grid's own posterior: for many rows, and for any once many have paid for it."""
         points = self._distinct[0]
-        if len(points) <= _FEW or self.data.grid is None:
+        if (len(points) <= _FEW and not (self.data.has_fields and self.tasks == 1)) or self.data.grid is None:
             return None
         columns = [with_tasks(points, self.tasks)[:, list(group)] for group in self.data.grid.grid.groups]
         return [(field, at_points(field.prior, columns)) for field in self.data.fields]
@@ -109,7 +109,7 @@ class AtRows:
 
     def _mean(self) -> Tensor:
         points = self._distinct[0]
-        if len(points) > _FEW and self.rows.dim() == 2 and self._members is not None:
+        if self.rows.dim() == 2 and self._members is not None:
             return self._by_fields(Field.mean)
         if len(points) > SMALL and (mean := self._mean_on_union(points)) is not None:
             return self._picked(mean)

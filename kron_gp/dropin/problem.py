@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -26,8 +28,29 @@ from ..operators.pooled import Pooled, occupied
 from .assembly import Expression
 from .cells import OnCells
 from .lazy import Source
-from .objectives import observed_part
 from .operator import KernelOperator, options_of
+
+
+def flattened(distribution: MultivariateNormal, target: Tensor) -> Tensor:
+    """`target` in the order of the covariance's rows."""
+    if len(distribution.event_shape) == 1:
+        return target
+    return (target if distribution.loc.equal(distribution.mean.flatten(-2)) else target.mT).flatten(-2)
+
+
+def observed_part(marginal: MultivariateNormal, target: Tensor) -> tuple[Any, Tensor]:
+    """The covariance and the residuals, without the rows that `observation_nan_policy("mask")` drops."""
+    covariance, residuals = (
+        marginal.lazy_covariance_matrix.evaluate_kernel(),
+        flattened(marginal, target) - marginal.loc,
+    )
+    missing = target.isnan().any() and flattened(marginal, target).isnan().reshape(-1, residuals.shape[-1]).any(0)
+    if not torch.is_tensor(missing) or not missing.dim():
+        return covariance, residuals
+    if gpytorch.settings.observation_nan_policy.value() != "mask":
+        raise ValueError("The training targets hold NaN. Drop those rows: KroneckerKernel finds the gaps itself.")
+    seen = (~missing).nonzero()[:, 0]
+    return covariance._getitem(seen, seen, *[slice(None)] * len(covariance.batch_shape)), residuals[..., seen]
 
 
 def _on_one_axis(matrix: Tensor) -> OnRows:

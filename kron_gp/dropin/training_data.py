@@ -96,6 +96,10 @@ class TrainingData(Solves):
         """The posterior of each run of batch members, for many points at once. It needs a `grid`."""
         return Gaussian(gaussian_problem(self._covariance, self.residuals.detach())).condition()
 
+    @property
+    def has_fields(self) -> bool:
+        return "fields" in vars(self)
+
     @cached_property
     def solved_rows(self) -> dict[bytes, Tensor]:
         """C⁻¹ k* for recent test rows, since an acquisition asks about its baseline again and again."""

@@ -40,6 +40,7 @@ class Field:
     ) -> None:
         self.prior, self.planned, self.members, self.system = prior, planned, members, planned.system
         self._residuals, self._weights = residuals, weights
+        self._explained: Tensor | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -103,10 +104,24 @@ class Field:
     def _can_run(self, method: Method) -> bool:
         return not self.system.batch or takes(method, self.system.members, self.system.device)
 
+    def _known_at(self, target: Target) -> bool:
+        return self._explained is not None and isinstance(target, OnGrid) and target.is_on_training_axes
+
+    def _explained_on(self, target: OnGrid) -> Tensor:
+        """By the direct engine. Its pass over the training grid is kept, if only some cells were asked for."""
+        with self.system.naming():
+            if target.is_training_grid or not target.is_on_training_axes:
+                return target.explained(self.planned.exact)
+            if self._explained is None:
+                self._explained = OnGrid(self.prior, None).explained(self.planned.exact)
+        return target.picked(self._explained)
+
     def exact_costs(self, target: Target) -> tuple[float, float]:
         """Of a direct engine's pass over the target's grid, and of one solve for each point."""
         choice, whole = self.planned.choice, math.inf
-        if choice.exact is not None and isinstance(target, OnGrid) and self._can_run(choice.exact):
+        if self._known_at(target):
+            whole = 0.0
+        elif choice.exact is not None and isinstance(target, OnGrid) and self._can_run(choice.exact):
             whole = choice.exact.setup + choice.exact.variance * target.footprint / self.system.cells
         solver = choice.solving[0]
         columns = target.size * (solver.column + _ROW * self.system.cells)
@@ -141,8 +156,7 @@ class Field:
             raise ValueError("A sharded grid has only sampled variances. Raise their number with sampled_variance().")
         whole, pointwise = self.exact_costs(target)
         if isinstance(target, OnGrid) and whole <= EXACT_PREMIUM * pointwise:
-            with self.system.naming():
-                explained = target.explained(self.planned.exact)
+            explained = self._explained_on(target)
         else:
             explained = self.explained_at(target, torch.arange(target.size, device=self.system.device))
         return (target.prior_variance - explained).clamp_min_(0)

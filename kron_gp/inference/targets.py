@@ -94,19 +94,24 @@ class OnGrid(Target):
 
     @property
     def is_training_grid(self) -> bool:
-        return self._cells is None and all(new is old for new, old in zip(self.work, self.prior.axes, strict=True))
+        return self._cells is None and self.is_on_training_axes
+
+    @property
+    def is_on_training_axes(self) -> bool:
+        return all(new is old for new, old in zip(self.work, self.prior.axes, strict=True))
 
     @cached_property
     def cross(self) -> list[Term]:
         memory.require(24 * self.footprint, self.work[0].device, "Prediction on this grid", "Predict it in parts.")
         return super().cross
 
-    def _finish(self, x: Tensor) -> Tensor:
+    def picked(self, x: Tensor) -> Tensor:
+        """Values on the whole grid of `work`, at the cells that are wanted."""
         rows = x.reshape(-1, self.work_cells)
         return rows if self._cells is None else rows[:, self._cells]
 
     def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
-        return self._finish(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
+        return self.picked(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
 
     def places(self, index: Tensor) -> list[Tensor]:
         return unravel(index if self._cells is None else self._cells[index], [len(axis) for axis in self.work])
@@ -116,7 +121,7 @@ class OnGrid(Target):
 
     @cached_property
     def prior_variance(self) -> Tensor:
-        return self._finish(self.prior.covariance.variance(self.work))
+        return self.picked(self.prior.covariance.variance(self.work))
 
     def _from_union(self, x: Tensor, axes: Sequence[int]) -> Tensor:
         for axis in axes:
@@ -127,7 +132,7 @@ class OnGrid(Target):
     def explained(self, engine: Engine) -> Tensor:
         """The variance that the data remove, from a direct engine."""
         if not isinstance(engine, AlongTime) or self._in_union[engine.axis] is None:
-            return self._finish(engine.explained(self.cross))
+            return self.picked(engine.explained(self.cross))
         # New times join the filter as empty steps.
         prior, system, time = self.prior, engine.system, engine.axis
         axes = [self.union[time] if axis == time else points for axis, points in enumerate(prior.axes)]
@@ -139,7 +144,7 @@ class OnGrid(Target):
         wanted = [axes[time] if axis == time else points for axis, points in enumerate(self.work)]
         cross = prior.covariance.reusing(terms, axes, wanted, cross=True)
         explained = engine.on(longer, time).explained(cross)
-        return self._finish(self._from_union(explained if system.batch else explained[None], [time]))
+        return self.picked(self._from_union(explained if system.batch else explained[None], [time]))
 
     @cached_property
     def _joint_terms(self) -> list[Term]:
@@ -154,4 +159,4 @@ class OnGrid(Target):
         here = self._from_union(whole, range(len(self.work)))
         if (remainder := self.prior.covariance.remainder(self.work)) is not None:
             here = here + remainder.sqrt() * randn(tuple(here.shape), here, source)
-        return train, self._finish(here)
+        return train, self.picked(here)

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from . import lapack, memory
+from . import deadline, lapack, memory
 from .errors import ConvergenceError
 from .ranks import Ranks
 
@@ -137,6 +137,7 @@ class Krylov:
 
         repeat = self._repeater(advance)
         while step < limit:
+            deadline.check()
             stretch = min(stretch, limit - step)  # steps until the host next looks at the residual
             repeat(stretch)
             step += stretch

@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial, singledispatch
 from typing import Any
@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 from ..checks import check_count
 from ..dropin.problem import problem_of, training_in_float64
 from ..inference.problem import Pose, Problem, WarmStart
-from ..linalg import memory
+from ..linalg import deadline, memory
 from ..linalg.errors import ApproximationWarning
 from ..models.grid_gp import GridGP
 from . import pilot, search
@@ -154,6 +154,17 @@ def _fit_rows(model: ExactGP, request: Request, result: FitResult) -> Steps:
         yield from _steps(model, partial(problem_of, model), request, result)
 
 
+def _until(steps: Steps, seconds: float | None) -> Iterator[tuple[float | None, bool]]:
+    """`steps`, which raise `OutOfTime` from within a solve once so many `seconds` have passed."""
+    end = time.perf_counter() + (seconds or math.inf)
+    while True:
+        with deadline.after(end - time.perf_counter()):
+            step = next(steps, None)
+        if step is None:
+            return
+        yield step
+
+
 @memory.full_precision()
 def fit(
     model: Any,
@@ -175,7 +186,7 @@ def fit(
     max_iter: the most steps.
     tolerance: it has converged when a further step promises under this many nats or, with over 24 parameters, when
         four steps have each gained about that little.
-    max_time: seconds after which no further step is begun.
+    max_time: seconds after which it stops, within a solve too, at the best point so far.
     progress: whether to show a progress bar.
     """
     check_count("max_iter", max_iter, 0)
@@ -183,11 +194,13 @@ def fit(
         if limit is not None and not limit > 0:
             raise ValueError(f"{name} must be positive, not {limit}.")
     result, started = FitResult(), time.perf_counter()
+    # Ranks must stop together, and a GPFA's sweep cannot be left half done.
+    own_clock = getattr(model, "sharding", None) is not None or not isinstance(model, GridGP | ExactGP)
     steps = fitting_steps(model, Request(tolerance, effort, max_iter), result)
     with widened(model), torch.enable_grad(), tqdm(desc="fit", unit=" steps", disable=not progress, leave=False) as bar:
         try:
             result.status = "stalled"
-            for value, converged in steps:
+            for value, converged in _until(steps, None if own_clock else max_time):
                 result.history += [] if value is None else [value]
                 bar.set_postfix_str("starting" if value is None else f"{value:,.2f} nats", refresh=False)
                 bar.update()
@@ -197,6 +210,8 @@ def fit(
                 if converged or late or len(result.history) > max_iter:
                     result.status = "converged" if converged else "max_time" if late else "max_iter"
                     break
+        except deadline.OutOfTime:
+            result.status = "max_time"
         except KeyboardInterrupt:
             result.status = "interrupted"
         finally:

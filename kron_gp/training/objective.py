@@ -16,7 +16,7 @@ from ..inference.field import Field
 from ..inference.gaussian import Gaussian
 from ..inference.problem import Pose, Problem, WarmStart
 from ..likelihoods.gaussian import OutputNoise
-from ..linalg import lapack, memory
+from ..linalg import deadline, lapack, memory
 from ..linalg.engines.direct.eigen import Eigen
 from ..linalg.errors import ConvergenceError
 from ..linalg.members import padded
@@ -65,6 +65,7 @@ class Objective:
 
     def problem(self) -> Problem:
         """At the present parameters."""
+        deadline.check()
         return self._pose(self.warm)
 
     @cached_property

@@ -21,6 +21,7 @@ from .conditionals import Conditionals
 _SHARE = 0.12
 _EXACT_FROM = 1.0  # planned seconds for one evaluation
 _ESTIMATE_FROM = 10.0  # part of a cheaper estimate might go to a dearer exact method
+_CHOLESKY_FROM = 0.1
 _WINDOWS = 4
 _SHORTEST_WINDOW = 24
 _SHORTEST_RECORD = 240  # steps that are kept before sites are dropped, since slow terms show only in long runs
@@ -140,13 +141,15 @@ def can_be_cut(pose: Pose) -> bool:
 
 @torch.no_grad()
 def suits_conditionals(model: Any, pose: Pose, on_any_map: bool = False) -> bool:
-    """Whether the exact likelihood will be preconditioned by them; or, `on_any_map`, whether the last axis is one."""
+    """Whether they precondition the likelihood, or it is a costly Cholesky on a map. `on_any_map`: any map."""
     problem, free = pose(None), sum(p.numel() for p in model.parameters() if p.requires_grad)
     if not Conditionals.can_stand_for(problem, free):
         return False
     if on_any_map and problem.axes[-1].shape[1] > 1:
         return True
-    return first_system(problem).choice.determinant[0].preconditioner == vecchia.LABEL
+    method = (planned := first_system(problem)).choice.determinant[0]
+    small_map = method.name == "Cholesky" and problem.axes[-1].shape[1] > 1 and _seconds(planned) > _CHOLESKY_FROM
+    return small_map or method.preconditioner == vecchia.LABEL
 
 
 @torch.no_grad()

@@ -134,3 +134,25 @@ def test_terms_must_agree_on_the_solver():
     kernels = [kg.KroneckerKernel(*factors, solver=s) for s in (kg.solvers.StateSpace(), kg.solvers.IgnoreGaps())]
     with pytest.raises(ValueError, match="solver"):
         Plain(*station_rows(), kernels[0] + kernels[1]).loss()
+
+
+def test_leave_one_out_from_one_pass_of_variances():
+    def program(product):
+        x, y = many_rows()
+        model = Plain(x, y, build(product, "scaled"))
+        model.covar_module.base_kernel.logdet = "lanczos"
+        value = gpytorch.mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(x), y)
+        return value, gradient(value, model)
+
+    agree(program, 1e-5)
+
+
+def test_one_batch_of_test_points_pays_for_the_next(monkeypatch):
+    x, y = many_rows()
+    model = Plain(x, y, build(kg.KroneckerKernel, "scaled")).eval()
+    with torch.no_grad():
+        alone, everywhere = model(x[:7]).variance, model(x[:400]).variance
+        monkeypatch.setattr("kron_gp.linalg.planning.fallback.Fallback.solve", None)
+        monkeypatch.setattr("kron_gp.inference.targets.OnGrid.explained", None)
+        close(model(x[:7]).variance, alone)
+        assert model(x[500:520]).variance.max() < 1.5 * everywhere.max()

@@ -1,6 +1,7 @@
 """kg.fit against a dense optimiser."""
 
 import copy
+import itertools
 import math
 
 import gpytorch
@@ -212,3 +213,14 @@ def test_a_lone_cycle_of_known_period_starts_as_rough_as_the_data():
     y = randn(8, 365) @ torch.linalg.cholesky(true(days).to_dense().detach().double() + 0.01 * torch.eye(365)).T
     initialise(kg.GridGP([range(8), days], y, ScaleKernel(kg.KroneckerKernel(MaternKernel(), unset_cycle))))
     assert 0.1 < unset_cycle.lengthscale / true.lengthscale < 10
+
+
+def test_max_time_stops_within_a_solve(iterative, monkeypatch):
+    model, clock = kg.GridGP(*stations(12, 25), unset()), itertools.count()
+    started = copy.deepcopy(model)
+    kg.initialise(started)
+    monkeypatch.setattr("time.perf_counter", lambda: next(clock))  # a second passes whenever it is read
+    with pytest.warns(kg.ApproximationWarning, match="max_time"):
+        result = kg.fit(model, max_time=6, progress=False)
+    assert result.seconds < 12 and not result.history
+    close(torch.cat([p.flatten() for p in model.parameters()]), torch.cat([p.flatten() for p in started.parameters()]))

@@ -15,7 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ... import lapack, memory
+from ... import deadline, lapack, memory
 from ...decompose import not_definite
 from ...interface import Gradients, LogDet
 from ...system import System
@@ -208,6 +208,7 @@ class Kalman(AlongTime):
         checkpoints, kept, _ = self._filtered
         direction = -1 if backwards else 1
         for number, steps in list(enumerate(self._segments))[::direction]:
+            deadline.check()
             gains = kept[number] or [gain for gain, _ in self._sweep(steps, checkpoints[number])]
             yield from list(zip(steps, gains, strict=True))[::direction]
 
@@ -272,6 +273,7 @@ class Kalman(AlongTime):
         checkpoints, kept, _ = self._filtered
         sensitivity = torch.zeros_like(checkpoints[-1])
         for number, steps in reversed(list(enumerate(self._segments))):
+            deadline.check()
             replay = list(self._sweep(steps, checkpoints[number], kept[number]))
             for step in reversed(steps):
                 gain, known = replay.pop()
