@@ -43,7 +43,7 @@ _GONE = {
 # By class: attributes that earlier releases lacked, with their values; and those that are no longer used.
 _ADDED: dict[str, dict[str, Any]] = {
     "OnAxes": {"_learned": {}},
-    "GridGP": {"inference": "laplace"},
+    "GridGP": {"inference": "laplace", "_history": None},
     "GPFA": {"trials": False},
     "Filler": {"_covariates": None, "_found": None},
     "KroneckerKernel": {"solver": None, "logdet": "auto"},

@@ -25,6 +25,7 @@ from ..linalg.deferred import refusing
 from ..linalg.engines.cost import LONGEST_EIGEN
 from ..linalg.factors.tabulated import TabulatedFactor
 from ..linalg.members import BatchMember
+from ..linalg.planning.history import History
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import joint_options
 from ..linalg.system import System
@@ -62,6 +63,11 @@ def options_of(summands: Sequence[Summand]) -> dict[str, Any]:
     if any(getattr(options["solver"], name, None) for name in ("order", "inducing_points", "basis")):
         raise ValueError("StateSpace's order, inducing_points and basis change the model, so they need a GridGP.")
     return options
+
+
+def history_of(compiled: OnRows) -> History:
+    """It is kept with the rows, since operators are made anew for every call."""
+    return compiled.rows.once(("history", compiled.grid), lambda: History(kept={}))
 
 
 class KernelOperator(SystemOperator):
@@ -149,7 +155,8 @@ class KernelOperator(SystemOperator):
     def _planned(self, member: BatchMember) -> tuple[Pooled, PlannedSystem]:
         grid, prior = self.compiled.grid, self._prior(member)
         pooled = Pooled(grid.index, member.each(self.diag_values, 1).double(), grid.shape)
-        return pooled, prior.planned(prior.system(pooled.grid_noise, pooled.mask.view(grid.shape), member))
+        system = prior.system(pooled.grid_noise, pooled.mask.view(grid.shape), member)
+        return pooled, prior.planned(system, history_of(self.compiled).for_call(torch.is_grad_enabled()))
 
     def _systems(self) -> list[tuple[slice, System]]:
         """Without noise or gaps, each with the members that it is for."""

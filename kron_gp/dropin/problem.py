@@ -28,7 +28,7 @@ from ..operators.pooled import Pooled, occupied
 from .assembly import Expression
 from .cells import OnCells
 from .lazy import Source
-from .operator import KernelOperator, options_of
+from .operator import KernelOperator, history_of, options_of
 
 
 def flattened(distribution: MultivariateNormal, target: Tensor) -> Tensor:
@@ -102,6 +102,7 @@ def gaussian_problem(covariance: Any, residuals: Tensor, likelihood: Any = None)
         -means.view(*batch, *grid.shape),
         likelihood,
         noise=pooled.grid_noise.unflatten(0, batch) if noise.dim() > 1 else pooled.grid_noise,
+        history=history_of(compiled),
         rest=torch.cat([part.expand(len(columns), -1) for part in rest], 1) if rest else None,
     )
 

@@ -16,7 +16,7 @@ from ..internals import priors_of
 from ..kernels import WhiteKernel
 from ..linalg.errors import ConvergenceError
 from ..training.climb import FitResult
-from ..training.fit import Request, Steps, fitting_steps
+from ..training.fit import LEAST_TOLERANCE, Request, Steps, fitting_steps
 from ..training.parameters import Parameters, log_prior
 from .model import GPFA
 from .regression import Line, Regression
@@ -289,7 +289,7 @@ def _best_start(model: GPFA) -> tuple[Moments, Moments]:
 def _fit_factors(model: GPFA, request: Request, result: FitResult) -> Steps:
     if request.effort is not None:
         raise ValueError("A GPFA is always fitted on all its data, so it takes no effort. Use max_iter or max_time.")
-    return fit_factors(model, request.tolerance)
+    return fit_factors(model, request.tolerance or LEAST_TOLERANCE)
 
 
 def fit_factors(model: GPFA, tolerance: float) -> Steps:

@@ -47,7 +47,7 @@ class Field:
         """C⁻¹ residuals, so that the posterior mean anywhere is K* weights."""
         if self._weights is None:
             assert self._residuals is not None
-            self._weights, self._residuals = self.planned.solver.solve(self._residuals), None
+            self._weights, self._residuals = self.planned.weights(self._residuals, likelihood=False), None
         return self._weights
 
     def mean(self, target: Target, leaf: int | None = None) -> Tensor:

@@ -41,8 +41,8 @@ class Gaussian:
     def groups(self, *, likelihood: bool, posterior: bool) -> Iterator[tuple[range, Prior, PlannedSystem]]:
         if not self._alike:
             return self.problem.groups(self.system, self.warm, likelihood=likelihood, posterior=posterior)
-        prior = self.problem.prior()
-        return iter([(range(len(self._masks)), prior, prior.planned(self.system(), self.warm, self.problem.tolerance))])
+        planned = self.problem.planned(range(1), self.system(), self.warm)
+        return iter([(range(len(self._masks)), self.problem.prior(), planned)])
 
     def condition(self) -> list[Field]:
         problem, fields = self.problem, list[Field]()
@@ -56,15 +56,11 @@ class Gaussian:
 
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
         """-(rᵀ C⁻¹ r + log|C| + N log 2π) / 2 for each batch member, with r its residuals."""
-        values, fields, known = [], [], {} if self.warm is None else self.warm.weights
+        values, fields = [], []
         for members, prior, planned in self.groups(likelihood=True, posterior=False):
             engine, centred = planned.likelihood_solver, residuals(self.problem, planned.system, members)
-            start = known.get(members.start)
             with torch.no_grad():
-                weights = engine.solve(
-                    centred.detach(), start if start is not None and start.shape == centred.shape else None
-                )
-            known[members.start] = weights
+                weights = planned.weights(centred.detach(), likelihood=True)
             fit = autodiff.quadratic_form(engine, centred, weights)
             values.append(-0.5 * (fit + planned.logdet() + planned.system.sizes * math.log(2 * math.pi)))
             fields.append(Field(prior, planned, members, None, weights))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..likelihoods import LogConcave
 from ..linalg.factors.sharded import ShardedFactor
 from ..linalg.members import BatchMember
 from ..linalg.planning.groups import in_groups
+from ..linalg.planning.history import History
 from ..linalg.planning.planned import PlannedSystem
 from ..linalg.planning.planner import choose
 from ..linalg.planning.solvers import Solver, StateSpace
@@ -26,14 +27,11 @@ from ..linalg.system import System, Term
 
 
 @dataclass
-class WarmStart:
-    """What one evaluation leaves for the next, at nearby hyperparameters."""
+class WarmStart(History):
+    """What one evaluation leaves for the next. Newton's method adds its `mode`, and variational rounds `variances`."""
 
-    weights: dict[int, Tensor] = field(default_factory=dict)
     mode: Tensor | None = None
     variances: Tensor | None = None
-    stalled: set[str] = field(default_factory=set)
-    kept: dict[str, Any] | None = None  # for the methods' own use; None where results must not depend on the past
 
     def same_mask(self, mask: Tensor) -> Tensor:
         """The earlier tensor if it equals `mask`, so that facts of the gaps are found once. Else it starts afresh."""
@@ -107,12 +105,14 @@ class Prior:
         system.run = member
         return system
 
-    def planned(self, system: System, warm: WarmStart | None = None, tolerance: float | None = None) -> PlannedSystem:
-        choice = choose(system, self.solver, self.logdet, None if warm is None else warm.kept, tolerance)
+    def planned(
+        self, system: System, history: History | None = None, tolerance: float | None = None, steering: bool = False
+    ) -> PlannedSystem:
+        """`system` with its methods. `tolerance` and `steering` are as for a `Problem`."""
+        choice = choose(system, self.solver, self.logdet, history, tolerance)
+        choice.limits = replace(choice.limits, steering=steering)
         if self.noise_terms:  # the engines would take them for part of the field
             choice.exact = None
-        if warm is not None:
-            choice.stalled = warm.stalled
         return PlannedSystem(system, choice)
 
 
@@ -125,6 +125,8 @@ class Problem:
         `likelihood` is another, which `inference` then says how to approximate.
     rest: terms of the log likelihood that the grid does not hold, ``(members, any)``, as the scatter among repeats.
     tolerance: the relative residual that will do for solves, if not the solver's.
+    steering: whether the result only steers a fit, so that a direct method may work in float32.
+    history: the model's own, which a costly solve reads and adds to.
     """
 
     leaves: list[Leaf]
@@ -141,6 +143,8 @@ class Problem:
     sharding: Sharding | None = None
     rest: Tensor | None = None
     tolerance: float | None = None
+    steering: bool = False
+    history: History | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)  # priors are built later, but as if now
 
     @property
@@ -198,13 +202,21 @@ class Problem:
         """One for each batch member."""
         return [self.prior(range(number, number + 1)) for number in range(self.whole.count)]
 
+    def planned(self, members: range, system: System, warm: WarmStart | None) -> PlannedSystem:
+        """The `system` of those `members` with its methods. The `warm` start of a fit takes the history's place."""
+        history: History | None = warm
+        if self.history is not None and self.tolerance is None:  # a rough answer would show where it started
+            history = self.history.for_call(self.tracked) if warm is None else warm
+            history.weights, history.steps = self.history.weights, self.history.steps
+        return self.prior(members).planned(system, history, self.tolerance, self.steering)
+
     def groups(
         self, system_of: Callable[[range], System], warm: WarmStart | None, *, likelihood: bool, posterior: bool
     ) -> Iterator[tuple[range, Prior, PlannedSystem]]:
         """The runs of members that are solved together, each with its plan."""
 
         def plan(members: range) -> tuple[Prior, PlannedSystem]:
-            return self.prior(members), self.prior(members).planned(system_of(members), warm, self.tolerance)
+            return self.prior(members), self.planned(members, system_of(members), warm)
 
         together = self.whole.count > 1 and self.runs_together
         sizes = self.whole.count, math.prod(self.shape), self.y.device

@@ -86,7 +86,7 @@ def quadratic_form(engine: Engine, rhs: Tensor, solved: Tensor) -> Tensor:
     system = engine.system
     with torch.no_grad():
         # After an iterative solve, 2 bᵀx - xᵀCx has the square of the error that bᵀx has.
-        other = rhs if engine.direct else system.apply(solved).neg_().add_(rhs, alpha=2)
+        other = rhs if engine.direct and not engine.rough else system.apply(solved).neg_().add_(rhs, alpha=2)
         value = system.total((other * solved).flatten(1).sum(1))
 
     if not torch.is_grad_enabled():

@@ -30,6 +30,7 @@ class Limits:
     rtol: float = 1e-6
     max_iter: int = 5000
     impatient: bool = False  # another method is waiting, so stop once the rate shows max_iter will not do
+    steering: bool = False  # the result only steers a fit, so a direct method may work in float32
 
 
 class Engine(ABC):
@@ -38,6 +39,7 @@ class Engine(ABC):
     name: str
     preconditioner = "none"
     direct = True
+    rough = False  # a direct engine that works in float32
     frugal = False  # `rest` drops what was set up, so a gradient must begin again
     steps = 0  # CG steps taken so far
     residual = 0.0  # the largest true relative residual that an iterative solve has returned

@@ -31,6 +31,12 @@ def solve_triangular(triangle: Tensor, rhs: Tensor, *, upper: bool, left: bool =
     return torch.cat([solve_triangular(triangle, part, upper=upper, left=left) for part in parts], across)
 
 
+def triangular_inverse(root: Tensor, identity: Tensor | None = None) -> Tensor:
+    """L⁻¹ for the lower triangular `root` L. From the right, since MKL then takes half as long in float32."""
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device) if identity is None else identity
+    return solve_triangular(root, identity, upper=False, left=False)
+
+
 def cholesky_solve(rhs: Tensor, root: Tensor) -> Tensor:
     """(L Lᵀ)⁻¹ `rhs` for the lower triangular `root` L. Torch's own makes the host wait for a GPU."""
     return solve_triangular(root.mT, solve_triangular(root, rhs, upper=False), upper=True)
@@ -40,7 +46,7 @@ def cholesky_inverse(root: Tensor) -> Tensor:
     """(L Lᵀ)⁻¹ for the lower triangular `root` L. LAPACK's routine takes less arithmetic, but waits for a GPU."""
     if memory.on_cpu(root.device):
         return torch.cholesky_inverse(root)
-    inverse = solve_triangular(root, torch.eye(root.shape[-1], dtype=root.dtype, device=root.device), upper=False)
+    inverse = triangular_inverse(root)
     return inverse.mT @ inverse
 
 

@@ -104,6 +104,22 @@ class Scratch:
         return held[:size].view(tuple(shape))
 
 
+class Arena:
+    """Many tensors of middling size that are kept together. They are cut from slabs, which get huge pages."""
+
+    def __init__(self, most: int) -> None:
+        """`most` bounds the elements that will be asked for."""
+        self._slab = min(most, 2 * _HUGE)
+        self._free: Tensor | None = None
+
+    def take(self, rows: int, columns: int, like: Tensor) -> Tensor:
+        size = rows * columns
+        if self._free is None or len(self._free) < size:
+            self._free = empty((max(size, self._slab),), like)
+        taken, self._free = self._free.split([size, len(self._free) - size])
+        return taken.view(rows, columns)
+
+
 class Ledger:
     """A few numbers from each step of an iteration, in pages.
 

@@ -36,6 +36,7 @@ from ..likelihoods.gaussian import (
     task_covariance,
 )
 from ..linalg import memory
+from ..linalg.planning.history import History
 from ..linalg.planning.planner import check_options, joint_options
 from ..linalg.planning.reports import Diagnostics, Plan
 from ..linalg.planning.solvers import Eigen, FillGaps, Solver, StateSpace
@@ -136,7 +137,7 @@ class GridGP(OnAxes):
         self.mean: Any = ConstantMean() if mean is None else mean
         self.solver, self.logdet, self.inference = solver, logdet, inference
         self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
-        self._warm = WarmStart()
+        self._warm, self._history = WarmStart(), History(kept={})
         self.to(self.y.device, self.y.dtype)
         if isinstance(likelihood, LogConcave):
             inputs.check_not_empty(self.observed_mask(), len(self.axes))
@@ -162,6 +163,7 @@ class GridGP(OnAxes):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         super()._apply(fn, *args, **kwargs)
+        self._history = History(kept={})
         if sharding := getattr(self, "_sharding", None):
             sharding.move_to(self.y.device)
         return self
@@ -250,6 +252,7 @@ class GridGP(OnAxes):
             logdet=self.logdet,
             inference=self.inference,
             sharding=self._sharding,
+            history=self._history if self.has_gaussian_noise and self._sharding is None else None,
         )
 
     @uncompiled
@@ -270,7 +273,7 @@ class GridGP(OnAxes):
         super().local_load_samples(samples_dict, memo, prefix)
 
     def snapshot(self, *shared: object) -> Self:
-        return super().snapshot(self._warm, self._sharding)
+        return super().snapshot(self._warm, self._history, self._sharding)
 
     def forward(self) -> Tensor:
         return self.log_marginal_likelihood()

@@ -37,7 +37,8 @@ class AllCells:
                 columns.contiguous().view(-1, *planned.system.shape),
             )
             with torch.no_grad():
-                solved = engine.solve(grid.detach())
+                one = len(grid) == planned.system.members  # as the targets are
+                solved = planned.weights(grid.detach(), logdet) if one else engine.solve(grid.detach())
             forms = autodiff.quadratic_form(engine, grid, solved)
         return forms, planned.logdet() if logdet else forms.new_zeros(planned.system.batch)
 

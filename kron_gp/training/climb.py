@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linalg import lapack, memory
 from ..linalg.errors import ConvergenceError
-from .newton import Progress, ascend
+from .newton import Ascent, Progress, ascend
 from .objective import Objective, diagonal
 
 _IDLE = 0.1  # the information in a logarithm, under which its parameter has no effect to speak of
@@ -86,7 +86,11 @@ def _off_plateaus(objective: Objective, start: Tensor, end: Progress, tolerance:
 
 
 def climb(
-    objective: Objective, tolerance: float, result: FitResult, guide: Tensor | None, start: Tensor | None = None
+    objective: Objective,
+    tolerance: float,
+    result: FitResult,
+    guide: Tensor | Ascent | None,
+    start: Tensor | None = None,
 ) -> Generator[Progress, None, None]:
     """Yields each step. However it ends, the best point stays in place.
 

@@ -137,7 +137,9 @@ class Conditionals(Objective):
         if not math.isfinite(value := entries.added + self._constant - float(misfit)):
             raise not_definite()
         self._latest = entries, rows, solves, errors
-        return Point(vector, vector.new_tensor(value), vector.new_zeros(()), None, [])
+        return Point(
+            vector, vector.new_tensor(value), vector.new_zeros(()), vector.new_zeros((), dtype=torch.bool), None, []
+        )
 
     def _changes(self, moved: _Entries) -> Tensor:
         """m and ds, ``(2, q, g)``, from the latest evaluation to `moved`."""

@@ -20,16 +20,21 @@ from ..checks import check_count
 from ..dropin.problem import problem_of, training_in_float64
 from ..inference.problem import Pose, Problem, WarmStart
 from ..linalg import deadline, memory
-from ..linalg.errors import ApproximationWarning
+from ..linalg.errors import ApproximationWarning, ConvergenceError
 from ..models.grid_gp import GridGP
 from . import pilot, search
 from .climb import FitResult, climb
 from .conditionals import Conditionals
 from .initial import start_from_data
+from .newton import Ascent, Progress
 from .objective import Objective, independent_members
 from .parameters import bounded_by_priors, widened
 
 _PILOT_STEPS = 30
+# The default tolerance in nats: for each observed cell, at least and at most. Chance alone puts the true parameters
+# half a nat below the maximum for each of them.
+_CELL_TOLERANCE, LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-6, 0.01, 0.25
+_LAST_STEP = 20  # times the tolerance: a Newton step that promises less ends within the tolerance
 # The objective after each step (None for a step on a pilot), and whether it has converged.
 Steps = Generator[tuple[float | None, bool], None, None]
 
@@ -58,26 +63,38 @@ def _observed(pose: Pose) -> int:
         return int(memory.count(pose(None).mask))
 
 
+def _lead(
+    objective: Objective, tolerance: float, result: FitResult, guide: Tensor | None
+) -> Generator[tuple[None, bool], None, Progress | None]:
+    """Climb a stand-in. Its last, short step is left for the next objective to judge, and so is any failure."""
+    last, objective.leads = None, True
+    with contextlib.suppress(ConvergenceError), contextlib.closing(climb(objective, tolerance, result, guide)) as steps:
+        for last in itertools.islice(steps, _PILOT_STEPS):  # noqa: B007
+            yield None, False
+    if last is not None and last.ascent is not None:
+        objective.parameters.set(last.ascent.ahead())
+    return last
+
+
 def pilot_steps(
-    model: Any, pose: Pose, result: FitResult, members: int = 1
+    model: Any, pose: Pose, result: FitResult, members: int = 1, nested: bool = False
 ) -> Generator[tuple[None, bool], None, Tensor | None]:
     """Fit cheap stand-ins, so that few steps are left for the problem itself. Returns a guide for those.
 
     members: as for `Objective`.
+    nested: whether `pose` is itself a pilot's.
     """
     guide, growth = None, 1.0
     if pilot.suits_conditionals(model, pose):
         objective: Objective = Conditionals(model, pose)
-    elif (part := pilot.pilot_for(model, pose)) is not None:
-        guide = yield from pilot_steps(model, part, result, members)
-        objective, growth = Objective(model, part, members), _observed(pose) / _observed(part)
+    elif (part := pilot.pilot_for(model, pose, nested)) is not None:
+        guide = yield from pilot_steps(model, part, result, members, nested=True)
+        objective, growth = Objective(model, part, members, steering=True), _observed(pose) / _observed(part)
     else:
         return None
-    with contextlib.closing(climb(objective, objective.pilot_tolerance, result, guide)) as steps:
-        for step in itertools.islice(steps, _PILOT_STEPS):
-            guide = None if step.information is None else growth * step.information
-            yield None, False
-    return guide
+    # A nat of a part is many of the whole, and its steps are cheap.
+    last = yield from _lead(objective, objective.pilot_tolerance / (1 if nested else growth**0.5), result, guide)
+    return None if last is None or last.information is None else growth * last.information
 
 
 def _within_effort(model: Any, pose: Pose, effort: float, result: FitResult) -> Objective | None:
@@ -93,16 +110,22 @@ def _within_effort(model: Any, pose: Pose, effort: float, result: FitResult) -> 
     if (part := pilot.affordable(pose, effort)) is None:
         return None
     result.pilot = f"{_observed(part):,} of {_observed(pose):,} observed cells"
-    return Objective(model, part, independent_members(model, part))
+    return Objective(model, part, independent_members(model, part), steering=True)
 
 
 @dataclass(frozen=True)
 class Request:
     """The options of `fit` that a model's steps need."""
 
-    tolerance: float
+    tolerance: float | None
     effort: float | None
     max_iter: int
+
+
+def _default_tolerance(model: Any, pose: Pose, members: int) -> float:
+    if getattr(model, "sharding", None) is not None:  # each rank knows only its own cells
+        return LEAST_TOLERANCE
+    return min(max(_CELL_TOLERANCE * _observed(pose) / members, LEAST_TOLERANCE), _MOST_TOLERANCE)
 
 
 def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> Steps:
@@ -114,20 +137,27 @@ def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> S
 
     with torch.no_grad():
         _check_outputs(pose(None))
-    started, guide, tolerance = start_from_data(model, pose), None, request.tolerance
+    started = start_from_data(model, pose)
+    guide: Tensor | None = None
+    led: Ascent | None = None
     objective = None if request.effort is None else _within_effort(model, pose, request.effort, result)
-    if isinstance(objective, Conditionals):
-        tolerance = max(tolerance, objective.pilot_tolerance)
     objective = objective or Objective(model, pose, independent_members(model, pose))
-    start = objective.parameters.get()
-    if (
-        started.parameters and result.pilot is None and pilot.can_be_cut(pose)
-    ):  # these would only undo the work of an earlier fit
-        if request.effort is None and request.max_iter >= search.STEPS:
-            with contextlib.closing(search.search(model, pose, started)) as rough:
-                yield from ((None, False) for _ in rough)
-        guide = yield from pilot_steps(model, pose, result, math.prod(objective.parameters.batch))
-    with contextlib.closing(climb(objective, tolerance, result, guide, start)) as steps:
+    start, members = objective.parameters.get(), math.prod(objective.parameters.batch)
+    tolerance = request.tolerance or _default_tolerance(model, pose, members)
+    if result.pilot is not None:
+        tolerance = max(tolerance, objective.pilot_tolerance)
+    elif pilot.can_be_cut(pose):
+        thorough = request.max_iter >= search.STEPS
+        if started.parameters:  # otherwise these would only undo the work of an earlier fit
+            if request.effort is None and thorough:
+                with contextlib.closing(search.search(model, pose, started)) as rough:
+                    yield from ((None, False) for _ in rough)
+            guide = yield from pilot_steps(model, pose, result, members)
+        if thorough and pilot.is_quicker_in_float32(pose):
+            steering = Objective(model, pose, members, steering=True)
+            last = yield from _lead(steering, _LAST_STEP * tolerance, result, guide)
+            led = last.ascent if last is not None and last.converged else None
+    with contextlib.closing(climb(objective, tolerance, result, led or guide, start)) as steps:
         for step in steps:
             if isinstance(model, GridGP) and result.pilot is None:
                 model.diagnostics = objective.diagnostics
@@ -171,7 +201,7 @@ def fit(
     *,
     effort: float | None = None,
     max_iter: int = 200,
-    tolerance: float = 0.01,
+    tolerance: float | None = None,
     max_time: float | None = None,
     progress: bool = True,
 ) -> FitResult:
@@ -185,7 +215,8 @@ def fit(
         costs more is fitted on part of its data, and the result's `pilot` says on which, without a warning.
     max_iter: the most steps.
     tolerance: it has converged when a further step promises under this many nats or, with over 24 parameters, when
-        four steps have each gained about that little.
+        four steps have each gained about that little. By default it is 0.01, rising with the data to 0.25 at
+        250,000 observed cells.
     max_time: seconds after which it stops, within a solve too, at the best point so far.
     progress: whether to show a progress bar.
     """

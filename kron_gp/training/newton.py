@@ -30,6 +30,7 @@ _SHOULDER, _SHOULDER_GAIN = (
     0.1,
     0.03,
 )  # a step this long is no sign of a maximum, unless it promises this share of the tolerance
+_MOST_SURPLUS = 3.0
 _SECANTS = 3  # short steps that correct the information
 
 
@@ -39,6 +40,7 @@ class Progress:
     values: Tensor
     information: Tensor | None  # the latest average information, without secant updates
     converged: bool
+    ascent: "Ascent | None" = None  # the climb itself, as it now stands
 
     @property
     def value(self) -> float:
@@ -107,10 +109,10 @@ class _Quadratic:
         return torch.where(self.vanishing(step), (step * self.units).clamp_min(-0.95).log1p(), step * self.units)
 
 
-class _Ascent:
+class Ascent:
     """The best point so far, and what is known of the objective there."""
 
-    def __init__(self, objective: Objective, tolerance: float, guide: Tensor | None) -> None:
+    def __init__(self, objective: Objective, tolerance: float, guide: "Tensor | Ascent | None") -> None:
         self.objective, self.tolerance, self.size = objective, tolerance, objective.parameters.size
         self.latest = point = objective.evaluate(objective.parameters.get())
         self.vector, self.value, self.error = point.vector, point.value, point.error
@@ -119,15 +121,20 @@ class _Ascent:
             raise ConvergenceError("The log marginal likelihood of a batch member is not finite at the start.")
         self.informed = self.size <= _INFORMATION_UP_TO
         self.patience = objective.patience if self.size <= _FRESH_UP_TO else _SELDOM
-        self.information = guide if point.error.all() else None
-        self.guided = torch.full_like(self.value, self.information is not None, dtype=torch.bool)
-        if self.informed and self.information is None:
-            self.information = objective.curvature(point)
-        rough = torch.diag_embed(self.gradient.abs() + self.gradient.abs().mean(-1, keepdim=True))
-        self.curvature = rough if self.information is None else self.information
-        self.radius, self.age = torch.full_like(self.value, _FIRST_RADIUS), 0
-        self.gains = torch.full((_CRAWL, *self.value.shape), math.inf, dtype=self.value.dtype, device=self.value.device)
         self.recent = self.vector.new_zeros(_SECANTS, 2, *self.vector.shape)  # steps, and the gradient's changes
+        self.guided = torch.full_like(self.value, torch.is_tensor(guide) and point.estimated.all(), dtype=torch.bool)
+        self.information: Tensor | None = None
+        if isinstance(guide, Ascent):
+            self.information, self.curvature, self.recent = guide.information, guide.curvature, guide.recent
+        elif self.informed:
+            self.information = self.curvature = (
+                guide if guide is not None and self.guided.all() else objective.curvature(point)
+            )
+        else:
+            self.curvature = torch.diag_embed(self.gradient.abs() + self.gradient.abs().mean(-1, keepdim=True))
+        self.radius, self.age = torch.full_like(self.value, _FIRST_RADIUS), 0
+        self.surplus = torch.ones_like(self.value)  # how many times its expected gain the last step brought
+        self.gains = torch.full((_CRAWL, *self.value.shape), math.inf, dtype=self.value.dtype, device=self.value.device)
         self.quadratic = self._quadratic()
 
     def _quadratic(self) -> _Quadratic:
@@ -136,8 +143,9 @@ class _Ascent:
 
     def _has_converged(self) -> Tensor:
         step, promise = self.quadratic.step(self.radius.clamp(0.1, 1.0))
+        promise = promise * self.surplus**2 if self.objective.leads else promise
         # Fixed probes leave the maximum itself uncertain by about 1/32 nat for each parameter.
-        negligible = ((self.error > 0) * self.size / 64).clamp_min(self.tolerance)
+        negligible = (self.latest.estimated * self.size / 64).clamp_min(self.tolerance)
         # A long step that promises little may lead off a shoulder, where the curvature is less than it seems.
         long = step.masked_fill(self.quadratic.fading & (step < 0), 0).norm(dim=-1) > _SHOULDER
         doubtful = long & (self.error == 0) & (promise > _SHOULDER_GAIN * negligible) & (self.tolerance < 0.1)
@@ -146,13 +154,18 @@ class _Ascent:
         return ((promise < negligible) & ~doubtful) | crawling
 
     def converged(self, moved: Tensor) -> Tensor:
-        """Which of the members that have just `moved` are at their maximum. A guide never decides that."""
-        if (doubted := moved & self.guided & self._has_converged()).any():
+        """Which of the members that have just `moved` are at their maximum. A guide never decides that in the end."""
+        if not self.objective.leads and (doubted := moved & self.guided & self._has_converged()).any():
             self._inform(doubted)
             self.curvature = _where(doubted, self.information, self.curvature)  # type: ignore[arg-type]
             self.quadratic = self._quadratic()
         self.latest.fields = []
         return moved & self._has_converged()
+
+    def ahead(self) -> Tensor:
+        """Where the next step would lead, if it is a short one."""
+        step = self.quadratic.step(self.radius)[0]
+        return self.vector + _where(step.norm(dim=-1) < _NEAR, self.quadratic.move(step), 0 * step)
 
     def _inform(self, members: Tensor) -> None:
         assert self.information is not None
@@ -207,6 +220,7 @@ class _Ascent:
             torch.stack([(point.vector - self.vector).masked_fill(idle, 0), self.gradient - gradient])
             * members[..., None]
         )
+        self.surplus = torch.where(members, (gain / expected).clamp(1, _MOST_SURPLUS), self.surplus)
         self.gains = torch.where(members, torch.cat([self.gains[1:], gain[None]]), self.gains)
         self.vector, self.gradient = (
             _where(members, point.vector, self.vector),
@@ -216,7 +230,7 @@ class _Ascent:
             torch.where(members, point.value, self.value),
             torch.where(members, point.error, self.error),
         )
-        still_good = (self.error > 0) & (length < _SHORT) & (((gain / expected - 1).abs() < 0.25) | ~self.guided)
+        still_good = self.latest.estimated & (length < _SHORT) & (((gain / expected - 1).abs() < 0.25) | ~self.guided)
         stale = members & ~still_good & (self.informed and self.age % self.patience == 0)
         self.curvature = _secant(self.curvature, *pair)
         if stale.any():
@@ -232,22 +246,22 @@ class _Ascent:
         self.quadratic = self._quadratic()
 
 
-def ascend(objective: Objective, tolerance: float, guide: Tensor | None = None) -> Iterator[Progress]:
+def ascend(objective: Objective, tolerance: float, guide: Tensor | Ascent | None = None) -> Iterator[Progress]:
     """Yields the start and each better point. It ends when every member has converged, or has no step that helps.
 
     A straight step falls off a curved ridge. If a short way back up would make good its loss, that is tried next.
 
     tolerance: the nats that a further step must promise.
     guide: a guess at the information. It steers where the likelihood is estimated, since the information then costs
-        as much as the likelihood does.
+        as much as the likelihood does. Or a climb on the same data that ended a short step away, to carry on from.
     """
-    state = _Ascent(objective, tolerance, guide)
+    state = Ascent(objective, tolerance, guide)
     moved = torch.ones_like(state.guided)
     converged, correcting, back = ~moved, ~moved, torch.zeros_like(state.vector)
     while True:
         if moved.any():
             converged = converged | state.converged(moved)
-            yield Progress(state.vector, state.value, state.information, bool(converged.all()))
+            yield Progress(state.vector, state.value, state.information, bool(converged.all()), state)
         if not (trying := ~converged & (state.radius >= _LEAST_RADIUS)).any():
             return
         quadratic = state.quadratic

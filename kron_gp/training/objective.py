@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,7 @@ from .parameters import Parameters, log_prior
 
 _NUDGE = 1e-6
 _CURVATURE_RTOL = 1e-2
+_SINGLE_ERROR = 2e-6  # nats for each observed cell, by which float32 may blur the gain of a step
 _STRAY = 1e-3  # of a gradient, which inexact solves may leave
 _REDUNDANT = 1e-10  # about the square of the error in the sensitivities
 
@@ -38,6 +39,7 @@ class Point:
     vector: Tensor
     value: Tensor
     error: Tensor  # the value's standard error
+    estimated: Tensor  # whether that comes from probes, and not from rounding
     graph: Tensor | None
     fields: list[Any]  # what the curvature needs of the evaluation
     gradient: Tensor | None = None
@@ -50,23 +52,27 @@ class Objective:
     """
 
     pilot_tolerance = 1.0  # nats, where it only stands in for another objective
+    leads = False  # whether another objective takes over from it
     patience = 1  # steps after which the curvature is found anew
 
-    def __init__(self, model: Any, pose: Pose | None = None, members: int = 1) -> None:
+    def __init__(self, model: Any, pose: Pose | None = None, members: int = 1, steering: bool = False) -> None:
         """The objective in the free parameters of `model`.
 
         pose: gives the problem that they make; by default the model's own.
         members: if over one, the problem's batch members share no parameter, and each has an objective of its own.
+        steering: whether it only leads towards the maximum, so that float32 will do.
         """
         self.model, self.warm, self.evaluations = model, WarmStart(kept={}), 0
         self._pose, self._sharding = pose or model.as_problem, getattr(model, "sharding", None)
         self.parameters = Parameters(model, sharding=self._sharding, on_host=True, members=members)
+        self._steering = steering
         self.diagnostics: Diagnostics | None = None  # of the latest evaluation
 
     def problem(self) -> Problem:
         """At the present parameters."""
         deadline.check()
-        return self._pose(self.warm)
+        problem = self._pose(self.warm)
+        return replace(problem, steering=True) if self._steering else problem
 
     @cached_property
     @torch.no_grad()
@@ -92,11 +98,10 @@ class Objective:
         value = total.detach().cpu()
         if not value.isfinite().any():
             raise ConvergenceError(f"The log marginal likelihood plus priors is {float(value.min())}.")
-        errors = [field.planned.logdet_error / 2 for field in fields for _ in field.members]
-        error = value.new_tensor(
-            errors if batch else math.hypot(*(len(f.members) * f.planned.logdet_error / 2 for f in fields))
-        )
-        return Point(vector, value.nan_to_num(-math.inf, -math.inf, -math.inf), error, total.sum(), fields)
+        errors = [_error(field) for field in fields for _ in field.members]
+        error = value.new_tensor(errors if batch else math.hypot(*(len(f.members) * _error(f) for f in fields)))
+        estimated = (error > 0) & (not any(field.planned.likelihood_solver.rough for field in fields))
+        return Point(vector, value.nan_to_num(-math.inf, -math.inf, -math.inf), error, estimated, total.sum(), fields)
 
     def gradient(self, point: Point) -> Tensor:
         """Call it before evaluating elsewhere."""
@@ -254,6 +259,12 @@ class Objective:
         )
         extra = of_the_likelihood + self._prior_curvature(point.vector)
         return keep.mT @ (total + total.mT) @ keep / 2 + torch.diag_embed(extra)
+
+
+def _error(field: Field) -> float:
+    """Of each member's log likelihood."""
+    rough = field.planned.likelihood_solver.rough
+    return _SINGLE_ERROR * field.system.observed if rough else field.planned.logdet_error / 2
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ from .conditionals import Conditionals
 
 _SHARE = 0.12
 _EXACT_FROM = 1.0  # planned seconds for one evaluation
-_ESTIMATE_FROM = 10.0  # part of a cheaper estimate might go to a dearer exact method
+_NESTED_FROM = 0.15
+_ESTIMATE_FROM = 3.0
 _CHOLESKY_FROM = 0.1
 _WINDOWS = 4
 _SHORTEST_WINDOW = 24
@@ -83,6 +84,7 @@ class Part:
             leaves=list(map(on_part, whole.leaves)),
             axes=axes,
             spans=spans,
+            history=None,
             y=y,
             mask=mask,
             mean=take(whole.mean),
@@ -153,8 +155,18 @@ def suits_conditionals(model: Any, pose: Pose, on_any_map: bool = False) -> bool
 
 
 @torch.no_grad()
-def pilot_for(model: Any, pose: Pose) -> Part | None:
-    """A part to start on, if the whole is costly and its cost falls with the length of the record."""
+def is_quicker_in_float32(pose: Pose) -> bool:
+    """Whether the likelihood is costly, and its engine would work in float32 for steps that only steer."""
+    planned = first_system(replace(pose(None), steering=True))
+    return _seconds(planned) > _EXACT_FROM and planned.likelihood_solver.rough
+
+
+@torch.no_grad()
+def pilot_for(model: Any, pose: Pose, nested: bool = False) -> Part | None:
+    """A part to start on, if the whole is costly and its cost falls with the length of the record.
+
+    nested: whether the whole is itself a pilot, which takes many steps and so gains from a part at a lower cost.
+    """
     planned = first_system(pose(None))
     choice, price = planned.choice, _seconds(planned)
     # Windows alias a frequency, and would undo the start that the whole record's periodogram gave it.
@@ -162,13 +174,15 @@ def pilot_for(model: Any, pose: Pose) -> Part | None:
     cyclic = any(name.endswith(("raw_period_length", "raw_mixture_means")) for name in free)
     exact = choice.determinant[0].name if choice.exact_logdet else None
     if exact == "StateSpace":
-        return cropped(pose, _SHARE) if price > _EXACT_FROM else None
+        return cropped(pose, _SHARE) if price > (_NESTED_FROM if nested else _EXACT_FROM) else None
     if exact == "Eigen" and price > _EXACT_FROM and not cyclic:
         part = cropped(pose, _SHARE)  # of no use if decomposing another axis takes the time
         return part if part is not None and 2 * seconds(part()) < price else None
     estimated = exact is None and choice.logdet in ("auto", "lanczos")
     if estimated and price > _ESTIMATE_FROM and not cyclic:
-        return cropped(pose, _SHARE) or cropped(pose, _SHARE, sites=True)
+        parts = [part for sites in (False, True) if (part := cropped(pose, _SHARE, sites)) is not None]
+        # Windows come first, since they keep every site, unless they leave most of the cost.
+        return next((part for part in parts if 2 * seconds(part()) < price), None)
     return None
 
 

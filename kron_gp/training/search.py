@@ -218,7 +218,7 @@ def search(model: Any, pose: Pose, start: Start) -> Generator[Progress, None, No
         problem = pose(None)
         if (count := _affordable_starts(problem)) < _FEWEST_STARTS:
             return
-        problem = replace(problem, mean=problem.mean.detach().clone())
+        problem = replace(problem, mean=problem.mean.detach().clone(), history=None)
         noisy = problem.is_gaussian and any(parameter.requires_grad for parameter in model.likelihood.parameters())
         replicas = Replicas(problem, count, noisy, _level_of(model) is not None)
         replicas.scatter(start)

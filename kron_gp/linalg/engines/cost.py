@@ -9,7 +9,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -140,6 +140,13 @@ class Method:
     def memory_for(self, columns: int) -> float:
         """Bytes for a solve of that many `columns` together."""
         return self.memory + (columns - max(self.probes, 1)) * self.column_memory
+
+    def taking(self, steps: float) -> "Method":
+        """The same iterative method, if it takes so many `steps`."""
+        share = steps / self.steps
+        return replace(
+            self, steps=steps, column=share * self.column, fixed=share * self.fixed, logdet=share * self.logdet
+        )
 
     def solve(self, columns: int = 1) -> float:
         return self.setup + self.fixed + columns * self.column

@@ -7,6 +7,7 @@ from ..engines.cost import Method
 from ..engines.direct import cholesky, eigen
 from ..engines.direct import fill_gaps as direct_fill_gaps
 from ..engines.iterative import (
+    deflated,
     diagonal,
     fill_gaps,
     joint_basis,
@@ -29,6 +30,7 @@ PRECONDITIONERS = [
     diagonal.CANDIDATE,
     top_modes.CANDIDATE,
     whitened.CANDIDATE,
+    deflated.CANDIDATE,
     joint_basis.CANDIDATE,
     lapped.CANDIDATE,
     slices.CANDIDATE,

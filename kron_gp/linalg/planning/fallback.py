@@ -1,6 +1,7 @@
 """Changing method when progress stalls."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from ..engines.cost import Method
 from ..errors import ConvergenceError
 from ..interface import Engine, Form, Limits, LogDet
 from ..system import System
+from .history import History
 
 T = TypeVar("T")
 _PATIENCE, _LEAST_STEPS = 3, 200  # a method gets this many times its expected steps, and no fewer than these
@@ -27,14 +29,14 @@ class Fallback(Engine):
     """Runs the first method, and moves to the next when progress shows that the next would be sooner."""
 
     def __init__(
-        self, system: System, methods: Sequence[Method], limits: Limits, stalled: set[str], frugal: bool
+        self, system: System, methods: Sequence[Method], limits: Limits, history: History, frugal: bool
     ) -> None:
         super().__init__(system)
         self.frugal = frugal
         if system.batch:
             methods = [m for m in methods if m is methods[0] or takes(m, system.members, system.device)]
-        self._waiting = [m for m in methods if m.label not in stalled] or list(methods[-1:])
-        self._limits, self._stalled, self._spent = limits, stalled, 0
+        self._waiting = [m for m in methods if m.label not in history.stalled] or list(methods[-1:])
+        self._limits, self._history, self._spent = limits, history, 0
         self._abandoned: list[Method] = []
         self._take_next()
 
@@ -44,10 +46,11 @@ class Fallback(Engine):
             step = (self.method.fixed + self.method.column) / self.method.steps
             patience = max(self._waiting[0].solve() / step, _PATIENCE * self.method.steps, _LEAST_STEPS)
             patience = self.method.steps if self.method.trial else patience
-            limits = Limits(limits.rtol, int(min(patience, limits.max_iter)), impatient=True)
+            limits = replace(limits, max_iter=int(min(patience, limits.max_iter)), impatient=True)
         self._build = partial(self.method.build, self.system, limits)
         self.engine = self._build()
         self.name, self.preconditioner, self.direct = self.engine.name, self.engine.preconditioner, self.engine.direct
+        self.rough = self.engine.rough
 
     def _attempt(self, work: Callable[[Engine], T]) -> T:
         while True:
@@ -58,11 +61,11 @@ class Fallback(Engine):
                 if not self._waiting and not self._abandoned:
                     raise
                 if self._waiting:
-                    self._stalled.add(self.method.label)
+                    self._history.stalled.add(self.method.label)
                     self._abandoned += [] if self.method.trial else [self.method]
                 else:  # nothing did better, so the favourite gets its full allowance
                     self._waiting, self._abandoned = self._abandoned[:1], []
-                    self._stalled.clear()
+                    self._history.stalled.clear()
             finally:
                 self.steps, self.residual = self._spent + self.engine.steps, max(self.residual, self.engine.residual)
             self._spent = self.steps

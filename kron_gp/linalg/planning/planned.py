@@ -4,15 +4,25 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .. import autodiff
-from ..engines import bounds
+from .. import autodiff, memory
+from ..engines import bounds, cost
 from ..engines.cost import Method
 from ..interface import Engine
+from ..members import row_chunks
 from ..system import System
 from .fallback import Fallback
 from .planner import Choice
 from .reports import Diagnostics
 from .solvers import BOUNDS
+
+_COSTLY = 0.01  # planned seconds
+_OVERRUN = 3  # times the planned steps
+_ROUNDING = 1e-9  # a relative residual that a direct method might leave itself
+
+
+def _solves(system: System, x: Tensor, rhs: Tensor) -> bool:
+    left = system.apply(x).sub_(rhs)
+    return bool((left.flatten(1).norm(dim=1) <= _ROUNDING * rhs.flatten(1).norm(dim=1)).all())
 
 
 class PlannedSystem:
@@ -27,7 +37,7 @@ class PlannedSystem:
     def _engine(self, methods: Sequence[Method]) -> Fallback:
         key = methods[0].engine_key
         if key not in self._engines:
-            self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.stalled, self.frugal)
+            self._engines[key] = Fallback(self.system, methods, self.choice.limits, self.choice.history, self.frugal)
         return self._engines[key]
 
     @property
@@ -37,6 +47,32 @@ class PlannedSystem:
     @property
     def likelihood_solver(self) -> Fallback:
         return self._engine(self.choice.likelihood)
+
+    def weights(self, residuals: Tensor, likelihood: bool) -> Tensor:
+        """C⁻¹ `residuals`. A costly solve starts from the model's latest, and is kept.
+
+        likelihood: whether a log-determinant is wanted too.
+        """
+        system, history, engine = (
+            self.system,
+            self.choice.history,
+            self.likelihood_solver if likelihood else self.solver,
+        )
+        seconds = system.members * engine.method.solve() / cost.rates_of(system.device).second
+        if seconds < _COSTLY and system.sharding is None:
+            return engine.solve(residuals)
+        key, start = system.run.start if system.run else 0, None
+        known = history.weights.get(key)
+        if known is not None and (known.shape, known.device) == (residuals.shape, residuals.device):
+            start = system.restrict(memory.copy(known))
+            if engine.direct and not likelihood and _solves(system, start, residuals):
+                return start
+        method, before = engine.method, engine.steps
+        history.weights[key] = solved = engine.solve(residuals, start)
+        steps = (engine.steps - before) / len(row_chunks(len(residuals), system.batch, system.block))
+        if method.steps and not method.trial and system.sharding is None and steps > _OVERRUN * method.steps:
+            history.steps[method.label] = steps
+        return solved
 
     def rest(self) -> None:
         for engine in self._engines.values():

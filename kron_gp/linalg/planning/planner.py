@@ -37,6 +37,7 @@ from ..engines.traits import Traits
 from ..interface import Limits
 from ..system import System
 from . import candidates, solvers
+from .history import History
 from .reports import Plan
 
 # An exact method is preferred if it costs at most this many times what the estimate would, on the same device.
@@ -65,7 +66,7 @@ class Choice:
     exact: Method | None  # the cheapest that gives exact variances
     logdet: str
     limits: Limits
-    stalled: set[str] = field(default_factory=set)
+    history: History = field(default_factory=History)
 
     @cached_property
     def solving(self) -> list[Method]:
@@ -287,10 +288,8 @@ def _trials(iterative: Sequence[Method], favourite: Method, traits: Traits) -> l
     """
     if favourite.solve() < _TRIAL_FROM * traits.rates.second:
         return []
-    shares = [
-        (m, _TRIAL_STEPS / m.steps) for m in iterative if m.preconditioner.startswith("slices") and m is not favourite
-    ]
-    trials = [replace(m, steps=_TRIAL_STEPS, column=s * m.column, fixed=s * m.fixed, trial=True) for m, s in shares]
+    hopeful = [m for m in iterative if m.preconditioner.startswith("slices") and m is not favourite]
+    trials = [replace(method.taking(_TRIAL_STEPS), trial=True) for method in hopeful]
     return [method for method in trials if method.solve() < favourite.solve() and traits.fits(method.memory)]
 
 
@@ -324,17 +323,31 @@ def choose(
     system: System,
     solver: solvers.Solver | None = None,
     logdet: str = "auto",
-    kept: dict[str, Any] | None = None,
+    history: History | None = None,
     tolerance: float | None = None,
 ) -> Choice:
     """The methods for solves, for the log-determinant and for exact variances, each by its own cost.
 
-    kept: where methods may leave something for the next call, as within a fit.
+    history: what earlier systems of the same model have shown.
     tolerance: the relative residual that will do for solves, in place of the solver's.
     """
-    traits, kept = Traits(system), {} if kept is None else kept
+    history = history or History()
+    choice = _choose(Traits(system), solver, logdet, history, tolerance)
+    choice.history = history
+    return choice
+
+
+def _choose(
+    traits: Traits, solver: solvers.Solver | None, logdet: str, history: History, tolerance: float | None
+) -> Choice:
+    system, kept = traits.system, {} if history.kept is None else history.kept
+
+    def iterative_methods(solver: solvers.Solver | None, columns: int) -> list[Method]:
+        methods = _iterative(traits, solver, Request(columns, kept=kept))
+        return [m.taking(history.steps[m.label]) if m.steps and m.label in history.steps else m for m in methods]
+
     if any(term.mapped for term in system.terms):
-        rest = None if system.on_grid is None else choose(system.on_grid, solver, logdet, kept, tolerance)
+        rest = None if system.on_grid is None else choose(system.on_grid, solver, logdet, history, tolerance)
         return _with_mapped_terms(traits, solver, logdet, rest)
     limits = Limits(solver.rtol, solver.max_iter) if isinstance(solver, solvers.IterativeSolver) else Limits()
     limits = limits if tolerance is None else replace(limits, rtol=tolerance)
@@ -362,7 +375,7 @@ def choose(
     def solving() -> list[Method]:
         if settled or (automatic and any(solving_price(method) <= 0 for method in direct)):
             return _ranked(direct, solving_price, traits)
-        iterative = _iterative(traits, solver, Request(kept=kept))
+        iterative = iterative_methods(solver, 1)
         ranked = _ranked(iterative + (direct if automatic else []), solving_price, traits)
         return _trials(iterative, ranked[0], traits) + ranked if automatic and tolerance is not None else ranked
 
@@ -372,7 +385,7 @@ def choose(
     if logdet == "auto" and (settled or any(_fitting(quick, likelihood_price, traits))):
         determinant = _ranked(direct, likelihood_price, traits)
     else:
-        estimates = _iterative(traits, None if fixed else solver, Request(probe_count(system.cells), kept=kept))
+        estimates = iterative_methods(None if fixed else solver, probe_count(system.cells))
         determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, traits)
     shared = automatic or all(bool(method.steps) != fixed for method in determinant)
     return Choice(solving, determinant, shared, exact, logdet, limits)

@@ -92,6 +92,11 @@ class Modes:
         self.size = sum(self._sizes)
         self.flops = sum(term.flops for term in self._terms)  # there and back
 
+    @property
+    def matrices(self) -> list[Tensor]:
+        """The first term's part of Φ is their Kronecker product, or on two long axes some columns of that."""
+        return self._terms[0].matrices
+
     def expand(self, c: Tensor, out: Tensor | None = None, scratch: Scratch | None = None) -> Tensor:
         """Φ c."""
         scratch = scratch or Scratch()

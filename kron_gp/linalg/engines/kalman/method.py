@@ -1,13 +1,13 @@
 """Which Kalman engine a system gets, and what it costs."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ... import memory
 from ...factors.base import LowRankFactor
+from ...interface import Limits
 from ...recall import recalled, sorting
 from ...system import System
 from .. import cost
@@ -16,7 +16,7 @@ from ..cost import Method
 from ..traits import Traits
 from .features import FeatureKalman
 from .parallel import ParallelKalman
-from .recursions import MOST_GAINS
+from .recursions import MOST_GAINS, Kalman
 from .sites import SiteKalman, sites_needed
 from .swept import SweptKalman
 
@@ -27,6 +27,7 @@ _ADJOINT_FILTERS, _SMOOTHER_FILTERS = 2.3, 3.5  # their arithmetic, in filter pa
 _SOLVE_FLOPS, _SOLVE_PASSES = 8, 10  # for each entry of the gains; for each cell
 _WORKING_COVARIANCES = 8  # beside the checkpoints and one segment's replay
 _CELL_BYTES = 100
+_SINGLE_UP_TO = 3e3  # the prior variance over the noise, up to which float32 keeps about three digits of a gain
 # In parallel over time.
 _SWEEP_CALLS, _MEAN_CALLS, _BACKWARD_CALLS = 16, 8, 25  # for each step of a block
 _LEVEL_CALLS, _JOIN_CALLS = 25, 60  # for each level of a scan: a linear one; that which joins the blocks
@@ -74,10 +75,12 @@ def _feature_count(system: System, axis: int) -> int | None:
     return total
 
 
-def _site_engine(system: System, axis: int, budget: float | None) -> SiteKalman:
+def _site_engine(system: System, axis: int, budget: float | None, steering: bool) -> Kalman:
     timeline = system.terms[0].factors[axis].timeline
     scalar = len(system.terms) == 1 and timeline is not None and timeline.process.size == 1
-    return (SweptKalman if scalar and system.uniform and system.noise > 0 else SiteKalman)(system, axis, budget)
+    engine = SweptKalman if scalar and system.uniform and system.noise > 0 else SiteKalman
+    single = steering and sum(term.mean_variance for term in system.terms) < _SINGLE_UP_TO * system.noise.min()
+    return engine(system, axis, budget, dtype=torch.float32 if single else torch.float64)
 
 
 def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states: int) -> Method:
@@ -87,16 +90,15 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
     transition = _DIAGONAL_STEP if diagonal else _FULL_STEP
     counts, schedules = _schedules(traits, axis)
     sites, states = traits.cells // length, assumed_states or sum(process.size for process in processes)
-    engine: Callable[[System, int, float | None], SiteKalman | FeatureKalman] = _site_engine
     if (features := _feature_count(system, axis)) is not None:
-        engine, sites, schedules = FeatureKalman, features, torch.full_like(counts[None], features)
+        sites, schedules = features, torch.full_like(counts[None], features)
         states = max(process.size for process in processes)
 
     # Operations, and entries of the gains: in either direction, and with every site in the state throughout.
     sizes = torch.cat([schedules, torch.full_like(schedules[:1], sites)]) * states
     seen = counts.minimum(sizes)
     operations = ((2 * seen + transition * rates.traffic) * sizes**2 + 4 * seen**2 * sizes + 2 * seen**3).sum(1)
-    entries = ((seen + sizes) * (seen + sizes if engine is FeatureKalman else seen)).sum(1)
+    entries = ((seen + sizes) * (seen if features is None else seen + sizes)).sum(1)
     *directions, (smoothing, smoother_gains) = torch.stack([operations, entries], 1).tolist()
     (flops, gains), size = min(directions), sites * states
     smoothing += 2 * length * sites * size**2 / 3
@@ -104,10 +106,16 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
     kept = min(cost.DOUBLE * gains, math.inf if budget is None else budget)
     # Variances take a second filter, with every site in its state.
     smoother = covariances + min(cost.DOUBLE * smoother_gains, MOST_GAINS if budget is None else budget)
+
+    def build(system: System, limits: Limits) -> Kalman:
+        if features is not None:
+            return FeatureKalman(system, axis, budget)
+        return _site_engine(system, axis, budget, limits.steering)
+
     return Method(
         name="StateSpace",
         preconditioner="none",
-        build=lambda system, _: engine(system, axis, budget),
+        build=build,
         reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, whatever the gaps",
         setup=flops + (_FILTER_CALLS * length + _SETUP_CALLS) * rates.call,
         column=_SOLVE_FLOPS * gains + _SOLVE_PASSES * rates.sweep * traits.cells,

@@ -47,7 +47,8 @@ class Kalman(AlongTime):
     """One step after another, for one member.
 
     Gains are kept up to `budget` bytes; beyond it they are recomputed from √T checkpoints. With `whole`, time
-    runs forwards and every site stays in the state, as variances and streaming need.
+    runs forwards and every site stays in the state, as variances and streaming need. The steps work in `dtype`: float32
+    takes half the time, and leaves enough digits to steer a fit.
     """
 
     states: int  # s
@@ -60,14 +61,17 @@ class Kalman(AlongTime):
         budget: float | None = None,
         whole: bool = False,
         past: FilterState | None = None,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__(system, axis)
-        self.whole, self.past = whole, past
+        self.whole, self.past, self.dtype = whole, past, dtype
+        self.rough = dtype != torch.float64
         self.budget = min(_GAINS_SHARE * memory.available(system.device), MOST_GAINS) if budget is None else budget
         self._diagonal = False
         span = math.isqrt(self.length - 1) + 1
         self._segments = [range(start, min(start + span, self.length)) for start in range(0, self.length, span)]
         self._arrange()
+        self._arena = memory.Arena(sum(self.counts) * self.active[0] * self.states)
 
     def on(self, system: System, axis: int) -> "Kalman":
         return self if system is self.system and self.whole else type(self)(system, axis, self.budget, whole=True)
@@ -100,7 +104,7 @@ class Kalman(AlongTime):
         self._cells = steps * self.sites + (sites if site_order is None else site_order[sites])
         noise = self.system.noise.detach()
         noise = noise.expand(len(sites)) if self.system.uniform else self.by_time(noise[None]).flatten()[self._cells]
-        self.noises = noise.split(self.counts)
+        self.noises = noise.to(self.dtype).split(self.counts)
 
     def _pack(self, x: Tensor) -> Sequence[Tensor]:
         return self.by_time(x).flatten(0, 1)[self._cells].split(self.counts)
@@ -126,7 +130,7 @@ class Kalman(AlongTime):
 
     @cached_property
     def _transitions(self) -> list[Tensor]:
-        table = self._steps[0].detach().unbind(0)
+        table = self._steps[0].detach().to(self.dtype).unbind(0)
         return [table[which] for which in self._steps[1]]
 
     def _advance(self, a: Tensor, x: Tensor) -> Tensor:
@@ -162,9 +166,13 @@ class Kalman(AlongTime):
     def _absorb(known: Tensor, gain: Gain) -> None:
         known.addmm_(gain.whitened.mT, gain.whitened)
 
+    @staticmethod
+    def _pivots(gain: Gain) -> Tensor:
+        return gain.root.diagonal()
+
     def _initial(self) -> Tensor:
         size = self.active[0] * self.states
-        return self.system.noise.new_zeros(size, size) if self.past is None else self.past.known
+        return self.system.noise.new_zeros(size, size, dtype=self.dtype) if self.past is None else self.past.known
 
     def _sweep(
         self, steps: range, known: Tensor, gains: Sequence[Gain | None] | None = None
@@ -191,14 +199,15 @@ class Kalman(AlongTime):
         kept: list[list[Gain | None] | None] = []
         total = self.system.noise.new_zeros(())
         for steps in self._segments:
+            deadline.check()
             gains = []
             for gain, known in self._sweep(steps, checkpoints[-1]):  # noqa: B007
                 gains.append(gain)
             checkpoints.append(known)
             made = [gain for gain in gains if gain is not None]
             if made:
-                total += 2 * torch.cat([gain.root.diagonal() for gain in made]).log().sum()
-            spent += 8 * sum(tensor.numel() for gain in made for tensor in (gain.root, gain.whitened, *gain.extra))
+                total += 2 * torch.cat([self._pivots(gain) for gain in made]).double().log().sum()
+            spent += sum(tensor.nbytes for gain in made for tensor in (gain.root, gain.whitened, *gain.extra))
             kept.append(gains if spent <= self.budget else None)
         if not total.isfinite():  # CUDA's Cholesky can report success on NaN
             raise not_definite()
@@ -234,7 +243,7 @@ class Kalman(AlongTime):
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         """Forwards for the innovations v; then backwards, x = L⁻ᵀ (v - W λ) and λ <- Aᵀ (λ + Hᵀ x)."""
-        innovations, mean = self._forward(rhs)
+        innovations, mean = self._forward(rhs.to(self.dtype))
         adjoint, solved = torch.zeros_like(mean), []
         for step, gain in self._gains(backwards=True):
             if missing := self.active[step] * self.states - len(adjoint):
@@ -242,7 +251,7 @@ class Kalman(AlongTime):
             if gain is not None:
                 solved.append(self._smooth(step, gain, adjoint, innovations.pop(step)))
             adjoint = self._advance(self._transitions[step].mT, adjoint)
-        return self._unpack(torch.cat(solved[::-1]))
+        return self._unpack(torch.cat(solved[::-1]).to(rhs.dtype))
 
     @abstractmethod
     def _misfit(self, step: int, gain: Gain, innovation: Tensor) -> Tensor:
@@ -307,7 +316,7 @@ class Kalman(AlongTime):
         The step's block of C⁻¹ is L⁻ᵀ B, and N shrinks by Z H + (Z H)ᵀ with Z = (Y - Hᵀ Bᵀ / 2) L⁻¹.
         """
         identity = torch.eye(len(gain.root), dtype=sensitivity.dtype, device=sensitivity.device)
-        inverse = lapack.solve_triangular(gain.root, identity, upper=False)
+        inverse = lapack.triangular_inverse(gain.root, identity)
         mixed = sensitivity @ gain.whitened.mT
         return inverse, mixed, identity.addmm_(gain.whitened, mixed) @ inverse
 
@@ -331,6 +340,7 @@ class Kalman(AlongTime):
                 diagonal, others = self._adjoint()
             finally:
                 self._by_transition = None
+            diagonal, others = diagonal.double(), [None if slope is None else slope.double() for slope in others]
             by_noise = diagonal.sum() if self.system.uniform else self._unpack(diagonal[:, None])[0]
             return [None if slope is None else upstream * slope for slope in (by_noise, by_transition, *others)]
 

@@ -13,6 +13,7 @@ from .base import space_matrix
 from .recursions import FilterState, Gain, Kalman
 
 _SHRINK_BY = 8  # sites leave the state in groups, since each departure copies the covariance
+_UNDERFLOW = 1e-12  # products of smaller covariances would be subnormal in float32, which is slow
 _VANISHED = 1e-9  # a smaller transition has no slope above the rounding of the trace
 
 
@@ -67,6 +68,12 @@ class SiteKalman(Kalman):
                 )
             return torch.cat(by_term, -1).flatten(1)
 
+    @cached_property
+    def _prior(self) -> Tensor:
+        """`_cross` as the steps use it."""
+        cross = self._cross.detach()
+        return cross.to(self.dtype).masked_fill(cross.abs() < _UNDERFLOW * cross.amax(), 0) if self.rough else cross
+
     @property
     def _inputs(self) -> list[Tensor]:
         return [self._cross]
@@ -84,11 +91,14 @@ class SiteKalman(Kalman):
     def _gain(self, step: int, known: Tensor) -> tuple[Gain, Tensor]:
         """L Lᵀ = H P Hᵀ + R, ``(m, m)``, and W = L⁻¹ H P, ``(m, state)``."""
         rows = self.rows[step]
-        shared = self._cross.detach().index_select(0, self.seen[step])[:, : len(known)] - self._read(known, rows)
+        shared = self._prior.index_select(0, self.seen[step])[:, : len(known)] - self._read(known, rows)
         shared = shared.mT.contiguous()  # column-major, which the triangular solve takes without a copy
         innovation = self._read(shared, rows)
         innovation.diagonal().add_(self.noises[step])
         root, failed = torch.linalg.cholesky_ex(innovation)
+        if self.rough:  # a product is three times as fast as a triangular solve, and loses a digit
+            whitened = self._arena.take(len(root), len(known), known)
+            return Gain(root, torch.mm(lapack.triangular_inverse(root), shared.mT, out=whitened)), failed
         return Gain(root, lapack.solve_triangular(root, shared.mT, upper=False)), failed
 
     def _innovate(self, step: int, gain: Gain, mean: Tensor, y: Tensor) -> Tensor:
@@ -125,7 +135,7 @@ class SiteKalman(Kalman):
         Scaling the noise, the prior and `known` together scales the covariance of all that is still to be observed,
         so the three slopes add up to the number of those observations, and the other two are at hand.
         """
-        cross = self._cross.detach()
+        cross = self._prior
         by_cross, sensitivity = torch.zeros_like(cross), cross.new_zeros(0, 0)
         diagonals, slopes = [], cross.new_zeros(self.length)
         for step, gain in self._gains(backwards=True):
@@ -143,6 +153,9 @@ class SiteKalman(Kalman):
 
     def _collect_by_transition(self, slopes: Tensor) -> None:
         """`slopes` holds each step's own share of tr(N known)."""
+        # Nothing is known before the first step, so they add up to zero. What they do add up to is rounding's drift.
+        counts = slopes.new_tensor(self.counts).double()
+        slopes = slopes.double() - counts * (slopes.double().sum() / counts.sum())
         table, which = self._steps[0].detach(), torch.tensor(self._steps[1], device=slopes.device)
         # Not by cumsum, which has no deterministic form on CUDA.
         to_come = scan(torch.ones_like(slopes).view(-1, 1, 1), slopes.flip(0).view(-1, 1, 1)).flatten().flip(0)
@@ -153,7 +166,7 @@ class SiteKalman(Kalman):
     def _adjoint(self) -> tuple[Tensor, Gradients]:
         if self.states == 1:
             return self._scalar_adjoint()
-        by_cross, diagonals = torch.zeros_like(self._cross), []
+        by_cross, diagonals = torch.zeros_like(self._prior), []
         for step, gain, _, sensitivity in self._backward():
             if gain is not None:
                 diagonal, mixed = self._retreat(step, gain, sensitivity)

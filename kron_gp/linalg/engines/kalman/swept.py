@@ -19,7 +19,7 @@ class SweptKalman(SiteKalman):
     takes a product. The first cancels digits where r is huge, which is harmless only if all cells share that r.
 
     It carries P itself in place of `known`. A gain's `whitened` holds the observed columns of I - P Hᵀ S⁻¹ H:
-    B = [r S⁻¹; -P_uo S⁻¹], with its rows in the sites' order.
+    B = [r S⁻¹; -P_uo S⁻¹], with its rows in the sites' order. Its `root` holds only the diagonal.
     """
 
     def on(self, system: System, axis: int) -> SiteKalman:
@@ -45,23 +45,25 @@ class SweptKalman(SiteKalman):
 
     @cached_property
     def _identity(self) -> Tensor:
-        return torch.diag(self.system.noise.new_ones(max(self.counts)))
+        return torch.diag(self._prior.new_ones(max(self.counts)))
 
     def _initial(self) -> Tensor:
-        return self._cross.detach()
+        return self._prior
 
     def _predict(self, step: int, known: Tensor) -> Tensor:
         size = self.active[step]
-        return torch.lerp(self._cross.detach()[:size, :size], known[:size, :size], self._decays[step])
+        return torch.lerp(self._prior[:size, :size], known[:size, :size], self._decays[step])
 
     def _gain(self, step: int, known: Tensor) -> tuple[Gain, Tensor]:
         """It also updates the covariance, in place."""
         seen, unseen, noise = self.seen[step], self._unseen[step], self._noise
-        columns = known.gather(1, seen.expand(len(known), -1))
+        columns = torch.gather(
+            known, 1, seen.expand(len(known), -1), out=self._arena.take(len(known), len(seen), known)
+        )
         innovation = columns.index_select(0, seen)
         innovation.diagonal().add_(noise)
         root, failed = torch.linalg.cholesky_ex(innovation.mT)
-        inverse = lapack.solve_triangular(root, self._identity[: len(seen), : len(seen)], upper=False)
+        inverse = lapack.triangular_inverse(root, self._identity[: len(seen), : len(seen)])
         half = columns.index_select(0, unseen) @ inverse.mT
         regression = (half @ inverse).neg_()
         columns.index_copy_(0, seen, (inverse.mT @ inverse).mul_(noise)).index_copy_(0, unseen, regression)
@@ -69,7 +71,11 @@ class SweptKalman(SiteKalman):
         known.index_copy_(0, unseen, rest.scatter_(1, seen.expand(len(unseen), -1), regression.mul_(-noise)))
         own = torch.mul(columns.mT, -noise, out=known.new_empty(len(seen), len(known)))
         known.index_copy_(0, seen, own.scatter_add_(1, seen[:, None], self.noises[step][:, None]))
-        return Gain(root, columns), failed
+        return Gain(root.diagonal().clone(), columns), failed
+
+    @staticmethod
+    def _pivots(gain: Gain) -> Tensor:
+        return gain.root
 
     @staticmethod
     def _absorb(known: Tensor, gain: Gain) -> None:
@@ -93,7 +99,7 @@ class SweptKalman(SiteKalman):
 
         Of diag(C⁻¹) it gives only each step's sum.
         """
-        cross = self._cross.detach()
+        cross = self._prior
         by_cross, sensitivity = torch.zeros_like(cross), cross.new_zeros(0, 0)
         diagonals, by_scale = cross.new_zeros(2, self.length)
         for step, gain in self._gains(backwards=True):
