@@ -204,7 +204,7 @@ def test_batches_follow_the_data(name, device):
 @pytest.mark.parametrize("name", ["fill", "whitened", "slices", "vecchia", "long axes", "laplace"])
 @pytest.mark.parametrize("device", ["cpu", ON_CUDA])
 def test_autocast_and_offloading_change_nothing(name, device, monkeypatch):
-    monkeypatch.setattr("kron_gp.linalg.cg._SINGLE_FROM", 0)
+    monkeypatch.setattr("kron_gp.linalg.cg.SINGLE_FROM", 0)
 
     def results():
         model = MODELS[name](device)

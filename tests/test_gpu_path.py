@@ -117,7 +117,7 @@ class Shuffled(TorchDispatchMode):
 
 
 def test_float32_steps_do_not_depend_on_the_order_of_additions(gpu_path, small_lattices, monkeypatch):
-    monkeypatch.setattr("kron_gp.linalg.cg._SINGLE_FROM", 0)
+    monkeypatch.setattr("kron_gp.linalg.cg.SINGLE_FROM", 0)
     points = pixels(line(20), line(20)).repeat(3, 1)  # so that the lattice's own scatter has repeats too
     solver = IgnoreGaps(1e-3, preconditioner="vecchia")
     model = kg.GridGP([points], clouded(points), scaled(streaks(), 1.0), gaussian(0.1), solver=solver)
@@ -127,7 +127,7 @@ def test_float32_steps_do_not_depend_on_the_order_of_additions(gpu_path, small_l
 
 
 def test_the_sparse_preconditioner_is_repeatable_and_right(gpu, monkeypatch):
-    monkeypatch.setattr("kron_gp.linalg.cg._SINGLE_FROM", 0)
+    monkeypatch.setattr("kron_gp.linalg.cg.SINGLE_FROM", 0)
     points, solver = pixels(line(15), line(15)), IgnoreGaps(1e-8, preconditioner="vecchia")
     model = kg.GridGP([points], clouded(points).to(gpu), scaled(streaks(), 1.0), gaussian(0.1), solver=solver)
     first, second = model.predict().mean, model.predict().mean

@@ -15,7 +15,7 @@ from maps import clouded, line, pixels, streaks
 from watch import Traffic
 
 # For a fit of Colorado's record on a GPU: its evaluations, the launches of each, and the host reads of all.
-EVALUATIONS, LAUNCHES, READS = 10, 2400, 150
+EVALUATIONS, LAUNCHES, READS = 10, 2500, 150
 
 
 def colorado(every=1, kernel=None):

@@ -15,9 +15,10 @@ from .ranks import Ranks
 
 Map = Callable[[Tensor, Tensor], object]  # (x, out) on (columns, n), in float32 or float64
 
-_SINGLE_FROM = 2**17  # elements; below this a step costs the same in either precision
+SINGLE_FROM = 2**17  # elements; below this a step costs the same in either precision
 _SINGLE_GAIN = 1e-4  # the reduction that one float32 pass is trusted for
 _SINGLE_STEPS = 120
+_CHECKED = 2  # probes
 _SINGLE_PROBE_STEPS = 600  # a probe cannot be resumed in float64, so giving up costs it more than it costs a solve
 
 
@@ -69,6 +70,7 @@ class Krylov:
     impatient: bool = False  # give up as soon as the rate of progress shows that max_iter will not do
     single: bool = True  # try float32 steps
     ranks: Ranks | None = None  # over which the vectors are sharded
+    members: int = 1  # of the batch, which take turns among the columns
     steps: int = 0
     brief: bool = True  # no float32 pass of a solve has stalled; probes run for longer, and do not heed this
 
@@ -136,6 +138,7 @@ class Krylov:
             self.steps += 1
 
         repeat = self._repeater(advance)
+        shortest = 1 if self.ranks is None and memory.on_cpu(b.device) and b.numel() >= SINGLE_FROM else 2
         while step < limit:
             deadline.check()
             stretch = min(stretch, limit - step)  # steps until the host next looks at the residual
@@ -153,14 +156,14 @@ class Krylov:
             remaining = _steps_left(history)
             if eager and step >= 30 and step + remaining > 3 * limit:
                 break
-            stretch = int(min(max(0.7 * remaining, 2), 10))
+            stretch = int(min(max(0.7 * remaining, shortest), 10))
         short = math.exp(history[-1][1])
         raise Stalled(f"CG stopped after {step} steps with a residual {short:.2g} times its tolerance").at(
             worst_of(left)
         )
 
     def _tries_single(self, b: Tensor) -> bool:
-        return self.single and (b.numel() if self.ranks is None else self.ranks.count(b.numel())) >= _SINGLE_FROM
+        return self.single and (b.numel() if self.ranks is None else self.ranks.count(b.numel())) >= SINGLE_FROM
 
     def _residual(self, b: Tensor, x: Tensor) -> Tensor:
         r = memory.empty(b.shape, b)
@@ -204,20 +207,22 @@ class Krylov:
             self.brief = False
         return self._iterate(b, b.dtype, gains, self.max_iter, natural=True).x
 
-    def probe(self, b: Tensor) -> Run:
-        """One unbroken run, as quadrature needs, to an accuracy far inside the probes' own noise."""
-        gain, iterate = b.new_full((len(b),), _SINGLE_GAIN), partial(self._iterate, b, natural=True, recorded=True)
+    def probe(self, b: Tensor, accuracy: float = _SINGLE_GAIN) -> Run:
+        """One unbroken run, as quadrature needs, to an `accuracy` far inside the probes' own noise."""
+        gain, iterate = b.new_full((len(b),), accuracy), partial(self._iterate, natural=True, recorded=True)
         if self._tries_single(b):
             try:
-                run = iterate(torch.float32, gain, min(_SINGLE_PROBE_STEPS, self.max_iter))
+                run = iterate(b, torch.float32, gain, min(_SINGLE_PROBE_STEPS, self.max_iter))
                 # The exact residual is orthogonal to x, so this measures what float32 has cost.
-                drift = self.total(self._residual(b, run.x).mul_(run.x).sum(1)) / self.total((b * run.x).sum(1))
+                # The probes are alike, so a few of them will do.
+                own, x = (values[: self.members * _CHECKED].double() for values in (b, run.x))
+                drift = self.total(self._residual(own, x).mul_(x).sum(1)) / self.total((own * x).sum(1))
                 if drift.abs().max() < 1e-5:
                     return run
             except Stalled:
                 pass
             self.single = False
-        return iterate(b.dtype, gain / 10, self.max_iter)
+        return iterate(b.double(), torch.float64, gain.double() / 10, self.max_iter)
 
 
 def worst_of(errors: Tensor) -> int:

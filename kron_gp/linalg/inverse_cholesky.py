@@ -26,28 +26,35 @@ def padded_cholesky(blocks: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
 def group_rows(upper: Tensor, absent: Tensor, group: int) -> tuple[Tensor, Tensor]:
     """From Lᵀ: the rows of Uᵀ ``(q, g, k)``, and the log conditional deviations ``(q, g)``."""
     last = torch.eye(upper.shape[1], dtype=upper.dtype, device=upper.device)[-group:] * ~absent[:, -group:, None]
-    rows = lapack.solve_triangular(upper, last.mT, upper=True).mT
+    rows = lapack.solve_triangular(upper.mT, last, upper=False, left=False)
     return rows, upper.diagonal(dim1=1, dim2=2)[:, -group:].log()
 
 
 class InverseCholesky:
     """`sets` is ``(groups, k)`` with the `group` members last, and -1 where absent.
 
-    `covariance` takes ``(q, k)`` positions to a new ``(q, k, k)``. Vectors are ``(columns, size)``.
+    `covariance` takes ``(q, k)`` positions to a new ``(q, k, k)`` of that `dtype`. Vectors are ``(columns, size)``.
     """
 
-    def __init__(self, sets: Tensor, group: int, covariance: Callable[[Tensor], Tensor], like: Tensor) -> None:
+    def __init__(
+        self,
+        sets: Tensor,
+        group: int,
+        covariance: Callable[[Tensor], Tensor],
+        like: Tensor,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
         # Absent places have zero coefficients. Each group puts them on a place of its own, so that none is crowded.
         self.sets, self.group = torch.where(sets < 0, sets.amax(1, keepdim=True).clamp_min(0), sets), group
         self._scatters: list[Scatter] = []
         count, width = sets.shape
-        dtype = like.dtype if count * group * width <= _DOUBLE_UP_TO else torch.float32
+        self._dtype, dtype = dtype, dtype if count * group * width <= _DOUBLE_UP_TO else torch.float32
         rows, failures = memory.empty((count, group, width), like, dtype), []
         self.logdet = like.new_zeros(())  # of (U Uᵀ)⁻¹
         for chunk in self._by_blocks():
             upper, failed = padded_cholesky(covariance(self.sets[chunk]), sets[chunk] < 0)
             rows[chunk], deviations = group_rows(upper, sets[chunk] < 0, group)
-            self.logdet += 2 * deviations.sum()
+            self.logdet += 2 * deviations.sum(dtype=like.dtype)
             failures.append(failed.any())
         if torch.stack([*failures, ~self.logdet.isfinite()]).any():
             raise not_definite()
@@ -108,5 +115,5 @@ class InverseCholesky:
     def logdet_slopes(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Positions ``(q, k)``, and the gradient of `logdet` in their covariance ``(q, k, k)``."""
         for chunk in self._by_blocks():
-            rows = self._rows.value[chunk].double()
+            rows = self._rows.value[chunk].to(self._dtype)
             yield self.sets[chunk], rows.mT @ rows

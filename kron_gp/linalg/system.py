@@ -117,14 +117,10 @@ class Term:
         """Draws from N(0, this term), ``(count, *shape)``."""
         return self.root.apply(self.root.white(count, source))
 
-    def white(self, count: int, source: torch.Generator | None) -> Tensor:
+    def white(self, count: int, source: torch.Generator | None, dtype: torch.dtype = torch.float64) -> Tensor:
         """Standard normal vectors for this term to act on."""
-        shape = (count, *self.input_shape)
-        return (
-            randn(shape, self.scale, source)
-            if self.sharding is None
-            else self.sharding.white(shape, self.scale, source)
-        )
+        draw = randn if self.sharding is None else self.sharding.white
+        return draw((count, *self.input_shape), self.scale.detach().to(dtype), source)
 
     def diagonal(self) -> Tensor:
         diagonals = [factor.diagonal() for factor in self.factors]
@@ -158,7 +154,7 @@ class Term:
         if self.batch:  # a shared factor adds up the members' shares, so they are scaled first
             scale, scaled = (
                 scale.new_ones(()),
-                (by_member(v, self.batch) * padded(scale, len(self.shape))).flatten(0, 1),
+                (by_member(v, self.batch) * padded(scale, len(self.shape)).to(v.dtype)).flatten(0, 1),
             )
         gradients: list[Tensor | None] = []
         for axis, factor in enumerate(self.factors):

@@ -205,7 +205,7 @@ class DenseFactor(Factor):
         """Σ u vᵀ over all lines along the axis."""
         if self.batch:
             return [u @ v.mT]
-        total = torch.zeros_like(self.dense)
+        total = torch.zeros_like(self.dense, dtype=u.dtype)
         for piece in self._pieces(v):
             total.addmm_(_columns(u[piece]), _columns(v[piece]).mT)
         return [total]

@@ -5,14 +5,16 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ... import memory
-from ...cg import Krylov, Map, Stalled, worst_of
+from ...cg import SINGLE_FROM, Krylov, Map, Stalled, worst_of
 from ...decompose import generator
+from ...factors.base import DenseFactor
 from ...interface import Engine, Gradients, Limits, LogDet
 from ...members import padded, row_chunks
 from ...memory import CHUNK
@@ -20,6 +22,8 @@ from ...system import System, accumulate
 from .. import cost
 from ..cost import Method
 from ..traits import Traits
+
+_SINGLE_UP_TO = 1e6  # the largest eigenvalue over the noise
 
 
 @dataclass
@@ -62,7 +66,7 @@ class Iterative(Engine):
     def _krylov(self, apply: Map, precondition: Map | None, weights: memory.Precisions | None = None) -> Krylov:
         limits = self.limits
         krylov = Krylov(apply, precondition, limits.max_iter, weights, limits.impatient, ranks=self.system.sharding)
-        krylov.single, krylov.brief = self._single, self._brief
+        krylov.single, krylov.brief, krylov.members = self._single, self._brief, self.system.members
         return krylov
 
     @contextmanager
@@ -73,6 +77,15 @@ class Iterative(Engine):
         finally:
             self.steps += krylov.steps
             self._single, self._brief = krylov.single, krylov.brief
+
+    @cached_property
+    def _probe_dtype(self) -> torch.dtype:
+        """Float32 where its rounding stays far under the probes' own noise, and every factor can take it."""
+        system = self.system
+        dense = all(type(factor) is DenseFactor for term in system.terms for factor in term.factors)
+        large = probe_count(system.cells) * system.cells >= SINGLE_FROM
+        mild = dense and large and (sum(t.largest for t in system.terms) < _SINGLE_UP_TO * system.noise.min()).all()
+        return torch.float32 if mild and not any(term.mapped for term in system.terms) else torch.float64
 
     def _norms(self, x: Tensor) -> Tensor:
         """Per column, the plain norm and the norm in units of each cell's noise; a solve must meet both."""
@@ -154,8 +167,9 @@ class Iterative(Engine):
             # E[uᵀ dC u] = tr(C⁻¹ dC), with a variance of only the Fisher information.
             total = None
             for stored in solved:
-                u = stored.double()
-                total = accumulate(total, system.adjoint(system.weighted(u, upstream / count), u))
+                u = stored.to(self._probe_dtype)
+                slopes = system.adjoint(system.weighted(u, (upstream / count).to(u.dtype)), u)
+                total = accumulate(total, [None if slope is None else slope.double() for slope in slopes])
             gradients = total or []
             if spread is not None and gradients[0] is not None:
                 gradients[0] = _blend_noise_gradient(system, gradients[0], spread, upstream)

@@ -20,6 +20,7 @@ from ...system import System
 from .. import cost
 from ..candidate import Candidate, Request
 from ..cost import Method
+from ..direct.eigen import NEGLIGIBLE
 from ..traits import Traits
 from .base import cg_method
 from .modes import Modes
@@ -67,6 +68,7 @@ class Deflated(Whitened):
     """For one term on two axes, with one noise variance. The records lie along `axis`."""
 
     preconditioner = LABEL
+    _weakest = NEGLIGIBLE  # the loadings need every mode in space
 
     def __init__(self, system: System, limits: Limits, axis: int) -> None:
         super().__init__(system, limits, rank=0, columns=1, speckled=False)

@@ -83,10 +83,11 @@ class Modes:
     Coefficients are ``(columns, size)``, the terms side by side.
     """
 
-    def __init__(self, system: System, weights: Tensor) -> None:
+    def __init__(self, system: System, weights: Tensor, weakest: float = NEGLIGIBLE) -> None:
+        """Modes may be left out if their share of the noise is under `weakest`."""
         self.system = system
         scales = marginal_scales(weights, system) if system.sharding is None else [None] * weights.dim()
-        largest = weights.view(*system.batch, -1).amax(-1)
+        largest = weights.view(*system.batch, -1).amax(-1) * (NEGLIGIBLE / weakest)
         self._terms, self._bases = zip(*(_modes(term, scales, largest) for term in system.terms), strict=True)
         self._sizes = [term.size for term in self._terms]
         self.size = sum(self._sizes)
@@ -121,11 +122,11 @@ class Modes:
         self.system.each(field).mul_(weights)
         return self.project(field, out, scratch)
 
-    def white(self, count: int, source: torch.Generator) -> Tensor:
+    def white(self, count: int, source: torch.Generator, dtype: torch.dtype = torch.float64) -> Tensor:
         """Standard normal coefficients, drawn on the grid so that they do not depend on eigenvector signs."""
-        out = memory.empty((count, self.size), self.system.noise)
+        out = memory.empty((count, self.size), self.system.noise, dtype)
         for basis, coefficients in zip(self._bases, out.split(self._sizes, 1), strict=True):
-            basis.project(self.system.terms[0].white(count, source), coefficients, Scratch())
+            basis.project(self.system.terms[0].white(count, source, dtype), coefficients, Scratch())
         return out
 
     def strengths(self, weights: Tensor) -> Tensor:
@@ -148,5 +149,5 @@ class Modes:
                 index[axis] = torch.where(chosen >= start, along + offsets[axis], index[axis])
                 offsets[axis] += ranks[axis]
             start += term.size
-        vectors = [torch.cat([term.matrices[axis] for term in self._terms], 1) for axis in axes]
+        vectors = [torch.cat([term.matrices[axis] for term in self._terms], 1).to(weights.dtype) for axis in axes]
         return gram(vectors, index, weights)

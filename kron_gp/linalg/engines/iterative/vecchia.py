@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import memory
-from ...blocks import block_inputs, blocks, blocks_adjoint
+from ...blocks import LayeredBlocks
 from ...cg import Stalled
 from ...decompose import generator, randn
 from ...errors import ConvergenceError
@@ -31,6 +31,9 @@ from .ignore_gaps import IgnoreGaps, Preconditioner
 
 LABEL = "vecchia"
 _TINY = 128  # cells
+_ACCURACY = 1e-3  # of the probes, which carry only a correction
+# Float32 makes U from so many entries of blocks, where the prior variance is at most so many times the noise.
+_SINGLE_FROM, _SINGLE_UP_TO = 2**24, 300
 
 
 def probe_count(cells: int) -> int:
@@ -43,7 +46,12 @@ def probe_count(cells: int) -> int:
 
 class SparseInverse(Preconditioner):
     def __init__(self, system: System, geometry: Geometry) -> None:
-        self.factor = InverseCholesky(geometry.conditioning[0], geometry.group, partial(blocks, system), system.noise)
+        sets = geometry.conditioning[0]
+        large = sets.numel() * sets.shape[1] > _SINGLE_FROM
+        single = large and sum(term.mean_variance for term in system.terms) < _SINGLE_UP_TO * system.noise.min()
+        dtype = torch.float32 if single else torch.float64
+        self.blocks = LayeredBlocks(system, geometry.sweep, 1 + geometry.depth, -geometry.group, dtype)
+        self.factor = InverseCholesky(sets, geometry.group, self.blocks, system.noise, dtype)
         self.logdet = self.factor.logdet
 
     def apply(self, r: Tensor, out: Tensor, scratch: Scratch) -> object:
@@ -100,13 +108,14 @@ class Vecchia(IgnoreGaps):
         """
         system, source, count = self.system, generator(self.system.device), probe_count(self.system.cells)
         wanted = any(tensor.requires_grad for tensor in system.inputs)
-        moments, stored = [], []
+        assert isinstance(self._inverse, SparseInverse)
+        moments, stored, blocks = [], [], self._inverse.blocks
         for chunk in memory.chunks(count, system.cells):
             signs = self._white(chunk.stop - chunk.start, source).sign_()
             krylov = self._krylov(lambda z, out: out.copy_(self._whitened(z)), None)
             try:
                 with self._counting(krylov):
-                    run = krylov.probe(signs)
+                    run = krylov.probe(signs, _ACCURACY)
             except Stalled as error:
                 raise self._failure(error) from None
             nodes, weights = run.quadrature()
@@ -122,7 +131,7 @@ class Vecchia(IgnoreGaps):
             for correction, probe in stored:
                 u, v = self._weights(correction.double()).div_(count), self._weights(probe.double())
                 total = accumulate(total, system.adjoint(u, v))
-            slopes = [*blocks_adjoint(system, self._factor.logdet_slopes()), *(total or [])]
+            slopes = [*blocks.adjoint(self._factor.logdet_slopes()), *(total or [])]
             return [None if slope is None else upstream * slope for slope in slopes]
 
         logs, excess, covariance, variance, squares = torch.cat(moments, 1)
@@ -135,7 +144,7 @@ class Vecchia(IgnoreGaps):
         spread = (base.standard_error(estimates) * understated).maximum(
             (2 * system.observed * left.clamp_min(0) / count).sqrt()
         )
-        return LogDet(estimates.mean(), spread, [*block_inputs(system), *system.inputs], gradient)
+        return LogDet(estimates.mean(), spread, [*blocks.inputs, *system.inputs], gradient)
 
 
 _TREE, _SEARCH = 6000, 1500  # for each observed cell: at each level of the tree; for each neighbour
@@ -186,7 +195,7 @@ def _method(traits: Traits, request: Request) -> Method:
         geometry = request.kept[LABEL] = earlier if earlier and earlier.resembles(geometry) else geometry
     coefficients = traits.observed * geometry.width
     entries = coefficients * geometry.width / geometry.group
-    lookups = _ENTRY * entries * traits.terms * traits.axes
+    lookups = _ENTRY * entries * traits.terms * (len(geometry.space) + bool(geometry.depth)) / (1 + geometry.depth) ** 2
     factoring = _SMALL_MATRIX * entries * (geometry.width / 3 + geometry.group)
     search = traits.observed * (
         _TREE * math.log2(traits.cells / len(geometry.order) + 1) + _SEARCH * geometry.neighbours

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ... import lapack, memory
 from ...cg import Krylov
-from ...decompose import strict_cholesky
+from ...decompose import factorise, strict_cholesky
 from ...interface import Engine, Limits
 from ...members import for_rows, gather, put, times
 from ...memory import Precisions, Scratch
@@ -21,12 +21,15 @@ from ...system import System
 from .. import cost
 from ..candidate import Candidate, Request
 from ..cost import Method
+from ..direct.eigen import NEGLIGIBLE
 from ..traits import Traits
 from .base import Iterative, Probes, cg_method
 from .modes import Modes
 
 STREAMED = "whitened, in slabs"
 _LARGEST_RANK = 4096
+_SINGLE_RANK, _SINGLE_PIVOT = 256, 1e-2  # for a block in float32: its least size, and its least pivot over the diagonal
+_WEAK, _WEAK_FROM = 3e-4, 2**14  # a mode's share of the noise; cells
 _BLOCK_UP_TO = 2**25  # cells
 _HARD_STEPS = 100  # expected without a block, where the gaps are holes
 _STEP_CALLS, _CELL_STEP = 25, 300  # beside the products: for each step; for each cell and column
@@ -79,7 +82,13 @@ class Whitened(Iterative):
 
     @cached_property
     def modes(self) -> Modes:
-        return Modes(self.system, self._precision.value)
+        return Modes(self.system, self._precision.value, self._weakest)
+
+    @property
+    def _weakest(self) -> float:
+        """A large Gaussian system leaves its weak modes to refinement. Newton's method on the modes needs them all."""
+        system = self.system
+        return _WEAK if system.uniform and system.sharding is None and system.cells >= _WEAK_FROM else NEGLIGIBLE
 
     @cached_property
     def _diagonal(self) -> Precisions:
@@ -96,10 +105,15 @@ class Whitened(Iterative):
         if not rank:
             return None
         strongest, chosen = diagonal.topk(rank)
-        block = self.modes.gram(chosen, self._precision.value)
-        block.diagonal(dim1=-2, dim2=-1).add_(1)
-        root = strict_cholesky(block)
-        excess = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - strongest.log().sum(-1)
+        # Any definite matrix will do as the block, and float32 keeps it so where the diagonal does most.
+        mild = self._speckled and self._single and rank >= _SINGLE_RANK and not self.system.batch
+        for dtype in (torch.float32, torch.float64)[not (mild and self._probe_dtype == torch.float32) :]:
+            block = self.modes.gram(chosen, self._precision.value.to(dtype))
+            block.diagonal(dim1=-2, dim2=-1).add_(1)
+            root, failed = (strict_cholesky(block), None) if dtype == torch.float64 else factorise(block)
+            if failed is None or not (failed or (root.diagonal().square() < _SINGLE_PIVOT * strongest).any()):
+                break
+        excess = 2 * root.diagonal(dim1=-2, dim2=-1).double().log().sum(-1) - strongest.log().sum(-1)
         return chosen, Precisions(lapack.cholesky_inverse(root)), excess
 
     def _problem(self) -> Krylov:
@@ -142,7 +156,7 @@ class Whitened(Iterative):
         size = self.system.total(weighted.mul_(residual).flatten(1).sum(1)).sqrt()
         del weighted
         with self._counting(krylov):
-            c = krylov.solve(b, gain * size)
+            c = krylov.solve(b, gain.clamp_min(self._weakest / 3) * size)
         del krylov, b
         field = self.modes.expand(c)
         each(torch.sub(residual, field, out=field)).mul_(precision)
@@ -150,16 +164,17 @@ class Whitened(Iterative):
 
     def _probe(self, count: int, source: torch.Generator) -> Probes:
         """log|C| = log|I + Φᵀ W Φ| - log|W|, from the draws w - Φᵀ W^½ w' ~ N(0, I + Φᵀ W Φ)."""
-        system, precision = self.system, self._precision.value
+        system, dtype = self.system, self._probe_dtype if self._single else torch.float64
         # The solution is a prior draw's deviation from the posterior mean that the draw itself would give.
-        scaled_noise = system.terms[0].white(count, source)
+        scaled_noise = system.terms[0].white(count, source, dtype)
+        precision = self._precision.like(scaled_noise)
         system.each(scaled_noise).mul_(precision.sqrt())
-        b = self.modes.white(count, source).sub_(self.modes.project(scaled_noise))
+        b = self.modes.white(count, source, dtype).sub_(self.modes.project(scaled_noise))
         krylov = self._problem()
         with self._counting(krylov):
             run = krylov.probe(b)
         del krylov, b
-        deviations = self.modes.expand(run.x)
+        deviations = self.modes.expand(run.x.to(dtype))
         size = self.modes.size if system.sharding is None else system.sharding.count(self.modes.size)
         logdets = for_rows(self._known_logdet, count) + size * run.mean_log()
         system.each(scaled_noise).addcmul_(system.each(deviations), precision)
@@ -168,6 +183,9 @@ class Whitened(Iterative):
     @cached_property
     def _known_logdet(self) -> Tensor:
         known = self.system.total(self._diagonal.value.log().sum(-1)) + self.system.noise_logdet()
+        if self._weakest == _WEAK:  # log(1 + s) is s for the modes that were left out
+            whole = sum(self.system.cell_sum(self._precision.value * term.diagonal()) for term in self.system.terms)
+            known = known + whole - (self._diagonal.value - 1).sum(-1)
         return known if self._block is None else known + self._block[2]
 
 
