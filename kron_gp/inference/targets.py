@@ -11,7 +11,6 @@ from torch import Tensor
 from ..kernels.rows import extended, flat_index
 from ..linalg import memory
 from ..linalg.decompose import randn
-from ..linalg.engines.kalman.base import AlongTime
 from ..linalg.interface import Engine
 from ..linalg.kron import unravel
 from ..linalg.members import padded
@@ -131,10 +130,10 @@ class OnGrid(Target):
 
     def explained(self, engine: Engine) -> Tensor:
         """The variance that the data remove, from a direct engine."""
-        if not isinstance(engine, AlongTime) or self._in_union[engine.axis] is None:
+        if (time := engine.time_axis) is None or self._in_union[time] is None:
             return self.picked(engine.explained(self.cross))
         # New times join the filter as empty steps.
-        prior, system, time = self.prior, engine.system, engine.axis
+        prior, system = self.prior, engine.system
         axes = [self.union[time] if axis == time else points for axis, points in enumerate(prior.axes)]
         terms = prior.covariance.reusing(prior.terms, prior.axes, axes, cross=False)
         padding = (0, 0) * (len(axes) - 1 - time) + (0, len(axes[time]) - system.shape[time])

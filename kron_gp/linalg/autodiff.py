@@ -10,6 +10,7 @@ from ..internals import graph_is_kept
 from .interface import Engine, Gradients
 from .memory import full_precision
 from .system import System
+from .threads import on_free_cores
 
 
 class _Attached(torch.autograd.Function):
@@ -24,7 +25,7 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         _, *inputs = ctx.saved_tensors
-        with torch.no_grad(), full_precision():
+        with torch.no_grad(), full_precision(), on_free_cores():
             gradients = ctx.adjoint(upstream)
         if not graph_is_kept():  # the factorisations behind the adjoint go with the saved tensors
             ctx.adjoint = None

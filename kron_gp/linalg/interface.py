@@ -39,6 +39,7 @@ class Engine(ABC):
     name: str
     preconditioner = "none"
     direct = True
+    time_axis: int | None = None  # along which `explained` takes only the system's own points
     rough = False  # a direct engine that works in float32
     frugal = False  # `rest` drops what was set up, so a gradient must begin again
     steps = 0  # CG steps taken so far
@@ -63,4 +64,8 @@ class Engine(ABC):
 
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """diag(K* C⁻¹ K*ᵀ) on the grid of `cross`, exactly: the variance that the data remove."""
+        raise NotImplementedError
+
+    def on(self, system: System, axis: int) -> "Engine":
+        """For an engine with a `time_axis`: the same kind for a `system` with more times along `axis`."""
         raise NotImplementedError

@@ -166,7 +166,10 @@ class Term:
                 sides = [
                     _member_lines(x, axis, factor.batch) if factor.batch else x.reshape(shape) for x in (own, later)
                 ]
-                gradients += [scale * slope for slope in factor.adjoint(*sides)]
+                slopes = factor.adjoint(*sides)
+                gradients += [scale * slope for slope in slopes]
+                if axis == len(self.factors) - 1 and isinstance(factor, DenseFactor) and not self.batch:
+                    return [(slopes[0] * factor.dense.detach()).sum(), *gradients]  # which spares the last product
             else:
                 gradients += [None] * len(factor.values)
             u, v = self._across(axis, u, v)

@@ -20,7 +20,7 @@ from ..inference.variance import affordable_variance, sampled_variance
 from ..inference.variational import Variational, too_wide
 from ..likelihoods import LogConcave, NegativeBinomial
 from ..likelihoods.gaussian import OutputNoise, noise_variance
-from ..linalg import memory
+from ..linalg import memory, threads
 from ..linalg.planning.planner import VARIANCE_SAMPLES
 from ..linalg.planning.reports import Diagnostics
 from .locations import Locations
@@ -149,7 +149,7 @@ class FieldPosterior(Posterior):
     def _each(self, work: Callable[[Field, Target], Any]) -> list[Any]:
         results = []
         for field, target in zip(self.fields, self.targets, strict=True):
-            with memory.full_precision(), field.system.together():
+            with memory.full_precision(), threads.on_free_cores(), field.system.together():
                 results.append(work(field, target))
             field.planned.rest()
         return results

@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 from ..checks import check_count
 from ..dropin.problem import problem_of, training_in_float64
 from ..inference.problem import Pose, Problem, WarmStart
-from ..linalg import deadline, memory
+from ..linalg import deadline, memory, threads
 from ..linalg.errors import ApproximationWarning, ConvergenceError
 from ..models.grid_gp import GridGP
 from . import pilot, search
@@ -188,7 +188,7 @@ def _until(steps: Steps, seconds: float | None) -> Iterator[tuple[float | None, 
     """`steps`, which raise `OutOfTime` from within a solve once so many `seconds` have passed."""
     end = time.perf_counter() + (seconds or math.inf)
     while True:
-        with deadline.after(end - time.perf_counter()):
+        with deadline.after(end - time.perf_counter()), threads.on_free_cores():
             step = next(steps, None)
         if step is None:
             return

@@ -1,7 +1,7 @@
 """How a method offers itself to the planner."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .cost import Method
@@ -30,4 +30,5 @@ class Candidate:
 
     def methods(self, traits: Traits, request: Request) -> list[Method]:
         found = self.method(traits, request)
-        return found if isinstance(found, list) else [found]
+        methods = found if isinstance(found, list) else [found]
+        return [replace(method, family=method.family or self.name or method.name).calibrated() for method in methods]

@@ -1,8 +1,8 @@
-"""How a method states its cost and memory, and the one table of constants that all such statements use.
+"""How a method states its cost and memory, and the rates of each device.
 
 Costs are float64 operations at the rate of the device's matrix product. They are for one batch member as if it were
-alone, so that its method does not depend on its company. The rates are nominal and never timed, so the same problem
-on the same kind of device gets the same plan.
+alone, so that its method does not depend on its company. Each engine counts its own operations, and
+`calibration` corrects those counts. Nothing is timed while planning.
 """
 
 import functools
@@ -15,6 +15,7 @@ import torch
 
 from ..interface import Engine, Limits
 from ..system import System
+from .calibration import FACTORS, Factors
 
 NARROWEST = 20  # a narrower matrix product waits for memory, and costs as much as this width
 DOUBLE = 8  # bytes
@@ -124,6 +125,7 @@ class Method:
     trial: bool = False  # whether it is given up after `steps`
     column_memory: float = 0  # bytes for each right-hand side, of which `memory` counts the `probes`
     variance_memory: float = 0  # bytes that exact variances take beyond `memory`
+    family: str = ""  # its row in `calibration`
 
     @property
     def label(self) -> str:
@@ -146,6 +148,19 @@ class Method:
         share = steps / self.steps
         return replace(
             self, steps=steps, column=share * self.column, fixed=share * self.fixed, logdet=share * self.logdet
+        )
+
+    def calibrated(self) -> "Method":
+        """With the costs that measurement gives, in place of the counted ones."""
+        by = FACTORS.get(self.family, Factors())
+        method = self.taking(by.steps * self.steps) if self.steps else self
+        return replace(
+            method,
+            setup=by.setup * method.setup,
+            column=by.solve * method.column,
+            fixed=by.solve * method.fixed,
+            logdet=by.logdet * method.logdet,
+            variance=by.variance * method.variance,
         )
 
     def solve(self, columns: int = 1) -> float:

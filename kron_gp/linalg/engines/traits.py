@@ -1,6 +1,5 @@
 """What the methods need to know of a system to say whether they apply, and what they would cost."""
 
-import math
 from functools import cached_property
 from itertools import chain
 
@@ -13,9 +12,11 @@ from ..factors.tabulated import TabulatedFactor
 from ..recall import recalled
 from ..system import System
 from . import cost
+from .spectra import Spectrum
 
 _PATCHY = 0.25  # gaps whose neighbours are correlated more than this count as holes, not as speckle
-_FLAT = 1 - 1e-9  # a factor that reaches this share of its axis is constant
+_UNKNOWN_DECAY = 0.3  # the power of the largest eigenvalue that stands for a middling one
+_FEWEST_STEPS, _STEPS_BY_GAPS, _CROWDED, _CROWDING = 8, 45, 0.3, 1.5
 _STRUCTURED_WIDTH = 150  # values that a factor which is not dense keeps for each point
 _FACTOR_BYTES = 3 * cost.DOUBLE  # a value, its gradient, and autograd's copy
 _TRANSFORM_COPIES = 4  # of a table: its transform, and the buffers of a product
@@ -106,21 +107,19 @@ class Traits:
         """Each term's largest eigenvalue over the noise, falling; of the hardest member."""
         return sorted(self._strengths, reverse=True)
 
-    def strengths_beyond(self, modes: int) -> list[float]:
-        """The same, without the terms that are constant along an axis and so have at most that many `modes` in all."""
-        if self.terms == 1:
-            return self.strengths
-        shape, kept = self.system.shape, []
-        counts = [
-            math.prod(n for n, reach in zip(shape, own, strict=True) if reach < _FLAT * n) for own in self._reaches
-        ]
-        for count, strength in sorted(zip(counts, self._strengths, strict=True)):
-            modes -= count
-            kept += [strength] if modes < 0 or count == self.cells else []
-        return sorted(kept, reverse=True) or [0.0]
+    @cached_property
+    def spectrum(self) -> Spectrum | None:
+        """None where members or ranks would each have their own."""
+        known = not self.system.batch and self.system.sharding is None and self.positive
+        return Spectrum(self.system, self._reaches) if known else None
+
+    def strength_beyond(self, modes: float) -> float:
+        """The largest eigenvalue over the noise, after the first so many `modes`."""
+        return self.strengths[0] ** _UNKNOWN_DECAY if self.spectrum is None else self.spectrum.beyond(modes)
 
     @cached_property
     def _reaches(self) -> list[list[float]]:
+        """For each term and axis, about how many points it links to each."""
         factors = [factor for term in self.system.terms for factor in term.factors]
         reaches = torch.stack([(factor.largest / factor.diagonal().mean(-1)).max() for factor in factors])
         return reaches.view(self.terms, -1).tolist()
@@ -146,14 +145,14 @@ class Traits:
         return self.scattered and self.terms == 1 and self.decomposable
 
     @property
-    def gap_condition(self) -> float:
-        return self.gap_condition_at(self.strengths[0])
+    def speckled_steps(self) -> float:
+        """CG's steps where one term's eigenvectors leave only scattered gaps; an empirical fit.
 
-    def gap_condition_at(self, strength: float) -> float:
-        """The condition number that the gaps leave after the complete grid's exact solve; an empirical fit."""
-        share, strength = min(max(self.system.fewest, 1) / self.cells, 1), 1 + strength
-        speckled = min(strength, 1 + 2 * (1 - share) / share**2)
-        return speckled if self.scattered else max(speckled, strength**0.75)
+        Gaps matter more where the modes that rise above the noise are nearly as many as the observations.
+        """
+        share = self.gaps / self.cells
+        crowding = 1 + _CROWDING * share * self.strength_beyond(_CROWDED * self.system.fewest) ** 0.5
+        return (_FEWEST_STEPS + _STEPS_BY_GAPS * share) * crowding if share else 2
 
     def slice_counts(self, axis: int) -> list[int]:
         """Observed cells in each slice across `axis`; the most of any member."""

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .. import memory
+from .. import memory, threads
 from ..engines import cost
 from ..engines.cost import Method
 from ..errors import ConvergenceError
@@ -17,6 +17,7 @@ from ..system import System
 from .history import History
 
 T = TypeVar("T")
+_MANY, _CLEARLY = 8, 1.5  # columns; times sooner
 _PATIENCE, _LEAST_STEPS = 3, 200  # a method gets this many times its expected steps, and no fewer than these
 
 
@@ -55,7 +56,7 @@ class Fallback(Engine):
     def _attempt(self, work: Callable[[Engine], T]) -> T:
         while True:
             try:
-                with memory.full_precision(), self.system.naming():
+                with memory.full_precision(), threads.on_free_cores(), self.system.naming():
                     return work(self.engine)
             except ConvergenceError:
                 if not self._waiting and not self._abandoned:
@@ -72,7 +73,16 @@ class Fallback(Engine):
             self._take_next()
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
+        columns = len(rhs) // self.system.members
+        while columns >= _MANY and self._waiting and self._sooner_by_next(columns):
+            self._spent = self.steps
+            self._take_next()
         return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
+
+    def _sooner_by_next(self, columns: int) -> bool:
+        """The ranking is for one column. For many, a method with a costlier set-up may be far quicker."""
+        left = self.method.solve(columns) - self.method.setup
+        return not self.method.trial and _CLEARLY * self._waiting[0].solve(columns) < left
 
     def seconds(self, columns: int) -> float:
         """The planner's price for the set-up and a solve of that many `columns`, at the steps taken so far."""

@@ -25,7 +25,7 @@ import torch
 
 from ...checks import check_choice
 from .. import memory
-from ..engines import cost, woodbury
+from ..engines import cost, peeled, woodbury
 from ..engines.candidate import Request
 from ..engines.cost import LONGEST_EIGEN, Method
 from ..engines.direct import cholesky
@@ -103,7 +103,11 @@ class Choice:
         """What exact variances may cost before they are sampled instead."""
         rates = cost.rates_of(system.device)
         draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * rates.traffic * len(system.terms) * system.cells)
-        return VARIANCE_PREMIUM * (self.solving[0].solve(VARIANCE_SAMPLES) + draws + ESTIMATE_CALLS * rates.call)
+        return VARIANCE_PREMIUM * (
+            min(method.solve(VARIANCE_SAMPLES) for method in self.solving if method.steps or method is self.solving[0])
+            + draws
+            + ESTIMATE_CALLS * rates.call
+        )
 
     def _likelihood_memory(self) -> float:
         """Bytes for one member. An engine keeps its set-up while another works."""
@@ -183,7 +187,13 @@ def _second(system: System) -> float:
 
 def _direct(traits: Traits, markov: bool) -> list[Method]:
     offered = [candidate for candidate in candidates.DIRECT if markov or candidate.name != "StateSpace"]
-    return candidates.automatic(offered, traits, Request())
+    methods = candidates.automatic(offered, traits, Request())
+    costly = min((method.likelihood for method in methods), default=math.inf) > _worth(0, traits.rates)
+    if markov and costly and (term := peeled.peelable(traits)) is not None:
+        rest = Traits(peeled.without(traits.system, term[0]))
+        offers = candidates.automatic([c for c in offered if c is not cholesky.CANDIDATE], rest, Request())
+        methods += [peeled.around(method, traits, *term) for method in offers]
+    return methods
 
 
 def _requested(traits: Traits, solver: solvers.Solver, request: Request) -> list[Method]:
@@ -343,6 +353,8 @@ def _choose(
     system, kept = traits.system, {} if history.kept is None else history.kept
 
     def iterative_methods(solver: solvers.Solver | None, columns: int) -> list[Method]:
+        if solver is None and direct and not traits.fits(traits.factor_bytes):  # even pricing them takes products
+            return []
         methods = _iterative(traits, solver, Request(columns, kept=kept))
         return [m.taking(history.steps[m.label]) if m.steps and m.label in history.steps else m for m in methods]
 
@@ -389,6 +401,12 @@ def _choose(
         determinant = _ranked(estimates + (direct if logdet == "auto" else []), likelihood_price, traits)
     shared = automatic or all(bool(method.steps) != fixed for method in determinant)
     return Choice(solving, determinant, shared, exact, logdet, limits)
+
+
+def offers(system: System) -> list[Method]:
+    """Every method that `choose` would weigh for a likelihood, whatever its cost. It is for measuring the planner."""
+    traits = Traits(system)
+    return _direct(traits, True) + _iterative(traits, None, Request(probe_count(system.cells)))
 
 
 def joint_options(options: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

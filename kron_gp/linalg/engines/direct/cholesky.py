@@ -160,7 +160,9 @@ def _method(traits: Traits, request: Request) -> Method:
         memory=cost.DOUBLE * (size**2 * (_MATRICES + traits.axes) + _VECTORS * traits.cells) + traits.dense_bytes,
         fixed=traits.rates.read * size**2,
         logdet=2 * cost.factorisation(size) + _SCATTER * entries,
-        variance=size * min(traits.product, size * traits.cells),
+        variance=min(
+            size * traits.product + 2 * size**3, size * traits.cells * (size + _GATHER * traits.axes * traits.terms)
+        ),
         variance_memory=traits.chunk_memory(size),
     )
 

@@ -156,6 +156,7 @@ def _method(traits: Traits, request: Request) -> Method:
         memory=eigen.memory + _MATRICES * cost.DOUBLE * size**2,
         logdet=2 * cost.factorisation(size) + size * adjoint,
         variance=_VARIANCE_SOLVES * size * eigen.column,
+        family="FillGaps, factored",
         variance_memory=traits.chunk_memory(size),
     )
 

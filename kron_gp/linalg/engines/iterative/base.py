@@ -203,8 +203,9 @@ def cg_method(
     build: Callable[[System, Limits], Engine],
     reason: str,
     *,
-    condition: float,
     step: float,
+    condition: float = 1,
+    steps: float = 0,
     setup: float = 0,
     shared: float = 0,
     memory: float = 0,
@@ -213,10 +214,11 @@ def cg_method(
 ) -> Method:
     """`step` is one column's cost a step, and `shared` what a step costs however many columns it has.
 
+    The expected `steps` follow from the `condition` number, unless they are given.
     `extra_vectors` counts the grid-sized tensors that each column needs beyond plain CG's.
     """
     cells, probes = traits.cells, probes or probe_count(traits.cells)
-    steps = min(2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
+    steps = min(steps or 2 + _STEPS_PER_ROOT * math.sqrt(condition - 1 + 1e-3), 3 * traits.observed + 2)
     column = steps * (traits.rates.single * step + _STEP_PASSES * traits.rates.sweep * cells) + _REFINEMENT_STEPS * step
     fixed = steps * (shared + _STEP_CALLS * traits.rates.call)
     together = max(1, min(probes, CHUNK // (cells * traits.members)))

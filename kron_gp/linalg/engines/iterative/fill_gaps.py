@@ -109,7 +109,13 @@ class FillGaps(OnGaps, Iterative):
         return self.full.logdet() if self.system.mask is None else self._with_full_grid(super().logdet())
 
 
+_HOLE_STEPS, _HOLE_POWER = 1.5, 0.45
 _STEP_PRODUCTS, _PRECONDITIONER_PRODUCTS = 2.3, 2  # the fraction is for moving values to and from the gaps
+
+
+def _steps_in_holes(traits: Traits) -> float:
+    """An empirical fit."""
+    return traits.speckled_steps + _HOLE_STEPS * (traits.strengths[0] * traits.gaps / traits.cells) ** _HOLE_POWER
 
 
 def _method(traits: Traits, request: Request) -> Method:
@@ -121,7 +127,7 @@ def _method(traits: Traits, request: Request) -> Method:
         f"eigen, rank {rank}" if rank else "none",
         partial(FillGaps, rank=rank),
         "the complete grid's exact solve leaves only the gaps to iterate on",
-        condition=traits.gap_condition,
+        steps=traits.speckled_steps if traits.scattered else _steps_in_holes(traits),
         step=(_STEP_PRODUCTS + _PRECONDITIONER_PRODUCTS * bool(rank)) * traits.dense_product,
         setup=traits.decomposition + 2 * cost.factorisation(rank),
         memory=2 * traits.dense_bytes + cost.MATRIX * rank**2,

@@ -74,7 +74,7 @@ def kalman_preconditioner(system: System, axis: int, smoother: Method) -> Precon
 
 
 _CONDITION, _TYPICAL_STEPS = 100, 60  # typical of what a stand-in leaves
-_MATCHING = 8e9
+_MATCHING = 2e9
 _FLOAT64 = 1.6  # its steps cannot be float32
 
 

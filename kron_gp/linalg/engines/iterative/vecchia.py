@@ -154,7 +154,7 @@ _SETUP_CALLS, _STEP_CALLS = 2000, 10
 _ROUGH_CONDITION, _SEPARABLE = 3, 6  # of an exponential kernel; its factor where space is a product
 _NOISE_POWER, _LEAKAGE_POWER, _PERSISTENCE_POWER = 0.5, 6, 0.5
 _CELL_BYTES = 100  # for the tree
-_WORTHWHILE = 4000  # observed cells; fewer are factored or solved quickly in other ways
+_WORTHWHILE = 1500  # observed cells; fewer are factored or solved quickly in other ways
 _MANY_SITES = 1000
 _TYPICAL_SETUP = 1e6  # for each observed cell
 

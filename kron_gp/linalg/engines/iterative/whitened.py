@@ -36,7 +36,7 @@ _STEP_CALLS, _CELL_STEP = 25, 300  # beside the products: for each step; for eac
 _GATHER = 600  # for each entry of the block, and of the vectors behind it
 _WHOLE_SHARE, _PARTIAL_SHARE = 0.6, 0.2  # of the steps' cost, that a block of all strong modes or of some may take
 _BLOCK_STEPS = 20  # before the spectrum is known, a block is assumed to cost this many steps
-_OVERLAP_POWER, _GAP_POWER, _UNEVEN_NOISE = 0.45, 0.85, 4  # the condition number's factors; an empirical fit
+_STEPS_BEYOND_BLOCK, _UNEVEN_NOISE = 20, 3  # over the root of the strongest mode outside the block; an empirical fit
 _SETUP_CALLS, _VECTORS_PER_TERM = 40, 4
 
 
@@ -195,17 +195,19 @@ def _method(traits: Traits, request: Request) -> Method:
     rank = 0 if request.rank is None and traits.cells > _BLOCK_UP_TO else request.rank
     build = partial(Whitened, rank=rank, columns=request.columns, speckled=speckled)
     if rank is None:  # the engine will choose one like this, once it has the spectrum
-        rank = 0 if speckled else min(_LARGEST_RANK, int((_BLOCK_STEPS * request.columns * step) ** (1 / 3)))
-    strengths = traits.strengths_beyond(rank)  # the block takes terms of few modes, such as main effects, whole
-    overlap = 1 + sum(strengths[1:]) ** _OVERLAP_POWER
-    uneven = 1 if traits.system.uniform else min(_UNEVEN_NOISE, 1 + strengths[0])
+        affordable = 0 if speckled else min(_LARGEST_RANK, (_BLOCK_STEPS * request.columns * step) ** (1 / 3))
+        rank = int(affordable if speckled or traits.spectrum is None else min(affordable, traits.spectrum.above(1)))
+    left = (1 if traits.system.uniform else _UNEVEN_NOISE) * (1 + traits.strength_beyond(rank))
+    steps = _STEPS_BEYOND_BLOCK * math.sqrt(left)
+    if traits.scattered and traits.terms == 1:
+        steps = min(steps, traits.speckled_steps * (1 if traits.system.uniform else math.sqrt(_UNEVEN_NOISE)))
     return cg_method(
         traits,
         "IgnoreGaps",
         "whitened",
         build,
         "in the factors' eigenvectors the system is nearly diagonal",
-        condition=overlap * uneven * traits.gap_condition_at(strengths[0]) ** _GAP_POWER,
+        steps=steps,
         step=step + 2 * rank**2,
         setup=traits.terms * traits.decomposition
         + 4 * cost.factorisation(rank)

@@ -29,6 +29,7 @@ class AlongTime(Engine):
     def __init__(self, system: System, axis: int) -> None:
         super().__init__(system)
         self.axis, self.length = axis, system.shape[axis]
+        self.time_axis = axis
         self.timelines: list[Timeline] = [t for term in system.terms if (t := term.factors[axis].timeline)]
         self.sites = system.cells // self.length
         self.order = sorting(self.timelines[0].times)

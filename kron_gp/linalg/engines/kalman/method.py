@@ -25,6 +25,7 @@ _SETUP_CALLS = 100
 _FILTER_CALLS, _SOLVE_CALLS, _ADJOINT_CALLS, _SMOOTHER_CALLS = 15, 12, 45, 70  # for each time step
 _ADJOINT_FILTERS, _SMOOTHER_FILTERS = 2.3, 3.5  # their arithmetic, in filter passes
 _SOLVE_FLOPS, _SOLVE_PASSES = 8, 10  # for each entry of the gains; for each cell
+_SWEPT_SHARE = 0.4  # of those operations, that the filter for one state takes
 _WORKING_COVARIANCES = 8  # beside the checkpoints and one segment's replay
 _CELL_BYTES = 100
 _SINGLE_UP_TO = 3e3  # the prior variance over the noise, up to which float32 keeps about three digits of a gain
@@ -118,7 +119,8 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
         build=build,
         reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, whatever the gaps",
         setup=flops + (_FILTER_CALLS * length + _SETUP_CALLS) * rates.call,
-        column=_SOLVE_FLOPS * gains + _SOLVE_PASSES * rates.sweep * traits.cells,
+        column=_SOLVE_FLOPS * gains * (_SWEPT_SHARE if states == 1 and system.uniform else 1)
+        + _SOLVE_PASSES * rates.sweep * traits.cells,
         memory=covariances + kept + _CELL_BYTES * traits.cells + traits.factor_bytes,
         fixed=rates.read * gains + _SOLVE_CALLS * length * rates.call,
         logdet=_ADJOINT_FILTERS * flops + _ADJOINT_CALLS * length * rates.call,
@@ -154,12 +156,13 @@ def _parallel(traits: Traits, axis: int, states: int) -> Method:
             build=lambda system, _: ParallelKalman(system, axis, blocks),
             reason=f"axis {axis} is Markov: {length:,} Kalman steps on a state of {size:,}, in runs of {span:,}",
             setup=filtering + (_SWEEP_CALLS * twice * span + _JOIN_CALLS * levels + _PARALLEL_SETUP_CALLS) * rates.call,
-            column=twice * length * _SOLVE_PASSES * rates.sweep * size,
+            column=twice * length * (_SOLVE_PASSES * rates.sweep * size + _SOLVE_FLOPS * sites * (size + 2 * sites)),
             memory=cost.DOUBLE
             * ((length + _BLOCK_COVARIANCES * blocks) * size**2 + length * sites * (size + 2 * sites))
             + _CELL_BYTES * traits.cells * states,
             fixed=twice * (length * mean + (_MEAN_CALLS * span + _LEVEL_CALLS * levels) * rates.call),
             logdet=backward + (_BACKWARD_CALLS * span + _LEVEL_CALLS * math.log2(length + 1)) * rates.call,
+            family="StateSpace, parallel",
             variance=backward + length * product + _BACKWARD_CALLS * span * rates.call,
         )
 

@@ -101,17 +101,18 @@ class Kalman(AlongTime):
         steps, sites = (observed if site_order is None else observed[:, site_order]).nonzero().unbind(1)
         self.counts: list[int] = observed.sum(1).tolist()
         self.seen = sites.split(self.counts)
-        self._cells = steps * self.sites + (sites if site_order is None else site_order[sites])
+        positions = self.by_time(torch.arange(self.system.cells, device=sites.device).view(1, *self.system.shape))
+        self._cells = positions[steps, sites if site_order is None else site_order[sites], 0]  # flat, in the grid
         noise = self.system.noise.detach()
-        noise = noise.expand(len(sites)) if self.system.uniform else self.by_time(noise[None]).flatten()[self._cells]
+        noise = noise.expand(len(sites)) if self.system.uniform else noise.flatten()[self._cells]
         self.noises = noise.to(self.dtype).split(self.counts)
 
     def _pack(self, x: Tensor) -> Sequence[Tensor]:
-        return self.by_time(x).flatten(0, 1)[self._cells].split(self.counts)
+        return x.flatten(1).mT.contiguous().index_select(0, self._cells).split(self.counts)
 
     def _unpack(self, values: Tensor) -> Tensor:
         flat = values.new_zeros(self.system.cells, values.shape[1]).index_copy_(0, self._cells, values)
-        return self.to_grid(flat.view(self.length, self.sites, -1))
+        return flat.mT.contiguous().view(-1, *self.system.shape)
 
     # Time steps
 
