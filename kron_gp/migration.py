@@ -24,6 +24,7 @@ _MOVED = {
     "models.exact_gp": {"KroneckerPredictionStrategy": "dropin.prediction", "PosteriorCovariance": "dropin.posterior"},
     "models.factor_posterior": dict.fromkeys(("FactorPosterior", "PrincipalComponents"), "gpfa.posterior"),
     "models.factor_side": dict.fromkeys(("AxesProduct", "Component", "Moments", "Side"), "gpfa.side"),
+    "models.posterior": {"FieldPosterior": "models.field_posterior"},
     "models.gpfa": {"GPFA": "gpfa.model"},
     "models.where": {"Where": "models.locations:Locations"},
     "training.defaults": {"Grid": "app.filling.grid"},
@@ -44,6 +45,7 @@ _GONE = {
 _ADDED: dict[str, dict[str, Any]] = {
     "OnAxes": {"_learned": {}},
     "GridGP": {"inference": "laplace", "_history": None},
+    "FieldPosterior": {"learned": (), "_leaf": None},
     "GPFA": {"trials": False},
     "Filler": {"_covariates": None, "_found": None},
     "KroneckerKernel": {"solver": None, "logdet": "auto"},

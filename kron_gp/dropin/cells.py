@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..likelihoods import LogConcave
+from ..likelihoods.averaged import averaged
 from ..likelihoods.base import least_curvature, possible
 
 
@@ -50,6 +51,10 @@ class OnCells(LogConcave):
         if guess is None:
             return None
         return self.pooled(guess - self.offset.detach()) / self.pooled(torch.ones_like(guess)).clamp_min(1)
+
+    def averaged_within(self, variance: Tensor, for_rates: bool) -> LogConcave:
+        rows = averaged(self.likelihood, variance.flatten(-len(self.shape))[..., self.index], for_rates)
+        return OnCells(rows, self.targets.masked_fill(~self.seen, torch.nan), self.offset, self.index, self.shape)
 
     def on_part(self, take: Callable[[Tensor], Tensor]) -> LogConcave:
         kept = take(torch.arange(math.prod(self.shape), device=self.index.device).view(self.shape))

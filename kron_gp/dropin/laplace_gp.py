@@ -10,20 +10,25 @@ from torch import Tensor
 
 from ..inference.evidence import evidence
 from ..inference.laplace import Laplace
-from ..inference.problem import WarmStart
+from ..inference.problem import Problem, WarmStart
+from ..inference.variational import Variational, marginal_variances, too_wide
 from ..internals import added_terms, uncompiled
 from ..kernels.substitution import in_float64
 from ..likelihoods import LogConcave
+from ..linalg.deferred import refusing
 from .lazy import Source
 from .prediction import KroneckerPredictionStrategy, forget_if_stale
 from .problem import laplace_problem
 from .training_data import TrainingData
 
+_NO_GRADIENT = "On these sparse counts the posterior is variational, and has no gradient in the hyperparameters."
+
 
 class LaplaceGP(gpytorch.models.ExactGP):
     """Subclass it as you would `ExactGP`, with a likelihood from `kron_gp.likelihoods` and your own `forward`.
 
-    In train mode a call gives the prior, and in eval mode the Laplace approximation to the latent posterior.
+    In train mode a call gives the prior, and in eval mode the Laplace approximation to the latent posterior. Where
+    counts are so sparse that this would overstate their rates, it gives the variational posterior instead.
     """
 
     prediction_strategy: Any
@@ -65,6 +70,22 @@ class LaplaceGP(gpytorch.models.ExactGP):
         raise NotImplementedError("A LaplaceGP's mode moves with new data. Use set_train_data(..., strict=False).")
 
 
+@torch.no_grad()
+def _refined(problem: Problem, warm: WarmStart) -> tuple[Any, Tensor] | None:
+    """If Laplace's marginals are too wide for rates: the variational posterior's likelihood, and its mean."""
+    if problem.likelihood.unit is not None:
+        return None
+    laplace = Laplace(problem, warm)
+    fields = laplace.condition()
+    assert warm.mode is not None
+    mean, variances = (x.reshape(problem.y.shape) for x in (warm.mode, marginal_variances(fields)[0]))
+    if not too_wide(problem, fields, mean, variances).any():
+        return None
+    variational = Variational(problem, WarmStart(variances=variances.clamp_max(4)), for_rates=True)
+    mean = variational.mode()[1]
+    return variational.likelihood, mean
+
+
 class _PseudoData(TrainingData):
     """At the mode the posterior is that of Gaussian observations f + slope / W, with noise 1 / W."""
 
@@ -79,7 +100,10 @@ class _PseudoData(TrainingData):
         tracked = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
         with torch.set_grad_enabled(tracked), in_float64(likelihood) as wide:
             problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide)
-            values, noise = problem.likelihood.pseudo_observations(Laplace(problem, warm).at_the_mode()[2])
+            cells, mode = problem.likelihood, Laplace(problem, warm).at_the_mode()[2]
+            if (refined := _refined(problem, warm)) is not None:
+                cells, mode = refined[0], refusing(refined[1], [mode], _NO_GRADIENT)
+            values, noise = cells.pseudo_observations(mode)
             residuals = values - prior.mean
         super().__init__(source, DiagLinearOperator(noise), residuals)
 

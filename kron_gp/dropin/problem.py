@@ -122,8 +122,6 @@ def laplace_problem(covariance: Any, mean: Tensor, targets: Tensor, likelihood: 
     mean, counts = mean.double().expand(*batch, rows), torch.bincount(grid.index, minlength=math.prod(grid.shape))
     means = mean.new_zeros(*batch, len(counts)).index_add(-1, grid.index, mean) / counts.clamp_min(1)
     cells = OnCells(likelihood, targets.expand(*batch, rows), mean - means[..., grid.index], grid.index, grid.shape)
-    if not cells.seen.any(-1).all():
-        raise ValueError("The training targets hold no observation.")
     shared = occupied(grid.index, math.prod(grid.shape))[0].view(grid.shape).expand(*batch, *grid.shape)
     mask = shared if cells.seen.all() else cells.pooled(torch.ones_like(cells.targets)) > 0
     return _problem(compiled, mask, means.view(mask.shape), cells, noise=None)

@@ -12,8 +12,8 @@ from ..kernels import evaluation
 from ..linalg import lapack
 from ..linalg.decompose import generator, randn
 from ..linalg.errors import ConvergenceError
+from ..models.field_posterior import FieldPosterior
 from ..models.grid_gp import GridGP
-from ..models.posterior import FieldPosterior
 from ..training.fit import fit
 from ..training.initial import initialise
 from ..training.kernel_starts import Profile, is_default, profile, start_at, start_kernel

@@ -50,9 +50,9 @@ class Field:
             self._weights, self._residuals = self.planned.weights(self._residuals, likelihood=False), None
         return self._weights
 
-    def mean(self, target: Target, leaf: int | None = None) -> Tensor:
-        """K* C⁻¹ residuals, ``(members, size)``; for all terms, or for the user's term number `leaf`."""
-        return target.project(self.weights, leaf)
+    def mean(self, target: Target) -> Tensor:
+        """K* C⁻¹ residuals, ``(members, size)``."""
+        return target.project(self.weights)
 
     def column_chunks(self, target: Target, count: int) -> list[slice]:
         """Runs of `count` columns, for each of the system's members, to work on together."""
@@ -88,6 +88,10 @@ class Field:
     def _rows(self, target: Target, index: Tensor) -> Tensor:
         rows = target.rows(index)
         return rows.repeat_interleave(self.system.members, 0) if len(rows) < len(index) * self.system.members else rows
+
+    def observed_rows(self, target: Target, index: Tensor) -> Tensor:
+        """Rows of K* for each member, zero on the gaps."""
+        return self.system.restrict(self._rows(target, index))
 
     def explained_jointly(self, target: Target, rtol: float | None = None) -> Tensor:
         """K* C⁻¹ K*ᵀ, ``(*batch, size, size)``, by one solve for each point."""
@@ -146,7 +150,7 @@ class Field:
         """diag(K* C⁻¹ K*ᵀ) at some of the target's points, ``(*batch, points)``, by one solve for each."""
         engine, forms = self.planned.solver, []
         for chunk in self.column_chunks(target, len(index)):
-            rows = self.system.restrict(self._rows(target, index[chunk]))
+            rows = self.observed_rows(target, index[chunk])
             forms.append(autodiff.quadratic_form(engine, rows, engine.solve(rows)))
         return self.system.each(torch.cat(forms)).movedim(0, -1)
 

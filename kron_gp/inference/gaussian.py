@@ -51,12 +51,16 @@ class Gaussian:
                 return [
                     StreamedField(prior, planned, problem.spans.values(problem.y), problem.spans.values(problem.mean))
                 ]
+            if problem.history is not None and problem.tolerance is None and self._alike:
+                planned = planned.amended(problem.history)
             fields.append(Field(prior, planned, members, residuals(problem, planned.system, members)))
         return fields
 
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:
         """-(rᵀ C⁻¹ r + log|C| + N log 2π) / 2 for each batch member, with r its residuals."""
         values, fields = [], []
+        if self.problem.history is not None:  # its memory is better spent on the likelihood's own engine
+            self.problem.history.solved = None
         for members, prior, planned in self.groups(likelihood=True, posterior=False):
             engine, centred = planned.likelihood_solver, residuals(self.problem, planned.system, members)
             with torch.no_grad():

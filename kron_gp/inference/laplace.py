@@ -97,7 +97,7 @@ class Laplace:
     def log_likelihoods(self, f: Tensor) -> Tensor:
         return self._masked(self.likelihood.log_prob(self.y, self._observed(f)))
 
-    def _derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
+    def derivatives(self, f: Tensor) -> tuple[Tensor, Tensor]:
         """The slope, and 1 / W."""
         slope, curvature = self.likelihood.derivatives(self.y, self._observed(f))
         if not curvature.min() >= 0:
@@ -116,7 +116,8 @@ class Laplace:
             apply_terms(run.prior.terms, weights[run.rows], out[run.rows])
         return out
 
-    def _system(self, members: range, noise: Tensor) -> System:
+    def system(self, members: range, noise: Tensor) -> System:
+        """That of a run of `members`, from all members' `noise` 1 / W."""
         run = self.problem.whole.run(members)
         rows = slice(members.start, members.stop) if run.batch else members.start
         mask = None if self.gaps is None else self.mask[rows]
@@ -130,26 +131,26 @@ class Laplace:
         """One for each run of members. The runs and their methods are chosen the first time, and then kept."""
         if not self._runs:
             groups = list(
-                self.problem.groups(partial(self._system, noise=noise), self.warm, likelihood=True, posterior=True)
+                self.problem.groups(partial(self.system, noise=noise), self.warm, likelihood=True, posterior=True)
             )
             for members, prior, planned in groups:
                 self._runs.append(_Run(members, prior, planned.choice.settled(), planned.frugal))
             return [planned for _, _, planned in groups]
-        return [PlannedSystem(self._system(run.members, noise), run.choice, run.frugal) for run in self._runs]
+        return [PlannedSystem(self.system(run.members, noise), run.choice, run.frugal) for run in self._runs]
 
     def first_guess(self) -> Tensor:
         guess = self.likelihood.guess(self.y)
         return self.mean if guess is None else self.problem.flat(guess)
 
     def rough_systems(self) -> list[PlannedSystem]:
-        return self.planned_systems(self._derivatives(self.first_guess())[1])
+        return self.planned_systems(self.derivatives(self.first_guess())[1])
 
     def _linearised(self, f: Tensor, around: Tensor | None, largest: float) -> tuple[Tensor, Tensor]:
         """The slope at f and 1 / W, with the likelihood expanded `around` another point if given.
 
         A bound on the curvature gives safe steps and the curvature quick ones, so W nears that as steps shrink.
         """
-        slope, noise = self._derivatives(f if around is None else around)
+        slope, noise = self.derivatives(f if around is None else around)
         if around is not None:
             return self._masked(slope.addcdiv_(around - f, noise)), noise
         if (excess := self._excess(f)) is not None:
@@ -168,7 +169,7 @@ class Laplace:
             return zero, self.first_guess()
         previous = self._masked(previous)
         if not self._runs:
-            self.planned_systems(self._derivatives(mode)[1])
+            self.planned_systems(self.derivatives(mode)[1])
         moved = self._prior_product(previous).add_(self.mean)
         objective = self._objective(previous, moved)
         better = (objective > zero.objective).view(-1, *[1] * (f.dim() - 1))
@@ -199,7 +200,7 @@ class Laplace:
         the slope is a usable α only many steps after f has settled.
         """
         point, around = self._start()
-        planned, *others = self.planned_systems(self._derivatives(point.f if around is None else around)[1])
+        planned, *others = self.planned_systems(self.derivatives(point.f if around is None else around)[1])
         engine = planned.solver.engine
         del planned
         if others or not isinstance(engine, Whitened):
@@ -236,7 +237,7 @@ class Laplace:
         """At the posterior's maximum: α, f = K α + mean, and αᵀ K α / 2."""
         point, finished = self._whitened_mode(weights_needed) or (None, False)
         if point is not None and finished:
-            weights, f, penalty = self._derivatives(point.f)[0], point.f, point.position.norm(dim=1).square()
+            weights, f, penalty = self.derivatives(point.f)[0], point.f, point.position.norm(dim=1).square()
         else:
             start, around = self._start()
             weights, f = self._dual_mode(start, around if point is None else point.f)
@@ -272,7 +273,7 @@ class Laplace:
 
     def condition(self) -> list[Field]:
         weights, f, _ = self.mode()
-        return self._fields(self.planned_systems(self._derivatives(f)[1]), weights)
+        return self._fields(self.planned_systems(self.derivatives(f)[1]), weights)
 
     def diagnostics(self, planned: PlannedSystem, with_logdet: bool) -> Diagnostics:
         last = planned.diagnostics(with_logdet)
@@ -330,8 +331,8 @@ class Laplace:
             return [self._prior_product(u), u, *self._by_kernel(u, weights)]
 
         if torch.is_grad_enabled():
-            f = autodiff.attach(f, [self._derivatives(f)[0], self.mean, *self._kernel_inputs], through_mode)
-        systems += self.planned_systems(self._derivatives(f)[1])
+            f = autodiff.attach(f, [self.derivatives(f)[0], self.mean, *self._kernel_inputs], through_mode)
+        systems += self.planned_systems(self.derivatives(f)[1])
         return weights, value, f, systems
 
     def evidence(self) -> tuple[Tensor, list[Field], list[Diagnostics]]:

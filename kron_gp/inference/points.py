@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..kernels.covariance import Covariance
 from ..kernels.rows import distinct, extended
 from ..linalg import memory
 from ..linalg.decompose import cholesky, randn
@@ -38,12 +39,32 @@ class AtPoints(Target):
         budget = memory.working_set(self.work[0].device, 2**23)
         return memory.chunks(self.size, columns * math.prod(shape) // max(shape) + lines, budget)
 
-    def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
+    def project(self, weights: Tensor) -> Tensor:
         result = weights.new_zeros(len(weights), self.size)
-        for number in self._chosen(leaf):
+        for number in range(len(self.prior.terms)):
             for chunk in self._chunks(len(weights)):
                 result[:, chunk] += contract(self._lines(number, chunk), weights)
         return result
+
+    def products(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        columns = as_columns(values, self._batch)  # (*batch, points, columns)
+        train, here = values.new_zeros(len(values), *self.prior.terms[0].shape), torch.zeros_like(columns)
+        for number, product in enumerate(self.prior.covariance.products):
+            for chunk in memory.chunks(
+                self.size, len(values) * math.prod(train.shape[2:]) + self.size * math.prod(self._batch)
+            ):
+                first, *others = self._lines(number, chunk)
+                spread = outer([columns[..., chunk, :], *others])
+                train += as_rows((first.mT @ spread).unflatten(-1, (columns.shape[-1], -1)).mT.flatten(-3, -2)).view_as(
+                    train
+                )
+                among = (kernel.lines(x[chunk], x) for kernel, x in zip(product.axes, self.work, strict=True))
+                here[..., chunk, :] += padded(product.scale, 2) * math.prod(among) @ columns
+        if (exact := self.prior.covariance.exact) is not None:
+            here += (
+                exact.variance(self.work, True) - Covariance(self.prior.covariance.products).variance(self.work, True)
+            )[..., None] * columns
+        return train, as_rows(here)
 
     def places(self, index: Tensor) -> list[Tensor]:
         return [index] * len(self.work)
@@ -142,7 +163,7 @@ class AtPoints(Target):
             train += Kron(roots)(white)
             for chunk in self._chunks(count):
                 here[:, chunk] += contract([line[..., chunk, :] for line in loadings], white)
-        return train, here
+        return self.with_other_terms(train, source), here
 
     def _add_on_union(self, number: int, train: Tensor, here: Tensor, source: torch.Generator | None) -> None:
         """Add one term's draws: a field on the long axis's union for each of the short axes' modes."""

@@ -1,5 +1,6 @@
 """A model's current state as plain numbers. Every kind of model makes a `Problem`, which inference solves."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -63,6 +64,8 @@ class Prior:
     noise: Covariance = field(default_factory=lambda: Covariance([]))  # what is correlated of the observations' noise
     terms: list[Term] = field(init=False)
     noise_terms: list[Term] = field(init=False)
+    left_out: Sequence[Term] = ()  # of the whole prior, if this is for one term of it
+    _whole: "Prior | None" = None
 
     def __post_init__(self) -> None:
         sharding, self.noise_terms = self.sharding, self.noise.terms(self.axes)
@@ -75,6 +78,20 @@ class Prior:
             factors = list(term.factors)
             factors[sharding.axis] = ShardedFactor(factors[sharding.axis], sharding)
             self.terms.append(Term(term.scale, factors))
+
+    @property
+    def whole(self) -> "Prior":
+        return self._whole or self
+
+    def only(self, leaf: int) -> "Prior":
+        """That of the user's term number `leaf`, to predict it alone."""
+        if all(product.leaf == leaf for product in self.covariance.products):
+            return self
+        other, covariance = copy.copy(self), self.covariance.only(leaf)
+        pairs = list(zip(covariance.products, self.terms, strict=True))
+        other.covariance, other.terms = covariance, [Term(product.scale, term.factors) for product, term in pairs]
+        other.left_out, other._whole = [term for product, term in pairs if product.leaf != leaf], self
+        return other
 
     @staticmethod
     def of(

@@ -93,9 +93,9 @@ class StreamedField(Field):
             "This grid fits in memory only slab by slab, which gives the mean on the training grid alone."
         )
 
-    def mean(self, target: Target, leaf: int | None = None) -> Tensor:
+    def mean(self, target: Target) -> Tensor:
         if not isinstance(target, OnGrid) or not target.is_training_grid:
-            return super().mean(target, leaf)
+            return super().mean(target)
         first, scratch = self._first.value, Scratch()
         lines, mean = first @ self._coefficients.view(first.shape[1], -1), memory.empty(self._y.shape, self._y)
         for slab in self._slabs:

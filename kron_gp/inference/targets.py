@@ -27,12 +27,16 @@ class Target(ABC):
     footprint: int  # elements that one column takes while it is worked on
 
     @abstractmethod
-    def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
-        """K* weights, ``(columns, *grid) -> (columns, size)``, for all terms or for one of the user's."""
+    def project(self, weights: Tensor) -> Tensor:
+        """K* weights, ``(columns, *grid) -> (columns, size)``."""
 
     @abstractmethod
     def rows(self, index: Tensor) -> Tensor:
         """Rows of K*, grid-shaped; for each member, if the prior has a batch."""
+
+    @abstractmethod
+    def products(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """K*ᵀ values, ``(columns, *grid)``, and K** values, for ``(columns, size)``."""
 
     @abstractmethod
     def places(self, index: Tensor) -> list[Tensor]:
@@ -58,8 +62,11 @@ class Target(ABC):
         terms = self.prior.covariance.terms(points)
         return torch.stack([padded(term.scale, 2) * math.prod(f.dense for f in term.factors) for term in terms]).sum(0)
 
-    def _chosen(self, leaf: int | None) -> list[int]:
-        return [n for n, product in enumerate(self.prior.covariance.products) if leaf in (None, product.leaf)]
+    def with_other_terms(self, train: Tensor, source: torch.Generator | None) -> Tensor:
+        """Draws of this prior on the training grid, plus those of the terms that it leaves out."""
+        for term in self.prior.left_out:
+            train += term.sample(len(train), source)
+        return train
 
 
 class OnGrid(Target):
@@ -97,7 +104,9 @@ class OnGrid(Target):
 
     @property
     def is_on_training_axes(self) -> bool:
-        return all(new is old for new, old in zip(self.work, self.prior.axes, strict=True))
+        """Whether it is the whole field, and at training cells alone."""
+        same = all(new is old for new, old in zip(self.work, self.prior.axes, strict=True))
+        return same and self.prior.whole is self.prior
 
     @cached_property
     def cross(self) -> list[Term]:
@@ -109,8 +118,8 @@ class OnGrid(Target):
         rows = x.reshape(-1, self.work_cells)
         return rows if self._cells is None else rows[:, self._cells]
 
-    def project(self, weights: Tensor, leaf: int | None = None) -> Tensor:
-        return self.picked(apply_terms([self.cross[number] for number in self._chosen(leaf)], weights))
+    def project(self, weights: Tensor) -> Tensor:
+        return self.picked(apply_terms(self.cross, weights))
 
     def places(self, index: Tensor) -> list[Tensor]:
         return unravel(index if self._cells is None else self._cells[index], [len(axis) for axis in self.work])
@@ -133,7 +142,7 @@ class OnGrid(Target):
         if (time := engine.time_axis) is None or self._in_union[time] is None:
             return self.picked(engine.explained(self.cross))
         # New times join the filter as empty steps.
-        prior, system = self.prior, engine.system
+        prior, system = self.prior.whole, engine.system
         axes = [self.union[time] if axis == time else points for axis, points in enumerate(prior.axes)]
         terms = prior.covariance.reusing(prior.terms, prior.axes, axes, cross=False)
         padding = (0, 0) * (len(axes) - 1 - time) + (0, len(axes[time]) - system.shape[time])
@@ -141,7 +150,7 @@ class OnGrid(Target):
         noise = system.noise if system.uniform else torch.nn.functional.pad(system.noise, padding, value=1)
         longer = System(terms, noise, torch.nn.functional.pad(mask, padding))
         wanted = [axes[time] if axis == time else points for axis, points in enumerate(self.work)]
-        cross = prior.covariance.reusing(terms, axes, wanted, cross=True)
+        cross = self.prior.covariance.reusing(terms, axes, wanted, cross=True)
         explained = engine.on(longer, time).explained(cross)
         return self.picked(self._from_union(explained if system.batch else explained[None], [time]))
 
@@ -149,13 +158,35 @@ class OnGrid(Target):
     def _joint_terms(self) -> list[Term]:
         return self.prior.covariance.reusing(self.prior.terms, self.prior.axes, self.union, cross=False)
 
+    @cached_property
+    def in_union(self) -> Tensor:
+        """Each point's flat position in the grid of `union`."""
+        shape = list(map(len, self.union))
+        memory.require(32 * math.prod(shape), self.work[0].device, "The union of both grids")
+        positions = torch.arange(math.prod(shape), device=self.work[0].device).view(1, *shape)
+        return self.picked(self._from_union(positions, range(len(shape))))[0]
+
+    @property
+    def training_part(self) -> tuple[slice, ...]:
+        """Of ``(columns, *union)``."""
+        return slice(None), *(slice(len(axis)) for axis in self.prior.axes)
+
+    def products(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        shape = list(map(len, self.union))
+        spread = values.new_zeros(len(values), math.prod(shape)).index_add_(1, self.in_union, values)
+        whole = apply_terms(self._joint_terms, spread.view(-1, *shape))
+        here = whole.flatten(1)[:, self.in_union]
+        if (remainder := self.prior.covariance.remainder(self.work)) is not None:
+            here = here + self.picked(remainder) * values
+        return whole[self.training_part].contiguous(), here
+
     def draw(self, count: int, source: torch.Generator | None, joint: bool) -> tuple[Tensor, Tensor]:
         # A Kronecker product's conditional is not one, so the draw is made on the union of the two grids.
         size = math.prod(map(len, self.union))
         memory.require(32 * count * size, self.work[0].device, "Sampling on the union of both grids")
         whole = System(self._joint_terms, self.work[0].new_zeros(()), None).sample_prior(count, source)
-        train = whole[(slice(None), *(slice(len(axis)) for axis in self.prior.axes))].clone()
+        train = whole[self.training_part].clone()
         here = self._from_union(whole, range(len(self.work)))
         if (remainder := self.prior.covariance.remainder(self.work)) is not None:
             here = here + remainder.sqrt() * randn(tuple(here.shape), here, source)
-        return train, self.picked(here)
+        return self.with_other_terms(train, source), self.picked(here)

@@ -77,7 +77,7 @@ class Variational(Laplace):
         steps: list[Tensor] = []
         for _ in range(_MAX_ROUNDS):
             weights, f, penalty = super().mode()
-            found, errors = marginal_variances(self._fields(self.planned_systems(self._derivatives(f)[1]), weights))
+            found, errors = marginal_variances(self._fields(self.planned_systems(self.derivatives(f)[1]), weights))
             old, new = (
                 self._masked(x.view(self.y.shape)).reshape(found.shape) / self.unit**2 for x in (self.variances, found)
             )
@@ -100,7 +100,7 @@ class Variational(Laplace):
         """The bound but for its determinant. It is stationary in the Gaussian, so gradients hold f, v and W still."""
         weights, f, penalty = self.mode()
         with torch.no_grad():
-            noise = self._derivatives(f)[1]
+            noise = self.derivatives(f)[1]
         trace = (self.problem.flat(self.variances) / noise).flatten(1).sum(1)
         return weights, self._penalised(weights, f, penalty) + trace / 2, f, self.planned_systems(noise)
 

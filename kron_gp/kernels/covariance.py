@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -85,6 +85,13 @@ class Covariance:
             axes: list[AxisKernel] = [ExactAxis(factor, member, square_roots) for factor in leaf.factors]
             products.append(Product(leaf.scale(member, like, batch), axes, leaf.summand.number, leaf.own))
         return Covariance(products)
+
+    def only(self, leaf: int) -> "Covariance":
+        """With a scale of zero on all but the user's term number `leaf`, so that the terms keep their places."""
+        products = [
+            product if product.leaf == leaf else replace(product, scale=0 * product.scale) for product in self.products
+        ]
+        return Covariance(products, self.approximations, None if self.exact is None else self.exact.only(leaf))
 
     def terms(self, axes: Sequence[Tensor]) -> list[Term]:
         return [product.term(axes) for product in self.products]

@@ -20,6 +20,8 @@ _TILT_STEPS = 9
 
 def averaged(likelihood: LogConcave, variance: Tensor, for_rates: bool = False) -> LogConcave:
     """With `for_rates`, in a form whose best Gaussian gives sound expected counts."""
+    if (own := likelihood.averaged_within(variance, for_rates)) is not None:
+        return own
     closed: dict[type, type[_Averaged]] = {Poisson: _Shifted, Gamma: _Shifted}
     closed |= {NegativeBinomial: _Tilted} if for_rates else {}
     kind = _Bounded if isinstance(likelihood, StudentT) else closed.get(type(likelihood), _ByQuadrature)

@@ -55,6 +55,10 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         """Where `derivatives` gives a positive bound in place of minus the curvature: the bound less the truth."""
         return None
 
+    def averaged_within(self, variance: Tensor, for_rates: bool) -> "LogConcave | None":
+        """For one that wraps another: itself around the other's average over a field with that `variance`."""
+        return None
+
     def check(self, y: Tensor) -> None:
         """Raise a ValueError for impossible observations. Gaps are NaN."""
 
@@ -79,6 +83,21 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
     def distribution(self, f: Tensor) -> torch.distributions.Distribution:
         """Of y given f, for GPyTorch's ``likelihood(samples)``."""
         raise NotImplementedError(f"{type(self).__name__} does not define distribution(f).")
+
+    def draw(self, f: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """One observation for each value of `f`. Cells without exposure get zero, and those with an unknown f NaN."""
+        with torch.random.fork_rng([f.device] * f.is_cuda, enabled=generator is not None):
+            if generator is not None:  # torch's distributions take none
+                seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+                (torch.cuda.default_generators[f.device.index] if f.is_cuda else torch.default_generator).manual_seed(
+                    seed
+                )
+            values = self._draw(f.nan_to_num(0))
+        exposed = self.informative()
+        return (values if exposed is None else values * exposed).masked_fill(f.isnan(), torch.nan)
+
+    def _draw(self, f: Tensor) -> Tensor:
+        return self.distribution(f).sample()
 
     def _sized(self, known: dict[str, Any]) -> "LogConcave":
         if unknown := set(known) - set(self.known_names):
@@ -121,8 +140,8 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
 
 
 def possible(y: Tensor, seen: Tensor) -> Tensor:
-    """`y` with one of its observations on the gaps, which keeps their unused terms finite."""
-    return torch.where(seen, y, torch.where(seen, y, torch.inf).min()).double()
+    """`y` with one of its observations on the gaps (or one, if it has none), which keeps their unused terms finite."""
+    return torch.where(seen, y, torch.where(seen, y, torch.inf).min().nan_to_num(posinf=1)).double()
 
 
 def least_curvature(likelihood: LogConcave) -> float:

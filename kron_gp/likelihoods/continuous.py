@@ -119,6 +119,9 @@ class Censored(InDataUnits):
     def guess(self, y: Tensor) -> Tensor:
         return self.sides(y)[1]
 
+    def _draw(self, f: Tensor) -> Tensor:
+        return (f + self.noise.detach().sqrt() * torch.randn_like(f)).clamp(*self.limits)
+
 
 class Gamma(LogConcave):
     """Positive values with mean exp f and variance mean² / `concentration`, which is learned."""

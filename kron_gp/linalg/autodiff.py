@@ -64,15 +64,15 @@ class _ConstantSolve(torch.autograd.Function):
         return _ConstantSolve.apply(upstream, ctx.engine), None
 
 
-def solve(engine: Engine, rhs: Tensor) -> Tensor:
-    """x = C⁻¹ rhs on ``(columns, *grid)``, with dx = C⁻¹ (d rhs - dC x)."""
+def solve(engine: Engine, rhs: Tensor, known: Tensor | None = None) -> Tensor:
+    """x = C⁻¹ rhs on ``(columns, *grid)``, with dx = C⁻¹ (d rhs - dC x). Its value may be `known` already."""
     system = engine.system
     if not torch.is_grad_enabled():
         return engine.solve(rhs)
-    if not any(tensor.requires_grad for tensor in system.inputs):
+    if known is None and not any(tensor.requires_grad for tensor in system.inputs):
         return _ConstantSolve.apply(rhs, engine)
     with torch.no_grad():
-        solved = engine.solve(rhs.detach())
+        solved = engine.solve(rhs.detach()) if known is None else known
 
     def adjoint(upstream: Tensor) -> Gradients:
         back = engine.solve(system.restrict(upstream.clone(memory_format=torch.contiguous_format)))

@@ -250,6 +250,11 @@ class System:
         terms = [term for term in self.terms if not term.mapped]
         return System(terms, self.noise, self.mask) if terms else None
 
+    def has_terms(self, terms: Sequence[Term]) -> bool:
+        """Whether `terms` are made of this system's own scales and factors."""
+        own, others = ([x for term in side for x in (term.scale, *term.factors)] for side in (self.terms, terms))
+        return len(own) == len(others) and all(a is b for a, b in zip(own, others, strict=True))
+
     def total(self, local: Tensor) -> Tensor:
         """A sum over this rank's cells, to the sum over the whole grid."""
         return local if self.sharding is None else self.sharding.total(local)

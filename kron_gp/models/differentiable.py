@@ -1,7 +1,6 @@
 """A posterior at scattered points that can be differentiated in them."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +9,15 @@ from torch import Tensor
 
 from ..checks import check_count
 from ..inference.field import Field
+from ..inference.live import lines_between, posterior_root, prior_among, solved_rows
 from ..inference.points import contract
-from ..linalg import autodiff, memory
-from ..linalg.decompose import cholesky, randn
+from ..likelihoods import Poisson
+from ..linalg import memory
+from ..linalg.decompose import randn
 from ..linalg.deferred import deferred, refusing
-from ..linalg.kron import outer
-from ..linalg.members import as_columns, padded
+from .field_posterior import FieldPosterior, blended
 from .locations import Locations
-from .posterior import FieldPosterior, Posterior, blended
+from .posterior import Posterior
 
 _JOINT_UP_TO = 4096
 
@@ -42,22 +42,17 @@ class Differentiable(Posterior):
     def _by_factor(self, chunk: slice) -> list[Tensor]:
         return self._plain.model.factor_spans().points(self._columns(chunk))
 
-    def _lines(self, field: Field, chunk: slice, others: list[Tensor] | None = None) -> Iterator[list[Tensor]]:
-        """For each term, each axis's covariance of these points with the training axis, or with `others`."""
-        for product in field.prior.covariance.products:
-            axes = zip(product.axes, self._by_factor(chunk), others or field.prior.axes, strict=True)
-            first, *rest = (kernel.lines(new, old) for kernel, new, old in axes)
-            yield [first * padded(product.scale, 2), *rest]
+    def _lines(self, field: Field, chunk: slice) -> list[list[Tensor]]:
+        return lines_between(field.prior, self._by_factor(chunk), field.prior.axes)
 
-    def _solved(self, field: Field, chunk: slice) -> tuple[Tensor, Tensor]:
-        """K*ᵀ and C⁻¹ K*ᵀ, ``(*batch, cells, points)``."""
-        system = field.system
-        rows = torch.stack([outer(lines) for lines in self._lines(field, chunk)]).sum(0).expand(*system.batch, -1, -1)
-        rows = system.restrict(
-            rows.movedim(-2, 0).reshape(-1, *system.shape).clone(memory_format=torch.contiguous_format)
-        )
-        solved = autodiff.solve(field.planned.solver, rows)
-        return as_columns(rows.flatten(1), system.batch), as_columns(solved.flatten(1), system.batch)
+    def _loadings(self) -> Tensor:
+        """Those of the mean's weights, with their gradient. The covariates are taken not to move with the points."""
+
+        def projection(field: Field) -> Callable[[Tensor], Tensor]:
+            return lambda x: torch.stack([contract(lines, x) for lines in self._lines(field, slice(None))]).sum(0)
+
+        loadings = self._plain.weights.loadings(self._plain.design, list(map(projection, self._plain.fields)))
+        return loadings.view(len(loadings), *self.shape)
 
     def _pieces(self, upstream: Tensor) -> Iterator[tuple[Field, slice, Tensor]]:
         for field in self._plain.fields:
@@ -80,45 +75,57 @@ class Differentiable(Posterior):
     def variance(self) -> Tensor:
         def terms(upstream: Tensor, again: bool) -> Iterator[Tensor]:
             for field, chunk, weights in self._pieces(upstream):
-                rows, solved = self._solved(field, chunk)
+                rows, solved = solved_rows(field.planned.solver, self._lines(field, chunk))
                 explained = (rows * (solved if again else 2 * solved.detach())).sum(-2)
                 yield (
                     (field.prior.covariance.variance(self._by_factor(chunk), scattered=True) - explained) * weights
                 ).sum()
 
-        return deferred(self._plain.variance, [self._points], terms)
+        own = deferred(self._plain.field_variance, [self._points], terms)
+        return own + self._loadings().square().sum(0).to(own.dtype) if self._plain.learned else own
 
     @property
     def variance_error(self) -> Tensor:
         return self._plain.variance_error
 
+    @cached_property
+    def _refined(self) -> "Differentiable":
+        return self if self._plain.refinement is None else Differentiable(self._plain.refined, self._points)
+
     def marginals(self) -> tuple[Tensor, Tensor]:
-        if self._plain.refinement is None:
-            return super().marginals()
-        wide, refined = self._plain.refinement
-        return blended(self, wide, Differentiable(refined, self._points))
+        refinement, refined = self._plain.refinement, self._refined
+        mean, variance = super().marginals() if refinement is None else blended(self, refinement[0], refined)
+        if self._plain.learned and isinstance(self._likelihood, Poisson):
+            mean = mean + torch.tensordot(refined.weights.skew(), refined._loadings(), 1).to(mean.dtype)
+        return mean, variance
+
+    def total(self, weights: Any = None) -> Any:
+        """The plain posterior's, without gradients. For those, sum `mean` or `sample`."""
+        return self._plain.total(weights)
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         return self._plain.sample(n, generator)
 
     def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
-        size, everything = self.shape[-1], slice(None)
-        if size > _JOINT_UP_TO or not torch.is_grad_enabled():
+        if self.shape[-1] > _JOINT_UP_TO or not torch.is_grad_enabled():
             message = f"Joint samples at over {_JOINT_UP_TO:,} points cannot be differentiated."
             return refusing(super().sample(n, generator), [self._points], message)
         check_count("n", n)
-        draws = []
+        if not self.has_link:
+            return self._deviations(n, generator) + self.mean
+        (mean, variance), refined = self.marginals(), self._refined
+        stretch = 1 if refined is self else (variance / refined.variance).sqrt()
+        return mean + stretch * refined._deviations(n, generator)
+
+    def _deviations(self, n: int, generator: torch.Generator | None) -> Tensor:
+        size, everything, draws = self.shape[-1], slice(None), []
         for field in self._plain.fields:
-            memory.require(
-                64 * size * field.system.cells * field.system.members, self._y.device, "Differentiable samples"
-            )
-            rows, solved = self._solved(field, everything)
-            prior = torch.stack(
-                [
-                    math.prod(lines[1:], start=lines[0])
-                    for lines in self._lines(field, everything, self._by_factor(everything))
-                ]
-            ).sum(0)
-            root = cholesky(prior - rows.mT @ solved, 1e4 * prior.detach().diagonal(dim1=-2, dim2=-1))
+            among = prior_among(field.prior, self._by_factor(everything))
+            root = posterior_root(field.planned.solver, self._lines(field, everything), among)
             draws.append((root @ randn((n, len(field.members), size, 1), root, generator))[..., 0])
-        return torch.cat(draws, 1).view(n, *self.shape).to(self._y.dtype) + self.mean
+        joined = torch.cat(draws, 1).view(n, *self.shape)
+        if self._plain.learned:
+            joined = joined + torch.tensordot(
+                randn((n, len(self._plain.loadings)), joined, generator), self._loadings(), 1
+            )
+        return joined.to(self._y.dtype)

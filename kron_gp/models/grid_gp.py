@@ -44,12 +44,16 @@ from ..linalg.ranks import Ranks
 from ..linalg.sharding import Sharding
 from . import inputs
 from .differentiable import Differentiable
+from .field_posterior import FieldPosterior
+from .left_out import leave_one_out
 from .locations import Locations
 from .means import CovariateMean, OutputMean, mean_values
 from .on_axes import OnAxes
-from .posterior import FieldPosterior, Posterior
+from .posterior import Posterior
+from .predictive import Predictive
 from .rows import RowsOnGrid, axes_of
 from .stream import Stream
+from .tracked import Tracked
 
 
 class GridGP(OnAxes):
@@ -58,6 +62,7 @@ class GridGP(OnAxes):
     axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing. The likelihood is
         differentiable in an axis that requires a gradient, and one that is a `Parameter` is learned with the rest.
     y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
+        A grid or a batch member that is all gaps has the prior as its posterior, and a log likelihood of zero.
     kernel: sums, products and scalings of `KroneckerKernel`s, and of kernels whose `active_dims` name the columns of
         one axis. A factor whose `active_dims` or `ard_num_dims` cover several neighbouring line axes spans them.
     likelihood: Gaussian by default. The tasks of a `MultitaskGaussianLikelihood` lie along the last axis of that
@@ -87,7 +92,7 @@ class GridGP(OnAxes):
             raise ValueError("group applies only to a sharded model: pass shard= too.")
         ranks = None if shard is None else Ranks(group, y.device if torch.is_tensor(y) else torch.device("cpu"))
         with nullcontext() if ranks is None else ranks.together():
-            super().__init__(axes, y, may_be_empty=shard is not None)
+            super().__init__(axes, y, may_be_empty=True)
             self._take(kernel, likelihood, mean, solver, logdet, inference)
             self.follow(axes)
             self._sharding = None if shard is None else self._shard(shard, group)
@@ -117,30 +122,15 @@ class GridGP(OnAxes):
             )
         if mean is not None and not isinstance(mean, torch.nn.Module):
             raise TypeError(f"mean must be a gpytorch.means.Mean, not {type(mean).__name__}.")
-        # Checked on a copy, so that a refusal leaves the caller's modules as they were.
-        probe = frozen_copy(likelihood).to(self.y.device)
-        if isinstance(probe, LogConcave):
-            probe.check(self.y)
-        else:
-            check_noise(probe, self.y, len(self.axes))
-        if isinstance(probe, MultitaskGaussianLikelihood):
-            _check_tasks(probe, self.axes, outputs)
-        learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
-        batches = [*batch_shapes(kernel), getattr(mean, "batch_shape", ())]
-        for batch in [*batches, () if learned is None else learned.noise.shape[:-1]]:
-            check_broadcasts(
-                torch.empty(batch, device="meta"), self.y.shape[: -len(self.axes)], "A batch_shape", "y's batch"
-            )
-        if isinstance(mean, CovariateMean):
-            mean.check(self.y)
+        _check_data(self.y, self.axes, kernel, likelihood, mean)
+        if isinstance(likelihood, MultitaskGaussianLikelihood):
+            _check_tasks(likelihood, self.axes, outputs)
         self.kernel, self.likelihood = kernel, likelihood
         self.mean: Any = ConstantMean() if mean is None else mean
         self.solver, self.logdet, self.inference = solver, logdet, inference
         self.diagnostics: Diagnostics | None = None  # of the latest log_marginal_likelihood()
         self._warm, self._history = WarmStart(), History(kept={})
         self.to(self.y.device, self.y.dtype)
-        if isinstance(likelihood, LogConcave):
-            inputs.check_not_empty(self.observed_mask(), len(self.axes))
 
     def _shard(self, axis: int, group: Any) -> Sharding:
         if self.factor_spans().joined:
@@ -197,6 +187,23 @@ class GridGP(OnAxes):
         rows_on = RowsOnGrid(cells, shape)
         options |= {name: rows_on.moved(options[name]) for name in ("likelihood", "mean") if name in options}
         return cls(axes, rows_on.spread(y), kernel, **options)
+
+    def set_train_data(self, y: Any) -> None:
+        """Take new values and gaps on the same axes. The hyperparameters stay, and earlier posteriors do not change.
+
+        After a change to a few cells, the next prediction reuses the set-up of the last one.
+
+        y: ``(*batch, *grid)``, with NaN on the gaps. It takes the model's device and dtype, and may require a gradient.
+
+        Raises a ValueError, and keeps the old data, if `y` does not suit the axes, the likelihood or the mean.
+        """
+        if self._sharding is not None:
+            raise ValueError("A sharded model cannot take new data. Make a new one with the same modules.")
+        values = inputs.floating(y).to(self.y.device, self.y.dtype)
+        inputs.check_shape(values, self.axes)
+        _check_data(values.detach(), self.axes, self.kernel, self.likelihood, self.mean)
+        # A copy, so that a caller who then writes the next value into their own array changes no earlier posterior.
+        self.y, self.diagnostics = values.clone(), None
 
     @property
     def has_gaussian_noise(self) -> bool:
@@ -275,6 +282,14 @@ class GridGP(OnAxes):
     def snapshot(self, *shared: object) -> Self:
         return super().snapshot(self._warm, self._history, self._sharding)
 
+    def trainable_copy(self) -> Self:
+        """A copy that shares nothing that a fit or new data would change. Its free parameters are this model's."""
+        other = super().snapshot()
+        for own, original in zip(other.parameters(), self.parameters(), strict=True):
+            own.data = own.data.to(original.dtype)
+            own.requires_grad_(original.requires_grad)
+        return other
+
     def forward(self) -> Tensor:
         return self.log_marginal_likelihood()
 
@@ -289,14 +304,26 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     @memory.full_precision()
-    def posterior_at(self, where: Locations, tolerance: float | None = None) -> Posterior:
+    def posterior_at(self, where: Locations, tolerance: float | None = None) -> FieldPosterior:
         if (shards := self._sharding) and (
             where.scattered or not torch.equal(where.axes[shards.axis], self.axes[shards.axis])
         ):
             raise ValueError(
                 f"A sharded model predicts on grids that keep axes[{shards.axis}]. Add new points to it as gaps."
             )
-        return FieldPosterior(self.snapshot(), where, tolerance=tolerance)
+        learned = self.mean.learned if isinstance(self.mean, CovariateMean) else ()
+        return FieldPosterior(self.snapshot(), where, tolerance=tolerance, learned=learned)
+
+    def _tracked(self, posterior: FieldPosterior, given: Any) -> Posterior:
+        """With gradients to all that this model tracks, and to the `given` axes or points."""
+        if self._sharding is not None or self.inference != "laplace":
+            raise ValueError(
+                'differentiable=True is not available for a sharded model, or with inference="variational".'
+            )
+        if not torch.is_grad_enabled():
+            return posterior
+        with in_float64(self, snapshot=True) as model:
+            return Tracked(posterior, model, self._warm, given)
 
     @torch.no_grad()
     def condition(self, tolerance: float | None = None) -> tuple[list[Field], int, int]:
@@ -304,29 +331,50 @@ class GridGP(OnAxes):
         return condition(replace(self.as_problem(), tolerance=tolerance), self._warm)
 
     def predict(
-        self, axes: Sequence[Any] | None = None, *, covariates: Any = None, tolerance: float | None = None
+        self,
+        axes: Sequence[Any] | None = None,
+        *,
+        covariates: Any = None,
+        tolerance: float | None = None,
+        differentiable: bool = False,
     ) -> Posterior:
         """The latent posterior on a grid.
 
         axes: by default the training axes. None among them keeps that training axis.
         covariates: those of a `CovariateMean` on that grid.
         tolerance: the relative residual at which iterative solves may stop, in place of the solver's 1e-6.
+        differentiable: whether the mean, variance and samples carry gradients to the hyperparameters, the prior mean,
+            the axes and `y`. The gradient of a variance takes one solve for each cell that it is asked for.
         """
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}.")
         with self.together():
-            return self.posterior_at(Locations.grid(self.axes, axes, covariates), tolerance)
+            posterior = self.posterior_at(Locations.grid(self.axes, axes, covariates), tolerance)
+        return self._tracked(posterior, axes) if differentiable else posterior
 
-    def predict_at(self, points: Any, *, covariates: Any = None) -> Posterior:
+    def predict_at(self, points: Any, *, covariates: Any = None, differentiable: bool = False) -> Posterior:
         """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side.
 
         If `points` require gradients, its mean, variance and samples are differentiable in them.
+        `covariates` and `differentiable` are as for `predict`.
         """
         posterior = self.posterior_at(Locations.points(self.axes, points, covariates))
+        if differentiable:
+            return self._tracked(posterior, points)
         if torch.is_tensor(points) and points.requires_grad and torch.is_grad_enabled():
-            assert isinstance(posterior, FieldPosterior)
             return Differentiable(posterior, points)
         return posterior
+
+    def leave_one_out(self) -> Predictive:
+        """The distribution of each observation given all the others, shaped like `y` and NaN on the gaps.
+
+        It costs one pass of variances, and holds the hyperparameters and the mean as they are. With a likelihood that
+        is not Gaussian, the other observations enter through their Gaussian approximation. It warns if the variances
+        have to be sampled.
+        """
+        if self._sharding is not None:
+            raise ValueError("leave_one_out() is not available for a sharded model.")
+        return leave_one_out(FieldPosterior(self.snapshot(), Locations.grid(self.axes, None)))
 
     @torch.no_grad()
     def stream(self) -> Stream:
@@ -336,6 +384,24 @@ class GridGP(OnAxes):
         if self.factor_spans().joined:
             raise ValueError("stream() needs one factor for each axis. Pass the pixels as one (n, 2) axis.")
         return Stream(self.snapshot())
+
+
+def _check_data(y: Tensor, axes: Sequence[Tensor], kernel: Kernel, likelihood: Any, mean: Mean | None) -> None:
+    probe = frozen_copy(likelihood).to(y.device)  # a copy, so that a refusal leaves the caller's modules as they were
+    if isinstance(probe, LogConcave):
+        probe.check(y)
+    else:
+        check_noise(probe, y, len(axes))
+    learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
+    batches = [
+        *batch_shapes(kernel),
+        getattr(mean, "batch_shape", ()),
+        () if learned is None else learned.noise.shape[:-1],
+    ]
+    for batch in batches:
+        check_broadcasts(torch.empty(batch, device="meta"), y.shape[: -len(axes)], "A batch_shape", "y's batch")
+    if isinstance(mean, CovariateMean):
+        mean.check(y)
 
 
 def _check_inference(inference: str, likelihood: Any) -> None:

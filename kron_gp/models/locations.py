@@ -1,5 +1,6 @@
 """The place that a prediction is for."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..inference.points import at_points
 from ..inference.problem import Prior
 from ..inference.targets import OnGrid, Target
+from ..kernels.rows import distinct
 from ..kernels.spans import Spans
 from . import inputs
 from .means import CovariateMean, mean_values
@@ -58,8 +60,22 @@ class Locations:
         picked = values.flatten(-count)[..., self.axes[along.index(-1)][:, 0].long()]
         return picked if self.scattered else picked.view(*picked.shape[:-1], *along)
 
+    def covariates_of(self, mean: Any) -> Any:
+        """Those that were given, or else a `CovariateMean`'s own, if they carry over."""
+        if self.covariates is None and isinstance(mean, CovariateMean):
+            return torch.stack([self.carried_over(c, "covariates") for c in mean.covariates.unbind(-1)], -1)
+        return self.covariates
+
     def prior_mean(self, mean: Any) -> Tensor:
-        covariates = self.covariates
-        if covariates is None and isinstance(mean, CovariateMean):
-            covariates = torch.stack([self.carried_over(c, "covariates") for c in mean.covariates.unbind(-1)], -1)
-        return mean_values(mean, self.axes, self.scattered, covariates)
+        return mean_values(mean, self.axes, self.scattered, self.covariates_of(mean))
+
+    def outputs(self, axis: int) -> tuple[Tensor, Tensor]:
+        """For each point, flat: the number of its output along `axis`, and that of its place along the other axes."""
+        if self.scattered:
+            others = torch.cat([torch.zeros_like(x) if n == axis else x for n, x in enumerate(self.axes)], 1)
+            return self.axes[axis][:, 0].long(), distinct(others)[1]
+        cells = torch.arange(math.prod(self.shape), device=self.axes[0].device).view(self.shape)
+        numbers = self.axes[axis][:, 0].long().view(-1, *[1] * (len(self.shape) - axis - 1))
+        return numbers.expand(self.shape).flatten(), distinct(
+            cells.narrow(axis, 0, 1).expand(self.shape).reshape(-1, 1)
+        )[1]

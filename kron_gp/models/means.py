@@ -8,7 +8,7 @@ from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, refuse
-from ..internals import kind_of
+from ..internals import kind_of, with_tensors
 from ..kernels.rows import grid_rows
 from ..kernels.substitution import keeping_float64
 from ..migration import complete_state
@@ -19,6 +19,7 @@ class CovariateMean(Mean):
 
     They may be NaN on a gap, whose predicted mean is then NaN too.
     Away from the training grid, pass the covariates there: ``model.predict(axes, covariates=...)``.
+    Posteriors allow for the uncertainty of the `weights` and the `bias`, unless those are frozen.
     """
 
     def __init__(self, covariates: Any) -> None:
@@ -37,6 +38,28 @@ class CovariateMean(Mean):
 
     def forward(self, covariates: Tensor) -> Tensor:
         return self.bias.double() + covariates.double() @ self.weights.double()
+
+    @property
+    def learned(self) -> list[int]:
+        """Which of the weights, with the bias last, are not frozen."""
+        count = len(self.weights)
+        return [*range(count * self.weights.requires_grad), *[count] * self.bias.requires_grad]
+
+    def design(self, covariates: Any, shape: Sequence[int], learned: Sequence[int]) -> Tensor:
+        """The `learned` columns of `covariates` and of ones, ``(columns, *shape)``; zero where they are unknown."""
+        values = torch.nn.functional.pad(_checked(covariates).to(self.weights.device).nan_to_num(), (0, 1), value=1)
+        return values[..., list(learned)].expand(*shape, -1).movedim(-1, 0)
+
+    def prior_precision(self, learned: Sequence[int]) -> Tensor:
+        """Minus the curvature of any log priors on the `learned` weights."""
+        point = torch.cat([self.weights, self.bias[None]]).detach().double()
+
+        def penalty(at: Tensor) -> Tensor:
+            moved = with_tensors(self, {id(self.weights): at[:-1], id(self.bias): at[-1]})
+            priors = (prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in moved.named_priors())
+            return -sum(priors, 0 * at.square().sum())
+
+        return torch.autograd.functional.hessian(penalty, point)[list(learned)][:, list(learned)]
 
 
 class OutputMean(ConstantMean):

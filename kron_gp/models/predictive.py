@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, check_broadcasts
+from ..checks import as_tensor, check_broadcasts, check_level
 from ..likelihoods import Censored, Gamma, LogConcave, StudentT
 from ..linalg import memory
 
@@ -24,8 +24,17 @@ def _nodes(first: int, stop: int, step: float, like: Tensor) -> Iterator[Tensor]
 
 
 class Predictive(ABC):
+    """The distribution of a new observation in each cell, with its `mean` and `variance`."""
+
     mean: Tensor
     variance: Tensor
+    sampler: Callable[[int, torch.Generator | None], Tensor] | None = None  # of joint draws, from the posterior
+
+    def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """`n` joint draws of new observations, ``(n, *shape)``, with random numbers from `generator` if given."""
+        if self.sampler is None:
+            raise ValueError("This distribution is known only cell by cell. Draw from posterior.predictive().")
+        return self.sampler(n, generator)
 
     @abstractmethod
     def _quantile(self, probability: float) -> Tensor: ...
@@ -40,8 +49,7 @@ class Predictive(ABC):
     @torch.no_grad()
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central interval. For counts it includes both ends, and so holds at least `level`."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level}.")
+        check_level(level)
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     @torch.no_grad()
@@ -164,7 +172,7 @@ class StudentPredictive(Predictive):
     def __init__(self, latent: Tensor, latent_variance: Tensor, likelihood: StudentT) -> None:
         self._nu, self._noise = min(float(likelihood.deg_free.detach()), 1e5), likelihood.unit**2
         self.mean, self._spread = latent, latent_variance.double()
-        self.variance = latent_variance + self._noise * self._nu / max(self._nu - 2, 1e-12)
+        self.variance = latent_variance + self._noise * self._nu / max(self._nu - 2, 1e-12) + 0 * latent
 
     def _mixture(self, errors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Runs of members' log weights and variances, out to those that explain the largest of `errors`."""

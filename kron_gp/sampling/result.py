@@ -11,6 +11,7 @@ from torch import Tensor
 from ..checks import check_count
 from ..extras import extra
 from ..linalg import memory
+from ..models.field_posterior import FieldPosterior
 from ..models.grid_gp import GridGP
 from ..models.locations import Locations
 from ..models.posterior import Posterior
@@ -91,7 +92,7 @@ class GibbsResult:
 
         def component(number: int) -> Posterior:
             self._parameters.set(vectors[chosen[number]])
-            return self.model.posterior_at(where)
+            return FieldPosterior(self.model.snapshot(), where)  # the mean's weights are among the draws
 
         return MixturePosterior(where, self.model, component, len(chosen))
 

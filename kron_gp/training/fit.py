@@ -136,6 +136,8 @@ def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> S
         return own_pose(warm or shared)
 
     with torch.no_grad():
+        if getattr(model, "sharding", None) is None and not _observed(pose):
+            raise ValueError("y has no observed cell, so there is nothing to fit.")
         _check_outputs(pose(None))
     started = start_from_data(model, pose)
     guide: Tensor | None = None

@@ -180,7 +180,7 @@ class Share:
 def _by_scale(seen: Profile, count: int) -> list[Share]:
     """From the slowest change to the fastest, each with what the variogram gains between its scale and the next."""
     assert seen.times is not None
-    series, shares = seen.series[seen.times.argsort()], []
+    series, shares = seen.series[seen.times.argsort()], list[Share]()
     lags = [max(round((len(series) / 3) ** (1 - number / count)), 1) for number in range(count + 1)]
     rises = [float((series[lag:] - series[:-lag]).square().nanmean()) / 2 for lag in lags]
     rises[0] = total = float(series.square().nanmean())

@@ -122,8 +122,11 @@ class Ascent:
         self.informed = self.size <= _INFORMATION_UP_TO
         self.patience = objective.patience if self.size <= _FRESH_UP_TO else _SELDOM
         self.recent = self.vector.new_zeros(_SECANTS, 2, *self.vector.shape)  # steps, and the gradient's changes
-        self.guided = torch.full_like(self.value, torch.is_tensor(guide) and point.estimated.all(), dtype=torch.bool)
+        self.guided = torch.full_like(
+            self.value, torch.is_tensor(guide) and bool(point.estimated.all()), dtype=torch.bool
+        )
         self.information: Tensor | None = None
+        self.curvature: Tensor
         if isinstance(guide, Ascent):
             self.information, self.curvature, self.recent = guide.information, guide.curvature, guide.recent
         elif self.informed:

@@ -128,7 +128,7 @@ class Recipe:
     @torch.no_grad()
     def deviations(self, posterior: FieldPosterior, count: int, source: torch.Generator) -> Tensor:
         """Joint draws on the training grid, less the mean: ``(count, *grid)``."""
-        draws = self.to_grid(posterior.sample(count, source) - posterior.mean)
+        draws = self.to_grid(posterior.deviations(count, source))
         if not self.model.has_gaussian_noise:
             return draws
         draws = draws * self.spread()

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 
 from .. import memory
+from ..decompose import first
 from .planned import PlannedSystem
 
 T = TypeVar("T")
@@ -31,6 +32,10 @@ def in_groups(
     while start < members:
         run = range(start, min(start + size, members))
         made, planned = plan(run)
+        if planned.system.observed and not planned.system.fewest:  # members without data go apart from the others
+            seen = torch.as_tensor(planned.system.counts > 0)
+            run = range(start, start + first(seen != seen[0]))
+            made, planned = plan(run)
         methods = planned.choice.favourites(planned.system, likelihood, posterior) if members > 1 else []
         each = max((method.memory + posterior * method.variance_memory for method in methods), default=0)
         planned.frugal = not memory.fits(members * each / _SHARE, device)

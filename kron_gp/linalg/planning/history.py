@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..engines.amended import Solved
+
 
 @dataclass
 class History:
@@ -14,6 +16,7 @@ class History:
     weights: the latest C⁻¹ residuals of each run of batch members.
     stalled: the labels of methods that gave up.
     steps: by label, the CG steps of methods that took far more than was planned.
+    solved: the direct engine behind the latest costly posterior, which serves the next if little has changed.
     kept: for the methods' own use, such as Vecchia's neighbours. None where they must start afresh.
     """
 
@@ -21,6 +24,7 @@ class History:
     stalled: set[str] = field(default_factory=set)
     steps: dict[str, float] = field(default_factory=dict)
     kept: dict[str, Any] | None = None
+    solved: Solved | None = None
 
     def for_call(self, training: bool) -> "History":
         """All of it for a step of `training`. Other calls choose their neighbours and methods afresh."""

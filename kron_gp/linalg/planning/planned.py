@@ -1,21 +1,25 @@
 """A system together with the methods chosen for it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch import Tensor
 
 from .. import autodiff, memory
 from ..engines import bounds, cost
+from ..engines.amended import MOST_CHANGES, Amended, Solved
 from ..engines.cost import Method
 from ..interface import Engine
 from ..members import row_chunks
 from ..system import System
 from .fallback import Fallback
+from .history import History
 from .planner import Choice
 from .reports import Diagnostics
 from .solvers import BOUNDS
 
 _COSTLY = 0.01  # planned seconds
+_KEPT_FROM, _KEPT_SHARE, _MOST_KEPT = 0.05, 0.1, 2e9  # planned seconds; of the free memory; bytes
 _OVERRUN = 3  # times the planned steps
 _ROUNDING = 1e-9  # a relative residual that a direct method might leave itself
 
@@ -73,6 +77,28 @@ class PlannedSystem:
         if method.steps and not method.trial and system.sharding is None and steps > _OVERRUN * method.steps:
             history.steps[method.label] = steps
         return solved
+
+    def amended(self, history: History) -> "PlannedSystem":
+        """The same for a posterior, on the engine in `history` if that still holds. Otherwise this one's is kept there.
+
+        That is only for a direct engine that is costly to set up, and small beside the free memory.
+        """
+        system, method, exact = self.system, self.choice.solving[0], self.choice.exact
+        costly = method.setup > _KEPT_FROM * cost.rates_of(system.device).second
+        if method.steps or not costly or system.batch:
+            history.solved = None
+            return self
+        solved = history.solved
+        if solved is None or (changes := solved.changes(system)) is None or changes > MOST_CHANGES:
+            history.solved = solved = None  # freed before the next is made
+            if method.memory > min(_MOST_KEPT, _KEPT_SHARE * memory.available(system.device)):
+                return self
+            history.solved = solved = Solved(method.build(system, self.choice.limits))
+        kept = solved
+        amended = replace(method, build=lambda system, _: Amended(system, kept))
+        return PlannedSystem(
+            system, replace(self.choice, for_solving=lambda: [amended], exact=replace(exact, build=amended.build))
+        )
 
     def rest(self) -> None:
         for engine in self._engines.values():

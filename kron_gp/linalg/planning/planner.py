@@ -28,7 +28,7 @@ from .. import memory
 from ..engines import cost, peeled, woodbury
 from ..engines.candidate import Request
 from ..engines.cost import LONGEST_EIGEN, Method
-from ..engines.direct import cholesky
+from ..engines.direct import cholesky, empty
 from ..engines.direct.eigen import eigen_method
 from ..engines.iterative import diagonal
 from ..engines.iterative.base import probe_count
@@ -358,6 +358,8 @@ def _choose(
         methods = _iterative(traits, solver, Request(columns, kept=kept))
         return [m.taking(history.steps[m.label]) if m.steps and m.label in history.steps else m for m in methods]
 
+    if not system.observed:
+        return Choice(lambda: [empty.METHOD], None, True, empty.METHOD, "auto", Limits())
     if any(term.mapped for term in system.terms):
         rest = None if system.on_grid is None else choose(system.on_grid, solver, logdet, history, tolerance)
         return _with_mapped_terms(traits, solver, logdet, rest)

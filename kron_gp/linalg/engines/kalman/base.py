@@ -55,8 +55,7 @@ class AlongTime(Engine):
     def explained(self, cross: Sequence[Term]) -> Tensor:
         """`cross` has this system's times, and any sites."""
         system, axis, shape = self.system, self.axis, cross[0].shape
-        pairs = zip(cross, system.terms, strict=True)
-        if all(new is old for a, b in pairs for new, old in zip(a.factors, b.factors, strict=True)):
+        if system.has_terms(cross):
             return self._as_grid(self.on(system, axis).smoothed(), shape)
         # New sites join the state, unobserved, a few at a time. What the data explain there does not depend on
         # their prior covariance with each other, so it is left at zero.
