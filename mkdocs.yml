@@ -40,6 +40,8 @@ nav:
       - gpytorch.md
   - Topics:
       - models.md
+      - posteriors.md
+      - recipes.md
       - maps.md
       - filling.md
       - reading.md
@@ -56,6 +58,8 @@ nav:
       - notebooks/5_gibbs.ipynb
       - notebooks/6_factor_analysis.ipynb
       - notebooks/7_learning_curves.ipynb
+      - notebooks/8_age_period_cohort.ipynb
+      - notebooks/9_placing_sensors.ipynb
   - Reference:
       - api.md
       - reference.md

@@ -42,6 +42,12 @@ def iterative(monkeypatch):
 
 
 @pytest.fixture
+def unrefined(monkeypatch):
+    """Let a `LaplaceGP` predict by Laplace's approximation itself, however sparse its counts."""
+    monkeypatch.setattr("kron_gp.dropin.laplace_gp.too_wide", lambda *arguments: torch.tensor(False))
+
+
+@pytest.fixture
 def gpu_path(monkeypatch):
     """Take the methods, plans and sizes of chunks that an H100 would, on the CPU."""
     from kron_gp.linalg import memory

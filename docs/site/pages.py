@@ -15,7 +15,7 @@ def reference():
     """The docstrings of what api.md names, since nothing else is public."""
     quoted = " ".join(re.findall(r"`(.*?)`", (ROOT / "docs" / "api.md").read_text()))
     public = "|".join(sorted(set(re.findall(r"[A-Za-z]\w*", quoted))))
-    objects = [*(f"kron_gp{module}" for module in MODULES), "kron_gp.models.posterior.FieldPosterior"]
+    objects = [*(f"kron_gp{module}" for module in MODULES), "kron_gp.models.totals.Total"]
     options = f"    options: {{filters: ['^({public})$'], inherited_members: true}}"
     return "\n\n".join(["# Docstrings", *(f"::: {name}\n{options}" for name in objects)])
 

@@ -1,5 +1,6 @@
 """The Laplace approximation in an ordinary GPyTorch model."""
 
+import warnings
 from typing import Any
 
 import gpytorch
@@ -15,13 +16,16 @@ from ..inference.variational import Variational, marginal_variances, too_wide
 from ..internals import added_terms, uncompiled
 from ..kernels.substitution import in_float64
 from ..likelihoods import LogConcave
-from ..linalg.deferred import refusing
+from ..linalg.errors import ApproximationWarning
 from .lazy import Source
 from .prediction import KroneckerPredictionStrategy, forget_if_stale
 from .problem import laplace_problem
 from .training_data import TrainingData
 
-_NO_GRADIENT = "On these sparse counts the posterior is variational, and has no gradient in the hyperparameters."
+_UNREFINED = (
+    "Under detach_test_caches(False) the posterior is Laplace's own, which overstates these sparse rates. "
+    "Its variational refinement has no gradient in the hyperparameters."
+)
 
 
 class LaplaceGP(gpytorch.models.ExactGP):
@@ -102,7 +106,10 @@ class _PseudoData(TrainingData):
             problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide)
             cells, mode = problem.likelihood, Laplace(problem, warm).at_the_mode()[2]
             if (refined := _refined(problem, warm)) is not None:
-                cells, mode = refined[0], refusing(refined[1], [mode], _NO_GRADIENT)
+                if tracked:
+                    warnings.warn(_UNREFINED, ApproximationWarning, stacklevel=3)
+                else:
+                    cells, mode = refined
             values, noise = cells.pseudo_observations(mode)
             residuals = values - prior.mean
         super().__init__(source, DiagLinearOperator(noise), residuals)

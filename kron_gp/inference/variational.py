@@ -26,17 +26,32 @@ _LARGEST_MOVE = 4.0  # of a variance in one round, since exp(v / 2) multiplies a
 _WITHIN_ERROR = 0.1  # the share of a sampled variance's standard error that counts as settled
 _TOLERANCE, _FOR_RATES = 1e-6, 2e-2  # what another round may change in a variance, relative to one plus its value
 _ONE_OFF, _ALL_OFF = 0.1, 0.03  # errors in a log rate that call for refinement: at a wide cell, and in the total
+_FLAT = 1e7  # a cell's noise over its variance
 _WIDE, _WIDEST = 0.3, 60.0  # variances
 
 
+def _on_observed_cells(field: Field) -> tuple[Tensor, Tensor]:
+    """A filter gives these as r - r² diag(C⁻¹) from its adjoint, whose state holds only the sites that have data."""
+    system, exact, target = field.system, field.planned.choice.exact, OnGrid(field.prior, None)
+    filters = exact is not None and exact.name == "StateSpace" and not exact.batched and not system.uniform
+    if not filters or exact is None or exact.logdet > exact.variance or not field.affords_exact(target):
+        return affordable_variance(field, target)
+    found = field.planned.exact.logdet()
+    diagonal = found.gradient(torch.ones_like(found.value))[0]
+    assert diagonal is not None
+    variance = system.noise * (1 - system.noise * diagonal)
+    if (system.noise > _FLAT * variance.abs()).logical_and_(system.precision() > 0).any():  # too many digits cancel
+        return affordable_variance(field, target)
+    variance = system.restrict(variance.clamp_min(0)[None]).flatten(1)
+    return variance, torch.zeros_like(variance)
+
+
 def marginal_variances(fields: list[Field]) -> tuple[Tensor, Tensor]:
-    """On the training grid, ``(members, cells)``, with their standard errors. The draws are the same each time."""
+    """On the observed cells, ``(members, cells)``, with their standard errors. The draws are the same each time."""
     results = []
     for field in fields:
-        target = OnGrid(field.prior, None)
         with field.system.together():
-            pair = affordable_variance(field, target)
-        results.append(torch.stack(pair).expand(2, len(field.members), -1))
+            results.append(torch.stack(_on_observed_cells(field)).expand(2, len(field.members), -1))
         field.planned.rest()
     variances, errors = torch.cat(results, 1)
     return variances, errors

@@ -16,7 +16,7 @@ from ..inference.field import Field
 from ..inference.problem import WarmStart
 from ..inference.targets import Target
 from ..inference.variance import affordable_variance, sampled_variance
-from ..inference.variational import Variational, too_wide
+from ..inference.variational import Variational, marginal_variances, too_wide
 from ..inference.weights import Run, UncertainWeights
 from ..likelihoods import NegativeBinomial, Poisson
 from ..linalg import memory, threads
@@ -30,12 +30,17 @@ from .posterior import Posterior
 from .totals import GaussianTotal, Total
 
 _REBUILT = ("fields", "targets", "refinement", "weights", "terms")  # what a pickle leaves out
-_NARROW = 0.03  # Laplace's variances below this are kept, and those above twice this are replaced
+_NARROW = 0.03  # Laplace's mode is kept at variances below this, and replaced above twice this
 
 
-def blended(plain: Posterior, share: Tensor, refined: Posterior) -> tuple[Tensor, Tensor]:
-    """Means and variances that take that `share` from the `refined` posterior."""
-    return plain.mean.lerp(refined.mean, share), plain.variance.lerp(refined.variance, share)
+def blended(plain: Posterior, wide: Tensor, refined: Posterior) -> tuple[Tensor, Tensor]:
+    """Means and variances: those of `refined` in the members that are `wide`.
+
+    Where the variance is small, Laplace's mode is the more accurate mean, since the refinement stops early.
+    """
+    share = wide * (refined.variance / _NARROW - 1).clamp(0, 1)
+    variance = refined.variance if wide.all() else torch.where(wide, refined.variance, plain.variance)
+    return plain.mean.lerp(refined.mean, share), variance
 
 
 class FieldPosterior(Posterior):
@@ -171,21 +176,21 @@ class FieldPosterior(Posterior):
     @torch.no_grad()
     @memory.full_precision()
     def refinement(self) -> "tuple[Tensor, FieldPosterior] | None":
-        """If these marginals are too wide for rates: each cell's share of their replacement, and that posterior."""
+        """Which members these marginals are too wide for, and the posterior that replaces them."""
         model = self.model
         if not self.has_link or (model.inference == "variational" and type(model.likelihood) is not NegativeBinomial):
             return None
         problem, on_training_grid = model.as_problem(), self.where.axes is self.where.training
         seen = self if on_training_grid else self._like(Locations.grid(model.axes, None), self.fields)
-        if not (wide := too_wide(problem, self.fields, seen.mean.nan_to_num(), seen.field_variance)).any():
+        variances = (
+            self.field_variance.double() if on_training_grid and self._variance else marginal_variances(self.fields)[0]
+        ).view(seen.shape)
+        if not (wide := too_wide(problem, self.fields, seen.mean.nan_to_num(), variances)).any():
             return None
-        warm = WarmStart(variances=seen.field_variance.double().clamp_max(4))
+        warm = WarmStart(variances=variances.clamp_max(4))
         refined = self._like(self.where, Variational(problem, warm, for_rates=True).condition())
         refined.refinement = None
-        share = wide.view(*problem.batch, *[1] * len(self.where.shape)) * (self.field_variance / _NARROW - 1).clamp(
-            0, 1
-        )
-        return share, refined
+        return wide.view(*problem.batch, *[1] * len(self.where.shape)), refined
 
     @property
     def refined(self) -> "FieldPosterior":

@@ -159,11 +159,24 @@ def _steps(model: Any, own_pose: Pose, request: Request, result: FitResult) -> S
             steering = Objective(model, pose, members, steering=True)
             last = yield from _lead(steering, _LAST_STEP * tolerance, result, guide)
             led = last.ascent if last is not None and last.converged else None
+    # If the first evaluation took far more steps than planned, the plan has learned that, and may now want a pilot.
+    unpiloted = bool(started.parameters) and result.pilot is None and guide is None and led is None
     with contextlib.closing(climb(objective, tolerance, result, led or guide, start)) as steps:
-        for step in steps:
-            if isinstance(model, GridGP) and result.pilot is None:
-                model.diagnostics = objective.diagnostics
-            yield step.value, step.converged
+        first = next(steps)
+        if first.converged or not (unpiloted and objective.warm.steps and pilot.can_be_cut(pose)):
+            yield from _reported(itertools.chain([first], steps), objective, result)
+            return
+    yield first.value, False
+    guide = yield from pilot_steps(model, pose, result, members)
+    with contextlib.closing(climb(objective, tolerance, result, guide, start)) as steps:
+        yield from _reported(steps, objective, result)
+
+
+def _reported(steps: Iterator[Progress], objective: Objective, result: FitResult) -> Steps:
+    for step in steps:
+        if isinstance(objective.model, GridGP) and result.pilot is None:
+            objective.model.diagnostics = objective.diagnostics
+        yield step.value, step.converged
 
 
 @singledispatch

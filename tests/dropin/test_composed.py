@@ -84,7 +84,7 @@ def test_fit_allows_for_an_estimated_log_determinant(kind):
     assert errors[0] == 0 < errors[1]
     results = [kg.fit(model, progress=False) for model in (exact, estimated)]
     assert all(result.converged for result in results)
-    assert results[1].history[-1] == pytest.approx(results[0].history[-1], abs=1)
+    assert results[1].history[-1] == pytest.approx(results[0].history[-1], abs=1 + 2 * float(errors[1]))
 
 
 @pytest.mark.parametrize("changed", ["kernel", "noise", "mean"])

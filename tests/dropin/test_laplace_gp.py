@@ -50,7 +50,7 @@ def by_hand(x, y, exposure, test):
 
 @pytest.mark.parametrize("repeats", [0, 15])
 @pytest.mark.parametrize("product", [kg.KroneckerKernel, ProductKernel])
-def test_against_dense_newton_steps(repeats, product):
+def test_against_dense_newton_steps(repeats, product, unrefined):
     (x, y), test = counts(repeats), 3 * rand(5, 3)
     exposure = 1 + rand(len(y))
     value, mean, joint = by_hand(x, y, exposure, test)
@@ -84,7 +84,8 @@ def test_the_posterior_in_the_hyperparameters():
             posterior = model.train().eval()(3 * rand(3, 3))
             return (posterior.mean + posterior.variance).sum()
 
-    close(gradient(moments(), model), finite_differences(moments, model), 1e-4)
+    with pytest.warns(kg.ApproximationWarning, match="Laplace's own"):
+        close(gradient(moments(), model), finite_differences(moments, model), 1e-4)
 
 
 def test_batches_and_float32():

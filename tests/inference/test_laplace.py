@@ -102,6 +102,7 @@ def test_value_gradient_and_posterior(name, solver):
     with torch.no_grad():
         close(kg.GridGP(axes, y, two_terms(), likelihood, mean, solver=solver).log_marginal_likelihood(), value, 1e-7)
     close(gradient(value, model), finite_differences(lambda: DenseLaplace(model, density).value, model), 1e-5)
+    mean.requires_grad_(False)  # as the reference takes it
     check_posterior(model.predict(), reference, rows_of(axes), 1e-5)
 
 

@@ -162,6 +162,16 @@ def test_a_solve_that_overruns_changes_the_plan(iterative, monkeypatch):
     assert before.preconditioner == "whitened" and model.plan().seconds > 2 * before.seconds
 
 
+def test_an_overrun_brings_in_a_pilot(iterative, monkeypatch):
+    monkeypatch.setattr(planned, "_COSTLY", 0)
+    monkeypatch.setattr(whitened, "_STEPS_BEYOND_BLOCK", 0.01)
+    known, asked, pilot_for = curves(), [], pilot.pilot_for
+    model = kg.GridGP(known.axes, known.y, ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())))
+    monkeypatch.setattr(pilot, "pilot_for", lambda *given: asked.append(model.plan().steps) or pilot_for(*given))
+    assert kg.fit(model, progress=False).converged
+    assert len(asked) == 2 and asked[1] > 3 * asked[0]
+
+
 @given(st.integers(20, 400), st.floats(0.5, 30), st.sampled_from([0.5, 1.5, 2.5]))
 def test_the_sampled_spectrum_counts_the_strong_modes(length, lengthscale, nu):
     model = kg.GridGP(

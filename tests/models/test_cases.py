@@ -224,8 +224,6 @@ def changed(x, place, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda axes, y: {"y": y * math.nan}, "y has no observed cell"),
-        (lambda axes, y: {"y": torch.stack([y, y * math.nan])}, r"y\[1\] has no observed cell"),
         (lambda axes, y: {"y": changed(y, (2, 3), -math.inf)}, r"y\[2, 3\] is -inf"),
         (lambda axes, y: {"axes": [axes[0], changed(axes[1], 4, math.nan)]}, r"axes\[1\]\[4\] is nan"),
         (lambda axes, y: {"y": y.T}, r"axes\[0\] has 9 points where y has 14"),

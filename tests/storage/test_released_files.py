@@ -12,7 +12,7 @@ import kron_gp as kg
 
 from dense import close
 
-pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")
+pytestmark = [pytest.mark.filterwarnings("ignore:fit stopped"), pytest.mark.usefixtures("unrefined")]
 STORED = Path(__file__).parents[1] / "stored" / "release_0.1.0"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 

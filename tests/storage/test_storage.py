@@ -100,7 +100,13 @@ def test_round_trip(name, tmp_path):
 
 
 def check_stored(model, expected):
-    """The first GPFAs had variances without the coupling of the two sides, which adds to them."""
+    """The first GPFAs had variances without the coupling of the two sides, which adds to them.
+
+    Nor did any variance allow for the weights of a `CovariateMean`.
+    """
+    if isinstance(getattr(model, "mean", None), kg.CovariateMean):
+        model = model.trainable_copy()
+        model.mean.requires_grad_(False)
     found = summary(model).flatten()[::17].detach()
     if isinstance(model, kg.GPFA):
         close(found[:8], expected[:8], 1e-5)

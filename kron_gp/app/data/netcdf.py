@@ -84,10 +84,15 @@ def write(data: Any, path: str | os.PathLike[str]) -> None:
         # Packing into the input's integers would round the results; only the time's units are worth keeping.
         holder.encoding = {key: value for key, value in holder.encoding.items() if key in ("units", "calendar")}
     store = Path(path).suffix.lower() == ".zarr"
-    # An exception from a signal would leave xarray's lock taken, or Zarr's threads writing.
+    # An exception from a signal would leave xarray's lock taken.
     with replacing(path, folder=store) as temporary, interrupts.held():
         if store:
-            data.to_zarr(temporary, zarr_format=2, consolidated=True)
+            # In memory first: after a failed write, Zarr's other threads would go on making folders.
+            parts: dict[str, Any] = {}
+            data.to_zarr(extra("zarr", "zarr").storage.MemoryStore(parts), zarr_format=2, consolidated=True)
+            for name, content in parts.items():
+                (temporary / name).parent.mkdir(parents=True, exist_ok=True)
+                (temporary / name).write_bytes(content.to_bytes())
         else:
             data.to_netcdf(temporary, engine="netcdf4")
 

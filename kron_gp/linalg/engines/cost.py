@@ -124,7 +124,8 @@ class Method:
     batched: bool = True  # whether its engine takes several members at once
     trial: bool = False  # whether it is given up after `steps`
     column_memory: float = 0  # bytes for each right-hand side, of which `memory` counts the `probes`
-    variance_memory: float = 0  # bytes that exact variances take beyond `memory`
+    variance_memory: float = 0  # bytes that exact variances take beyond their share of `memory`
+    variance_share: float = 1  # which leaves out what only a gradient needs; zero if they set up an engine of their own
     family: str = ""  # its row in `calibration`
 
     @property

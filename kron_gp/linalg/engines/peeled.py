@@ -202,6 +202,7 @@ def around(method: Method, traits: Traits, number: int, rank: int) -> Method:
         + traits.dense_bytes,
         logdet=method.logdet + columns + 2 * cost.factorisation(rank) + rank * traits.product,
         variance=method.variance + columns + rank * traits.product,
+        variance_share=1,
         batched=False,
         family="peeled",
     ).calibrated()

@@ -20,6 +20,7 @@ from .solvers import BOUNDS
 
 _COSTLY = 0.01  # planned seconds
 _KEPT_FROM, _KEPT_SHARE, _MOST_KEPT = 0.05, 0.1, 2e9  # planned seconds; of the free memory; bytes
+_VARIANCE_SLACK = 2  # what the kept engine's variances may cost, over the quickest way to them
 _OVERRUN = 3  # times the planned steps
 _ROUNDING = 1e-9  # a relative residual that a direct method might leave itself
 
@@ -96,9 +97,9 @@ class PlannedSystem:
             history.solved = solved = Solved(method.build(system, self.choice.limits))
         kept = solved
         amended = replace(method, build=lambda system, _: Amended(system, kept))
-        return PlannedSystem(
-            system, replace(self.choice, for_solving=lambda: [amended], exact=replace(exact, build=amended.build))
-        )
+        if exact is not None and method.variance < _VARIANCE_SLACK * (exact.setup + exact.variance):
+            exact = replace(amended, setup=exact.setup, variance=exact.variance if kept.explained is None else 0)
+        return PlannedSystem(system, replace(self.choice, for_solving=lambda: [amended], exact=exact))
 
     def rest(self) -> None:
         for engine in self._engines.values():

@@ -103,11 +103,12 @@ class Choice:
         """What exact variances may cost before they are sampled instead."""
         rates = cost.rates_of(system.device)
         draws = VARIANCE_SAMPLES * (2 * system.flops + _DRAW * rates.traffic * len(system.terms) * system.cells)
-        return VARIANCE_PREMIUM * (
-            min(method.solve(VARIANCE_SAMPLES) for method in self.solving if method.steps or method is self.solving[0])
-            + draws
-            + ESTIMATE_CALLS * rates.call
-        )
+        return VARIANCE_PREMIUM * (self._for_draws.solve(VARIANCE_SAMPLES) + draws + ESTIMATE_CALLS * rates.call)
+
+    @property
+    def _for_draws(self) -> Method:
+        """The method that a sampled variance's many columns move to."""
+        return min((m for m in self.solving if not m.trial), key=lambda method: method.solve(VARIANCE_SAMPLES))
 
     def _likelihood_memory(self) -> float:
         """Bytes for one member. An engine keeps its set-up while another works."""
@@ -120,7 +121,9 @@ class Choice:
         if solver.preconditioner == STREAMED:
             return solver.memory
         if exact is not None:
-            return exact.memory + exact.variance_memory + (0 if solver.same_engine(exact) else solver.memory_for(1))
+            shared = solver.same_engine(exact) and exact.variance_share
+            return exact.variance_share * exact.memory + exact.variance_memory + (0 if shared else solver.memory_for(1))
+        solver = self._for_draws
         together = column_chunks(system, VARIANCE_SAMPLES, system.cells)[0].stop
         return solver.memory_for(together) + _DRAW_VECTORS * together * cost.DOUBLE * system.cells
 

@@ -140,8 +140,8 @@ class Cholesky(Engine):
 
 _GATHER, _SCATTER = 200, 500  # for each entry, axis and term: building the matrix, and taking its gradient apart
 _DENSIFY = 10  # for each byte of the dense factors
-_SETUP_CALLS = 20
-_MATRICES, _VECTORS = 4, 8  # held beside one matrix for each axis; grid-sized
+_SETUP_CALLS, _VARIANCE_SHARE = 20, 0.5
+_MATRICES, _VECTORS = 3, 8  # held beside one matrix for each axis; grid-sized
 
 
 def _method(traits: Traits, request: Request) -> Method:
@@ -163,6 +163,7 @@ def _method(traits: Traits, request: Request) -> Method:
         variance=min(
             size * traits.product + 2 * size**3, size * traits.cells * (size + _GATHER * traits.axes * traits.terms)
         ),
+        variance_share=_VARIANCE_SHARE,
         variance_memory=traits.chunk_memory(size),
     )
 

@@ -38,6 +38,7 @@ _SWEEP_PASSES, _MEAN = 4, 2  # over the covariance in a step; over the gains in 
 _SLOW, _SMALL, _LAPACK = 2, 40, 4e4
 _JOIN, _JOIN_SMALL = 60, 120  # joining a block to the rest, in S³ and in small products
 _LIVE, _SPILL = 2, 1.3  # covariances of a block that a step works on; the cost where all blocks' exceed the cache
+_PRODUCT_SHARE = 0.6  # of the factors' bytes, that the mean's product takes without a gradient
 _PARTING = 2
 _BLOCK_COVARIANCES, _SHORTEST_BLOCK = 16, 4
 
@@ -125,7 +126,8 @@ def _sequential(traits: Traits, axis: int, budget: float | None, assumed_states:
         fixed=rates.read * gains + _SOLVE_CALLS * length * rates.call,
         logdet=_ADJOINT_FILTERS * flops + _ADJOINT_CALLS * length * rates.call,
         variance=_SMOOTHER_FILTERS * smoothing + _SMOOTHER_CALLS * length * rates.call,
-        variance_memory=smoother,
+        variance_memory=smoother + _CELL_BYTES * traits.cells,
+        variance_share=0,
         batched=False,
     )
 
@@ -163,6 +165,7 @@ def _parallel(traits: Traits, axis: int, states: int) -> Method:
             fixed=twice * (length * mean + (_MEAN_CALLS * span + _LEVEL_CALLS * levels) * rates.call),
             logdet=backward + (_BACKWARD_CALLS * span + _LEVEL_CALLS * math.log2(length + 1)) * rates.call,
             family="StateSpace, parallel",
+            variance_memory=_PRODUCT_SHARE * traits.factor_bytes,
             variance=backward + length * product + _BACKWARD_CALLS * span * rates.call,
         )
 
