@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so what gets imported must be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-lowest lint docs notebooks bench bench-all bench-quick gpu-check
+.PHONY: demo test test-all test-lowest lint docs pictures notebooks bench bench-all bench-quick gpu-check
 
 demo: $(VENV)/.all
 	$(BIN)/kron-gp demo
@@ -22,7 +22,7 @@ test-all: $(VENV)/.dev
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	grep -oE '"[A-Za-z0-9_]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > build/lowest.txt
-	build/lowest/bin/pip install -q -c build/lowest.txt -e ".[all]" botorch pytest pytest-xdist hypothesis
+	build/lowest/bin/pip install -q -c build/lowest.txt -e ".[all]" botorch pyro-ppl scikit-learn pytest pytest-xdist hypothesis
 	build/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
 lint: $(VENV)/.dev
@@ -33,6 +33,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/site/pictures.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python docs/site/notebooks.py

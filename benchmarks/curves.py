@@ -2,19 +2,21 @@
 
 Both learn the peer's default model, Matérn-5/2 over seven settings times Matérn-5/2 over epochs, from the same start,
 and then optimise qLogNoisyExpectedImprovement of the last epoch with the same baseline, samples and budget.
-The curves are simulated, in the shape of LCBench's.
+Those curves are simulated. The part `lcbench` predicts the unseen ends of real ones, with RBF kernels.
 """
 
 import math
+import time
 import warnings
 
 import gpytorch
+import numpy
 import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import kron_gp as kg
 
-from common import Bench, at, gaussian, note, randn, stored_once, term
+from common import Bench, at, data_file, gaussian, note, randn, rmse, stored_once, term
 
 SETTINGS, BASELINE, SAMPLES, HELD_OUT = 7, 32, 64, 1000
 START = {"settings": [1.0] * SETTINGS, "epochs": 0.5, "scale": 1.0, "noise": 0.01}
@@ -22,6 +24,9 @@ START = {"settings": [1.0] * SETTINGS, "epochs": 0.5, "scale": 1.0, "noise": 0.0
 # stalls at once on the estimated values.
 PEER = 0.7, 30, 100
 SEARCH = {"q": 1, "num_restarts": 4, "raw_samples": 64, "options": {"maxiter": 20, "seed": 0}}
+
+# On LCBench: Adam's rate on the logarithms, the seconds that it may take, and the samples behind its variances.
+PEER_ON_LCBENCH = 0.3, 600, 64
 
 
 def curves(bench):
@@ -168,5 +173,77 @@ def tuning(bench):
     bench.target(own["density"] >= other["density"], "the held-out log density is no worse")
 
 
+def lcbench_split(bench):
+    """The axes, and the standardised losses to train and to test on. Nine curves in ten stop at a random epoch."""
+    data, source = numpy.load(data_file("lcbench_fashion.npz")), numpy.random.default_rng(0)
+    count = 100 if bench.quick else 2000
+    x, whole = data["X"][:count].astype(float), data["Y"][:count].astype(float)
+    y, epochs = whole.copy(), numpy.arange(1, whole.shape[1] + 1)
+    for curve in source.choice(count, count * 9 // 10, replace=False):
+        y[curve, source.integers(len(epochs)) :] = math.nan
+    axes = (x - x.mean(0)) / x.std(0), numpy.log(epochs)[:, None] / numpy.log(len(epochs) + 1)
+    values = y, numpy.where(numpy.isnan(y), whole, math.nan)
+    centre, spread = numpy.nanmean(y[:, -1]), numpy.nanstd(y[:, -1])
+    return [bench.tensor(axis) for axis in axes], *(bench.tensor((part - centre) / spread) for part in values)
+
+
+def scored(mean, variance, test):
+    density = -(math.log(2 * math.pi) + variance.log() + (test - mean) ** 2 / variance) / 2
+    return {"rmse": rmse(mean, test), "density": float(density.nanmean())}
+
+
+def ours_on_lcbench(bench):
+    axes, y, test = lcbench_split(bench)
+    model = kg.GridGP(axes, y, ScaleKernel(kg.KroneckerKernel(RBFKernel(ard_num_dims=SETTINGS), RBFKernel())))
+    result, fit = bench.timed(lambda: kg.fit(model, progress=False))
+    found, predict = bench.timed(lambda: model.predict().predictive())
+    return {"fit": fit, "predict": predict, "converged": result.converged} | scored(found.mean, found.variance, test)
+
+
+def peer_on_lcbench(bench, rate, allowed, samples):
+    """Its own start, and Adam at this `rate` until `allowed` seconds have passed."""
+    from botorch.models.latent_kronecker_gp import LatentKroneckerGP
+
+    def positive():
+        return gpytorch.constraints.Positive(torch.exp, torch.log)
+
+    warnings.simplefilter("ignore")
+    (x, t), y, test = lcbench_split(bench)
+    settings, epochs = (RBFKernel(ard_num_dims=size, lengthscale_constraint=positive()) for size in (SETTINGS, 1))
+    noise = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
+    kernels = {"covar_module_X": settings, "covar_module_T": ScaleKernel(epochs, outputscale_constraint=positive())}
+    model = LatentKroneckerGP(x, t, y, noise, outcome_transform=None, **kernels).to(y)
+    objective = gpytorch.mlls.ExactMarginalLogLikelihood(noise, model)
+    optimiser, steps = torch.optim.Adam(model.parameters(), lr=rate, betas=(0.6, 0.9)), 0
+    torch.manual_seed(0)
+    with model.use_iterative_methods(), gpytorch.settings.max_preconditioner_size(PEER[2]):
+        started = time.perf_counter()
+        while (fit := time.perf_counter() - started) < (5 if bench.quick else allowed):
+            optimiser.zero_grad()
+            (-objective(model(*model.train_inputs), model.train_targets)).backward()
+            optimiser.step()
+            steps += 1
+        with torch.no_grad(), gpytorch.settings.skip_posterior_variances():  # they would be dense
+            posterior, solve = bench.timed(lambda: model.eval().posterior(x))
+            draws, draw = bench.timed(lambda: posterior.rsample(torch.Size([samples])))
+            scores = scored(posterior.mean.view(y.shape), draws.var(0).view(y.shape) + noise.noise, test)
+    return {"fit": fit, "predict": solve + draw, "steps": steps} | scores
+
+
+@stored_once
+def lcbench(bench):
+    """fit, mean and variance on LCBench's 2,000 configurations x 52 epochs of Fashion-MNIST"""
+    lcbench_split(bench)  # skips the part if the data are absent
+    own, other = bench.apart(ours_on_lcbench), bench.apart(peer_on_lcbench, *PEER_ON_LCBENCH)
+    for name, run in (("kron_gp, to convergence", own), (f"LatentKroneckerGP, {other['steps']} steps", other)):
+        cells = {"Model": name, "Fit": f"{run['fit']:.0f} s", "Mean and variance": f"{run['predict']:.0f} s"}
+        cells |= {"Test RMSE": f"{run['rmse']:.3f}", "Log density": f"{run['density']:.3f}"}
+        note("; ".join(cells.values()))
+        bench.row("lcbench", cells)
+    bench.ran("botorch")
+    bench.check(own["converged"], "our fit converged")
+    bench.target(own["fit"] + own["predict"] < 600, f"{own['fit'] + own['predict']:.0f} s in all (target 600)")
+
+
 if __name__ == "__main__":
-    Bench(__doc__, [tuning], [ours, peer])
+    Bench(__doc__, [tuning, lcbench], [ours, peer, ours_on_lcbench, peer_on_lcbench])
