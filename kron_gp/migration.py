@@ -82,8 +82,16 @@ def _present(module: str) -> Any:
 
 
 def _filler_options(data: Any, mask: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The first fillers knew no maps and no twin sites, and took their cycles from the calendar."""
+    """The first fillers knew no maps and no twin sites, and took their cycles from the calendar.
+
+    Those of format 1 knew no directions, and took the longest dim of sites without time for time.
+    """
     options = {"maps": False, "twins": False, "needs_time": False} | options
+    if "circles" not in options:
+        first = next(iter(data.data_vars.values()))
+        if _present("app.data.layout").Layout.of(first, options["time"]).time is None:
+            options["time"] = max(first.dims, key=first.sizes.get)
+        options |= {"circles": [None] * len(data.data_vars), "seasons": []}
     if "cycles" in options:
         return options
     placement, grid = _present("app.filling.filler").placed(data, mask, options, torch.device("cpu"))
@@ -97,11 +105,17 @@ def _scales(data: Any, mask: Any, options: dict[str, Any]) -> list[dict[str, Any
         _present("app.filling.scales").Scale,
         _present("app.filling.filler").placed(data, mask, options, torch.device("cpu"))[1],
     )
-    variables = _present("app.filling.fitted").by_variable(grid.y, len(data.data_vars))
+    variables = _present("app.filling.grid").by_variable(grid.y, len(data.data_vars))
     return [
-        vars(scale(None) if options["counts"] else scale.of(y, options["transform"])) | {"floored": False}
+        vars(scale(None) if options["counts"] else scale.of(y, options["transform"])) | {"low": -math.inf}
         for y in variables
     ]
+
+
+def _with_bounds(scale: dict[str, Any]) -> dict[str, Any]:
+    """A `Scale`'s fields. The only bound was once a floor at zero."""
+    floor = {"low": 0.0} if scale.get("floored") else {}
+    return {name: value for name, value in scale.items() if name != "floored"} | floor
 
 
 def _with_factor_in_spread(recipe: dict[str, Any], model: Any, trend: dict[str, Any]) -> dict[str, Any]:
@@ -143,7 +157,8 @@ def _filler_from_1(content: dict[str, Any]) -> dict[str, Any]:
         scales = _scales(data, mask, options)
         fitted = {"members": [recipe], "shares": [1.0], "scales": scales, "calibration": None, "notes": recipe["notes"]}
     members = [_recipe_from_1(member, options["counts"]) for member in fitted["members"]]
-    return {"covariates": None} | content | {"options": options, "fitted": fitted | {"members": members}}
+    fitted = fitted | {"members": members, "scales": list(map(_with_bounds, fitted["scales"]))}
+    return {"covariates": None} | content | {"options": options, "fitted": fitted | {"responses": [], "blend": None}}
 
 
 def _from_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:
@@ -169,6 +184,8 @@ def upgraded(owner: Any, state: dict[str, Any]) -> dict[str, Any]:
             [recipe], [1.0], [scale(**x) for x in scales], notes=recipe.notes
         )
         return vars(type(owner).restored(*parts, fitted))
+    if "floored" in state:
+        return _with_bounds(state)
     if "_fitted" in state:
         state = state | {"_options": _filler_options(state["_data"], state["_mask"], state["_options"])}
     if state.get("calibration", 1) != 1 and "Recipe" in _names(owner) and state["model"].has_gaussian_noise:

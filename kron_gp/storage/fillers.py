@@ -9,9 +9,10 @@ import numpy
 from ..app.data import netcdf
 from ..app.filling.calibration import Calibration, Regression
 from ..app.filling.filler import Filler
-from ..app.filling.fitted import Fitted
+from ..app.filling.fitted import Blend, Fitted
 from ..app.filling.grid import Pixels
 from ..app.filling.recipe import Recipe
+from ..app.filling.response import Response
 from ..app.filling.scales import Scale
 from ..app.filling.slope import Slope
 from ..app.filling.trend import Ramp, Trend
@@ -55,7 +56,8 @@ def _load_recipe(content: dict[str, Any], custom: Custom) -> Recipe:
 def _fitted(fitted: Fitted) -> dict[str, Any]:
     calibration = fitted.calibration and fields(fitted.calibration, regression=fields(fitted.calibration.regression))
     members, scales = list(map(_recipe, fitted.members)), list(map(fields, fitted.scales))
-    return fields(fitted, members=members, scales=scales, calibration=calibration)
+    responses, blend = [each and fields(each) for each in fitted.responses], fitted.blend and fields(fitted.blend)
+    return fields(fitted, members=members, scales=scales, calibration=calibration, responses=responses, blend=blend)
 
 
 def _load_fitted(content: dict[str, Any], custom: Custom) -> Fitted:
@@ -66,6 +68,8 @@ def _load_fitted(content: dict[str, Any], custom: Custom) -> Fitted:
         [Scale(**x) for x in content["scales"]],
     )
     built: dict[str, Any] = {"members": members, "scales": scales, "calibration": calibration}
+    built["responses"] = [each and Response(**each) for each in content["responses"]]
+    built["blend"] = content["blend"] and Blend(**content["blend"])
     return Fitted(**content | built)
 
 

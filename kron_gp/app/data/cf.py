@@ -15,6 +15,7 @@ from .markers import without
 from .names import role
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+BOUNDS = "kron_gp_bounds"  # the attribute that keeps a valid range, in the variable's units, once it has been applied
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _STALE = 0.25  # the share of values outside their valid range from which it is doubted, if they were computed
 # Attributes that name other variables: those worth carrying into a result, and those that describe only the input.
@@ -59,18 +60,25 @@ def _numbers(attribute: Any) -> Any:
     return numbers if (numbers % 1).any() else numbers.astype(int)
 
 
-def _out_of_range(values: Any, packed: Any, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> Any:
-    stored, bad = numpy.dtype(encoding.get("dtype", values.dtype)), numpy.zeros(values.shape, bool)
-    for key in set(_LIMITS) & set(attrs):
+def _valid_range(attrs: dict[Any, Any], encoding: dict[Any, Any], stored: Any) -> list[tuple[float, bool]]:
+    """The least and the largest valid value, each with whether it is in the packed units; or nothing."""
+    ends = unlimited = [(-numpy.inf, True), (numpy.inf, True)]
+    for key in (key for key in _LIMITS if key in attrs):
         limits = _numbers(attrs[key])
-        if len(limits) != 1 + (key == "valid_range"):
-            continue
-        if encoding.get("_Unsigned") == "true" and limits.dtype == stored:
-            limits = limits.view(f"u{stored.itemsize}")
-        # Limits are in the packed units, unless their type shows otherwise.
-        compared = values if limits.dtype.kind == "f" and stored.kind in "iu" else packed
-        limits = limits.astype(compared.dtype) if compared.dtype.kind == "f" else limits
-        bad |= (compared < limits[0]) & (key != "valid_max") | (compared > limits[-1]) & (key != "valid_min")
+        if len(limits) == 1 + (key == "valid_range"):
+            if encoding.get("_Unsigned") == "true" and limits.dtype == stored:
+                limits = limits.view(f"u{stored.itemsize}")
+            is_packed = not (limits.dtype.kind == "f" and stored.kind in "iu")  # unless their type shows otherwise
+            low, high = (float(limits[0]), is_packed), (float(limits[-1]), is_packed)
+            ends = [ends[0] if key == "valid_max" else low, ends[1] if key == "valid_min" else high]
+    return [] if ends is unlimited else ends
+
+
+def _out_of_range(values: Any, packed: Any, ends: list[tuple[float, bool]]) -> Any:
+    bad = numpy.zeros(values.shape, bool)
+    for beyond, (end, is_packed) in zip((numpy.less, numpy.greater), ends, strict=False):
+        compared = packed if is_packed else values
+        bad |= beyond(compared, compared.dtype.type(end) if compared.dtype.kind == "f" else end)
     return bad
 
 
@@ -88,7 +96,8 @@ def unpacked(array: Any, meaning: Meaning | None = None) -> Any:
     if (scale, offset) != (1, 0):
         packed = (values.astype(float) - offset) / scale
         packed = packed.round() if stored.kind in "iu" else packed
-    bad, seen = _out_of_range(values, packed, attrs, encoding), values == values
+    ends = _valid_range(attrs, encoding, stored)
+    bad, seen = _out_of_range(values, packed, ends), values == values
     if "dtype" not in encoding and bad.sum() > _STALE * seen.sum() and len(numpy.unique(values[bad])) > 2:
         raise ValueError(f"Much of {array.name} lies outside its valid range. Delete that attribute if it is stale.")
     spare = stored.itemsize > 1 and "dtype" in encoding and not {"_FillValue", "rasterio_dtype"} & set(encoding)
@@ -106,7 +115,11 @@ def unpacked(array: Any, meaning: Meaning | None = None) -> Any:
         )
     if meaning and packed is not values:
         bad |= seen & numpy.isnan(without(packed, meaning.na_values))
+    factor = scale if meaning is None or meaning.scale_factor is None else meaning.scale_factor
     attrs = {key: value for key, value in attrs.items() if key not in spent}
+    if meaning and ends:
+        in_units = [(end if is_packed else (end - offset) / scale) * factor + offset for end, is_packed in ends]
+        attrs[BOUNDS] = sorted(in_units)
     values = numpy.where(bad, numpy.nan, values) if bad.any() else values
     return extra("xarray", "data").Variable(array.dims, values, attrs)
 

@@ -135,7 +135,7 @@ def _lone_axis(data: Any, dim: Any) -> Axis:
 
 
 def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
-    """The dim that is time, and the coordinate that gives its values, if any."""
+    """The dim that is time, and the coordinate that gives its values, if any. Sites with positions may have neither."""
     along = {name: c for name, c in data.coords.items() if c.ndim == 1}
     if time is not None:
         if time not in data.dims and time not in along:
@@ -154,12 +154,23 @@ def _time_dim(data: Any, time: Any) -> tuple[Any, Any]:
     numeric = [dim for dim in data.dims if dim not in along or _numeric(along[dim])]
     plain = [dim for dim in numeric if dim not in placed and role(dim) in (None, "time")]
     dim = max(plain or data.dims, key=lambda candidate: (role(candidate) == "time", data.sizes[candidate]))
+    across = {name: data[name].dims for kind, name in placing(data, data.dims).items() if kind != "elev"}
+    if (
+        not plain
+        and len(set(across.values())) == 1
+        and set(across) - set(data.dims)
+        and data[next(iter(across))].ndim == 1
+    ):
+        return None, None
     return dim, along.get(dim)
 
 
 @dataclass
 class Layout:
-    """The array as ``(*space, time)``. A map without time has its longest dim stand in for it."""
+    """The array as ``(*space, time)``. A map without time has its longest dim stand in for it.
+
+    Sites without time have one step, and None as their `time`.
+    """
 
     space: list[Axis]
     time: Any
@@ -179,7 +190,7 @@ class Layout:
             space.append(_axis(data, flat, placing(data, flat), "sites"))
         space += [_lone_axis(data, other) for other in others if not space or other not in flat]
         space.sort(key=lambda axis: (axis.kind != "sites", axis.kind == "category", -axis.size))
-        values = numpy.arange(data.sizes[dim]) if coordinate is None else coordinate.values
+        values = numpy.arange(data.sizes.get(dim, 1)) if coordinate is None else coordinate.values
         unclaimed = coordinate is None or role(coordinate.name, coordinate.attrs) in (None, "time")
         ordered = time is not None or unclaimed or is_dated(values)
         calendar = Calendar.of(values, {} if coordinate is None or not ordered else coordinate.attrs)
@@ -190,7 +201,7 @@ class Layout:
 
     @property
     def dims(self) -> list[Any]:
-        return [*(dim for axis in self.space for dim in axis.dims), self.time]
+        return [*(dim for axis in self.space for dim in axis.dims), *([] if self.time is None else [self.time])]
 
     def new_sites(self, given: Mapping[str, Any]) -> tuple[dict[int, dict[str, NDArray[Any]]], Any]:
         """Check other places. Returns their coordinates by role for each axis that they move, and any names."""

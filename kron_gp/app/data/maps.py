@@ -53,6 +53,11 @@ def _steps(values: NDArray[Any]) -> NDArray[Any] | None:
     return steps.round() if count < 2 * len(values) and numpy.abs(steps - steps.round()).max() <= EVEN_WITHIN else None
 
 
+def is_even(values: NDArray[Any]) -> bool:
+    """Whether the `values` are distinct, and fill at least half of a lattice."""
+    return len(numpy.unique(values)) == len(values) and _steps(numpy.sort(values)) is not None
+
+
 def _placed_dims(data: Any) -> tuple[dict[str, Any], tuple[Any, ...]]:
     """The coordinates that place the map, and its dims, the northward first; or none."""
     found = placing(data, data.dims)
@@ -84,6 +89,8 @@ class Map:
     @staticmethod
     def of(data: Any, layout: Layout, needs_time: bool) -> "Map | None":
         """With `needs_time`, the layout's time is time whatever its name."""
+        if layout.time is None:
+            return None
         found, dims = _placed_dims(data)
         attrs = data[layout.time].attrs
         timed = needs_time or layout.calendar.year is not None or role(layout.time, attrs) == "time"

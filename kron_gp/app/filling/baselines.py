@@ -29,6 +29,18 @@ def nearest_neighbours(grid: Grid, near: Neighbours) -> Tensor:
     return climatology(grid) + near.nearest_mean(anomalies(grid), near.space).nan_to_num(0)
 
 
+def completed(grid: Grid, near: Neighbours) -> Tensor:
+    """The values, with each gap given the mean of its nearest ones, allowing for the cycles."""
+    if not grid.y.isnan().any():
+        return grid.y
+    cycle = climatology(grid) if grid.seasons else grid.y.new_zeros(1)
+    cycle = cycle - cycle.mean(-1, keepdim=True)
+    values = grid.y - cycle
+    for axes in near.groups:
+        values = near.nearest_mean(values, axes)
+    return values.nan_to_num(float(values.nanmean())) + cycle
+
+
 def linear_interpolation(grid: Grid) -> Tensor:
     """Along time at each site; level beyond its first and last values."""
     mean, order = climatology(grid), grid.times.argsort()
@@ -45,7 +57,9 @@ def linear_interpolation(grid: Grid) -> Tensor:
 def kriging(grid: Grid) -> Tensor:
     """Each time step alone, with an anisotropic Matérn covariance and a nugget tuned by maximum likelihood."""
     mapped = bool(grid.map_axes)
-    candidate = Candidate([("matern32", "white")], own_levels=grid.long or not mapped, as_map=mapped)
+    candidate = Candidate(
+        [("matern32", "white")], own_levels=grid.long or not (mapped or len(grid.times) == 1), as_map=mapped
+    )
     return fit_candidate(grid, Neighbours(grid), candidate, False, Schedule(effort=4)).mean
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
@@ -15,7 +16,7 @@ from ...linalg import lapack
 from .grid import Grid
 from .neighbours import persistence
 
-_THREE_TERMS_UP_TO = 160  # sites
+_THREE_TERMS_UP_TO, _THREE_TERMS_FROM = 160, 5000  # sites, and observations at more than one
 _LEARNED_UP_TO = 1000  # points of an axis
 _REPLICATES = 10  # series for each point, before a line or time gets a free covariance
 _SMOOTHER = 0.85  # the ratio of squared errors, of two terms to one rough term, that suggests a smooth field
@@ -87,7 +88,8 @@ def _index_kernel(series: Tensor) -> IndexKernel:
     rows = rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-300)
     values, vectors = lapack.eigh(rows @ rows.mT)
     rank = min(len(rows) - 1, 2)
-    kernel = IndexKernel(len(rows), rank=rank).to(rows)
+    with torch.random.fork_rng([]):
+        kernel = IndexKernel(len(rows), rank=rank).to(rows)
     kernel.covar_factor.data = 0.95 * vectors[:, -rank:] * values[-rank:].clamp_min(1e-4).sqrt()
     kernel.var = (1 - kernel.covar_factor.detach().square().sum(1)).clamp_min(0.05)
     return kernel
@@ -159,7 +161,8 @@ def _for_series(grid: Grid, anomalies: Tensor) -> list[Candidate]:
     shape, last = grid.y.shape, len(grid.axes)
     places = shape[:-1].numel()
     times = ["matern32" if _persistent(grid, anomalies) else "matern12", "matern12"]
-    times = ["matern12", "matern32", "matern12"] if places <= _THREE_TERMS_UP_TO else times
+    if places <= _THREE_TERMS_UP_TO and (shape[0] == 1 or (~grid.y.isnan()).sum() >= _THREE_TERMS_FROM):
+        times = ["matern12", "matern32", "matern12"]
     sites = [0] * (grid.kinds[0] in ("sites", "unplaced", "line") and 1 < shape[0] <= _LEARNED_UP_TO)
     lines = [
         axis for axis in range(1, last + 1) if shape[axis] > 1 and grid.y.numel() >= _REPLICATES * shape[axis] ** 2
@@ -183,9 +186,13 @@ def candidates(
     if isinstance(kernel, Kernel):
         yield Candidate([], given=kernel)
     elif kernel is not None:
-        yield Candidate(named_terms(kernel), own_levels=grid.long or not mapped, as_map=mapped)
+        yield Candidate(
+            named_terms(kernel), own_levels=grid.long or not (mapped or len(grid.times) == 1), as_map=mapped
+        )
     elif mapped:
         yield from _for_maps(grid, anomalies, scores, varied)
+    elif len(grid.times) == 1:
+        yield from (replace(each, as_map=grid.axes[0].shape[1] > 1) for each in _for_maps(grid, anomalies, scores))
     elif grid.kinds[0] == "sites" and grid.axes[0].shape[1] > 1 and not grid.long:
         yield from _for_maps(grid, anomalies, scores)
         yield from _for_series(grid, anomalies)

@@ -1,4 +1,4 @@
-"""A linear effect of covariates, estimated from contrasts between neighbours."""
+"""Covariates on the model's grid, and their linear effect, which comes from contrasts between neighbours."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...extras import extra
-from .fitted import Fitted
+from .baselines import completed
+from .fitted import Fitted, effect
 from .grid import Grid
 from .inputs import aligned
 from .neighbours import Neighbours
@@ -35,19 +36,25 @@ class Covariates:
             values = placement.to_grid(array)
             if values.isinf().any() or values.isnan().all():
                 raise ValueError(f"The covariate {name} is infinite somewhere, or missing everywhere.")
-            for axes in near.groups if values.isnan().any() else []:
-                values = near.nearest_mean(values, axes)
-            columns.append(values.nan_to_num(float(values.nanmean())))
+            columns.append(completed(grid.holding(values), near))
         values = torch.stack(columns)
         centres = values.mean(list(range(1, values.dim())), keepdim=True)
         stored = extra("xarray", "data").Dataset({name: array.variable for name, array in arrays.items()})
         return Covariates(stored, values - centres, centres, placement)
 
-    def at(self, request: Request, given: Mapping[str, Any] | None = None) -> Tensor:
-        """From the values `given` there, from the request's coordinates, or from those that carry over."""
+    def effect(self, fitted: Fitted, grid: Grid, request: Request, given: Mapping[str, Any]) -> Tensor:
+        """On the model's scale, where the `request` asks. `grid` is the training grid."""
+        assert fitted.effects is not None
         if request.axes is None:
-            return self.values
-        given, time, columns = dict(given or {}), self.placement.layout.time, []
+            return effect(fitted.effects, fitted.responses, self.values, grid.times)
+        values, times = self._at(request, given), request.axes[-1][:, 0]
+        if request.in_time and any(fitted.responses):  # a delayed effect needs the past
+            values, times = torch.cat([self.values, values], -1), torch.cat([grid.times, times])
+        return effect(fitted.effects, fitted.responses, values, times)[..., -len(request.axes[-1]) :]
+
+    def _at(self, request: Request, given: Mapping[str, Any]) -> Tensor:
+        """From the values `given` there, from the request's coordinates, or from those that carry over."""
+        time, columns = self.placement.layout.time, []
         if unknown := set(given) - set(self.given.data_vars):
             raise ValueError(f"The model has no covariate {unknown.pop()!r}. It has {', '.join(self.given.data_vars)}.")
         for number, (name, known) in enumerate(self.given.data_vars.items()):
@@ -69,11 +76,12 @@ class Covariates:
     def describe(self, fitted: Fitted) -> str:
         assert fitted.effects is not None
         slopes = fitted.effects * fitted.effects.new_tensor([scale.size for scale in fitted.scales])
+        beyond = dict.fromkeys(response.words for response in fitted.responses if response)
         return "; ".join(
             f"{name}, with slope {', '.join(f'{slope:.4g}' for slope in row)}"
             + f" and {int(values.isnull().sum()):,} gaps interpolated" * bool(values.isnull().any())
             for (name, values), row in zip(self.given.data_vars.items(), slopes.tolist(), strict=True)
-        )
+        ) + "".join(f"; and a further effect that is {words}" for words in beyond)
 
 
 def covariate_weights(y: Tensor, covariates: Tensor, near: Neighbours) -> Tensor:

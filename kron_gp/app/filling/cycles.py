@@ -1,5 +1,7 @@
 """Which cycles, and whether a long-term slope, each site's trend gets."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,8 +10,15 @@ from ..data.layout import Layout
 from .trend import Ramp, Season, columns, harmonics, site_regression
 
 _FREQUENCIES_PER_CYCLE = 4  # in a periodogram, for each cycle over the record
-_SITES = 500  # that the choices look at
-_WEEK_GAIN, _SLOPE_GAIN = 0.02, 0.15  # the share of the squared error on other times that each must remove
+_CLEAR = 25  # times the power around it, for a peak to count
+_ZOOMS, _NEIGHBOURING = 5, 8  # of a search for a frequency; and cycles over the record by which waves differ
+_MOST_WAVES, _STRETCHES, _SHORTEST = 20, 6, 24  # further cycles; parts of the record that test them; and its steps
+_SITES, _SITES_FOR_WAVES = 500, 50  # that the choices look at
+_WEEK_GAIN, _WAVE_GAIN, _SLOPE_GAIN = (
+    0.02,
+    0.02,
+    0.15,
+)  # the share of the squared error on other times that each must remove
 
 
 def _unseen_error(y: Tensor, basis: Tensor, fold: Tensor) -> float:
@@ -49,24 +58,67 @@ def _sample(y: Tensor) -> Tensor:
     return y[:: len(y) // _SITES + 1]
 
 
-def _clear_period(times: Tensor, series: Tensor) -> float | None:
+def _sharpened(times: Tensor, series: Tensor, frequency: float, step: float) -> float:
+    """The frequency within a `step` of that one whose wave explains most of `series` ``(sites, times)``."""
+    centred, seen = (series - series.nanmean(1, keepdim=True)).nan_to_num(0), series.isfinite().to(series.dtype)
+    for _ in range(_ZOOMS):
+        tried = frequency + step * torch.linspace(-1, 1, 5, dtype=times.dtype, device=times.device)
+        phases = 2 * math.pi * times[:, None] * tried
+        cosine, sine = phases.cos(), phases.sin()
+        (c, s), (cc, cs, ss) = (
+            (centred @ x for x in (cosine, sine)),
+            (seen @ x for x in (cosine**2, cosine * sine, sine**2)),
+        )
+        explained = (c**2 * ss - 2 * c * s * cs + s**2 * cc) / (cc * ss - cs**2 + 1)
+        frequency, step = float(tried[explained.sum(0).argmax()]), step / 3
+    return frequency
+
+
+def _clear_period(times: Tensor, y: Tensor) -> float | None:
     """The period of a cycle that stands far above the spectrum around it, if there is one."""
-    if len(times) < 24:
-        return None
-    frequencies, power = periodogram(times, series[:, :: max(1, series.shape[1] // 200)])
+    frequencies, power = periodogram(times, y.mT)
     reach = 6 * _FREQUENCIES_PER_CYCLE
-    padded = torch.nn.functional.pad(power[None], (reach, reach), "replicate")[0]
-    background = padded.unfold(0, 2 * reach + 1, 1).sort(1).values[:, reach]  # median has no deterministic form on CUDA
     repeated = frequencies >= 3 * _FREQUENCIES_PER_CYCLE * frequencies[0]
-    clear = repeated & (power > 25 * background) & (power > 0.01 / _FREQUENCIES_PER_CYCLE)
-    if not clear.any():
+    tall = (repeated & (power > 0.01 / _FREQUENCIES_PER_CYCLE)).nonzero()[:, 0]
+    around = (tall[:, None] + torch.arange(-reach, reach + 1, device=tall.device)).clamp(0, len(power) - 1)
+    background = power[around].sort(1).values[:, reach]  # median has no deterministic form on CUDA
+    clear = tall[power[tall] > _CLEAR * background]
+    if not len(clear):
         return None
-    peak = int((power * clear).argmax())
-    left, centre, right = power[[peak - 1, peak, min(peak + 1, len(power) - 1)]].log().tolist()
-    vertex = (left - right) / (2 * (left - 2 * centre + right) - 1e-300)  # of the parabola through the three
-    frequency = float(frequencies[peak] + frequencies[0] * min(max(vertex, -1), 1))
+    frequency = _sharpened(times, y, float(frequencies[clear[power[clear].argmax()]]), float(frequencies[0]))
     whole = max(round(1 / frequency), 2)
-    return float(whole) if abs(frequency - 1 / whole) < frequencies[0] / 2 else max(1 / frequency, 2.0)
+    return float(whole) if abs(frequency - 1 / whole) < frequencies[0] / 4 else max(1 / frequency, 2.0)
+
+
+def _left(times: Tensor, y: Tensor, seasons: list[Season]) -> Tensor:
+    basis = harmonics(times, seasons)
+    return y - site_regression(y, basis) @ basis.mT
+
+
+def _further_cycles(times: Tensor, y: Tensor, known: list[Season]) -> list[Season]:
+    """Single waves beyond the `known` cycles, as tides have. Each must carry over to stretches it was not fitted on."""
+    found: list[Season] = []
+    span = float(times.max() - times.min())
+    fold, error = ((times - times.min()) * _STRETCHES / span).long() % 2 == 0, None
+    while len(found) < _MOST_WAVES and (period := _clear_period(times, _left(times, y, [*known, *found]))):
+        error = error or _unseen_error(y, harmonics(times, known), fold)
+        tried = [*found, (period, 1)]
+        # A wave's neighbours in frequency pull at its peak until they too are in the regression.
+        for number, (other, _) in enumerate(tried):
+            if abs(1 / other - 1 / period) * span < _NEIGHBOURING and other != round(other):
+                rest = _left(times, y, [*known, *tried]) + _wave(times, y, [*known, *tried], len(known) + number)
+                tried[number] = 1 / _sharpened(times, rest, 1 / other, 0.2 / span), 1
+        if (lower := _unseen_error(y, harmonics(times, [*known, *tried]), fold)) > (1 - _WAVE_GAIN) * error:
+            break
+        found, error = tried, lower
+    return found
+
+
+def _wave(times: Tensor, y: Tensor, seasons: list[Season], number: int) -> Tensor:
+    """The part of the regression on all the `seasons` that belongs to one of them."""
+    basis = harmonics(times, seasons)
+    own = slice(*(harmonics(times[:1], seasons[:end]).shape[1] for end in (number, number + 1)))
+    return site_regression(y, basis)[:, own] @ basis[:, own].mT
 
 
 def choose_seasons(layout: Layout, times: Tensor, y: Tensor, season: float | str | None) -> dict[str, Season]:
@@ -78,16 +130,18 @@ def choose_seasons(layout: Layout, times: Tensor, y: Tensor, season: float | str
     if not isinstance(season, str):
         return cycle(season)
     calendar, y = layout.calendar, _sample(y)
+    few, searched = y[:: len(y) // _SITES_FOR_WAVES + 1], layout.ordered and len(times) >= _SHORTEST
     if calendar.year is not None:
         found = calendar.cycles(float(times.max()) + 1)
     else:
-        found = cycle(_clear_period(times, y.mT)) if layout.ordered else {}
+        found = cycle(_clear_period(times, few)) if searched else {}
     found = {name: _supported(each, times[y.isfinite().any(0)]) for name, each in found.items()}
     found = {name: each for name, each in found.items() if each[1]}
     counted_days = not found and str(layout.time).lower() in ("day", "days")
     if day := calendar.day or (counted_days and 1 / calendar.step):
         found = _with_week(found, times, y, day)
-    return found
+    waves = _further_cycles(times, few, list(found.values())) if searched else []
+    return found | {f"wave {number}": wave for number, wave in enumerate(waves, 1)}
 
 
 def choose_ramp(times: Tensor, y: Tensor, seasons: list[Season], wanted: bool | str) -> Ramp | None:

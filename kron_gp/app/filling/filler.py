@@ -22,19 +22,25 @@ from .candidates import suits_a_map
 from .covariates import Covariates
 from .cycles import choose_seasons
 from .description import describe
+from .directions import Circle, Variables
 from .draws import generator
-from .fitted import Fitted, by_variable, joined
-from .grid import Grid
+from .fitted import Fitted
+from .grid import Grid, joined
 from .placement import Placement, Request
+from .quantities import bounds_of, circle_of
 from .recipe import Moments, Recipe
 from .results import Results
-from .scales import Scale
+from .scales import UNBOUNDED, Scale
 from .schedule import Schedule
 from .selection import Choices, select
 from .transforms import standardised
 from .trend import Trend
 
 _CELL_BYTES = 400
+
+
+def variables_of(data: Any, options: dict[str, Any]) -> Variables:
+    return Variables(list(map(str, data.data_vars)), [circle and Circle(*circle) for circle in options["circles"]])
 
 
 def placed(data: Any, mask: Any, options: dict[str, Any], device: torch.device) -> tuple[Placement, Grid]:
@@ -44,13 +50,17 @@ def placed(data: Any, mask: Any, options: dict[str, Any], device: torch.device) 
     first = data[names[0]]
     layout, twins = Layout.of(first, options["time"]), Twins.of(first) if options["twins"] else None
     found = Map.of(first, layout, options["needs_time"]) if options["maps"] else None
-    placement, columns = Placement(first, len(names), layout, found, twins, device), []
-    for name in names:
-        shown = data[name].where(~mask).transpose(*first.dims)
-        inputs.check_values(shown.values, str(name), options["counts"], options["transform"])
-        shown = shown if twins is None else twins.merged(shown)
-        columns.append(placement.to_grid(shown.round() if options["counts"] else shown))
-    return placement, placement.grid(joined(columns), mask)
+    variables = variables_of(data, options)
+    placement, layers = Placement(first, sum(variables.widths), layout, found, twins, device), []
+    for name, circle in zip(names, variables.circles, strict=True):
+        values = data[name].where(~mask).transpose(*first.dims)
+        inputs.check_values(values.values, str(name), options["counts"], options["transform"])
+        for shown in [values] if circle is None else circle.components(values):
+            shown = shown if twins is None else twins.merged(shown)
+            layers.append(placement.to_grid(shown.round() if options["counts"] else shown))
+    grid = placement.grid(joined(layers), mask, variables.sines)
+    grid.seasons = list(options["seasons"])
+    return placement, grid
 
 
 class Filler:
@@ -60,7 +70,7 @@ class Filler:
         or terms of `space*time` by name, as in `"matern32*matern12 + rbf*matern32"`.
     counts: model the values as negative binomial counts.
     transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
-    covariates: what the values depend on linearly: `DataArray`s on some of the data's dims, or names of coordinates.
+    covariates: what drives the values: `DataArray`s on some of the data's dims, or names of coordinates.
     mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
     keep_observed: return observed values as they are, rather than smoothed.
     robust: leave spikes out of the model, and flag them.
@@ -117,17 +127,26 @@ class Filler:
         }
         needs_time = time is not None or kernel is not None or season not in ("auto", None) or linear_trend is True
         options |= {"season": season, "maps": suits_a_map(kernel), "needs_time": needs_time, "twins": True}
+        circles = [None if counts or transform in ("log", "sqrt") else circle_of(x) for x in data.data_vars.values()]
+        if any(circles) and isinstance(kernel, Kernel):
+            raise ValueError(
+                'A direction is modelled as two variables. Give its kernel by name, as "matern32*matern12".'
+            )
+        options |= {"circles": [circle and list(circle) for circle in circles], "seasons": []}
         raw = self._prepare(data, mask, options, device)
-        if covariates is not None:
-            given = inputs.as_covariates(covariates, data, na_values, keep_extremes)
-            self._covariates = Covariates.of(given, self._placement, raw)
-        choices = Choices(copy.deepcopy(kernel), counts, transform, linear_trend, robust, seed)
+        given = {} if covariates is None else inputs.as_covariates(covariates, data, na_values, keep_extremes)
+        bounds = []
+        for circle, values in zip(circles, data.data_vars.values(), strict=True):
+            bounds += [UNBOUNDED] * 2 if circle else [bounds_of(values.where(~mask))]
+        choices = Choices(copy.deepcopy(kernel), counts, transform, linear_trend, robust, seed, bounds)
         with contextlib.closing(Schedule(effort, max_time, progress)) as schedule:
-            plain = standardised(raw.y, [Scale.of(y, None) for y in by_variable(raw.y, len(self.names))])
+            plain = standardised(raw.y, [Scale.of(layer.y, None) for layer in raw.each_layer()])
             seasons = choose_seasons(self.layout, raw.times, plain, season) if raw.timed else {}
-            raw.seasons, options["cycles"] = list(seasons.values()), list(seasons)
+            raw.seasons = options["seasons"] = list(seasons.values())
+            options["cycles"] = list(seasons)
+            self._covariates = Covariates.of(given, self._placement, raw)
             values = self._covariates.values if self._covariates else None
-            self._adopt(select(raw, list(map(str, self.names)), values, choices, schedule), raw)
+            self._adopt(select(raw, self.variables, values, choices, schedule), raw)
             schedule.at(0.8, "mean and variance")
             self._on_grid()
         schedule.warn_if_overdue()
@@ -167,6 +186,11 @@ class Filler:
         return list(self._data.data_vars)
 
     @property
+    def variables(self) -> Variables:
+        """How the variables make the model's layers."""
+        return variables_of(self._data, self._options)
+
+    @property
     def mask(self) -> Any:
         """A `Variable` that is true on the cells to leave empty."""
         return self._mask
@@ -200,15 +224,14 @@ class Filler:
 
     def __repr__(self) -> str:
         covariates = self._covariates.describe(self._fitted) if self._covariates else None
-        return describe(self.names, self._placement, self._grid, self._fitted, self._options, covariates)
+        return describe(self.variables, self._placement, self._grid, self._fitted, self._options, covariates)
 
     def _moments(self, request: Request, covariates: Any = None) -> tuple[Moments, Tensor]:
         if self._covariates is None and covariates is not None:
             raise ValueError("This model was fitted without covariates.")
         given = {} if covariates is None else inputs.as_covariates(covariates, request.template)
-        return self._fitted.moments(
-            self._grid, request.axes, self._covariates.at(request, given) if self._covariates else None
-        )
+        offset = self._covariates.effect(self._fitted, self._grid, request, given) if self._covariates else None
+        return self._fitted.moments(self._grid, request.axes, offset)
 
     def _on_grid(self) -> tuple[Moments, Tensor]:
         self._found = self._found or self._moments(self._placement.training())
@@ -253,7 +276,13 @@ class Filler:
     @property
     def _results(self) -> Results:
         return Results(
-            self._data, self._mask, self._placement, self._fitted, self._options["keep_observed"], repr(self)
+            self._data,
+            self._mask,
+            self._placement,
+            self.variables,
+            self._fitted,
+            self._options["keep_observed"],
+            repr(self),
         )
 
     def sample(self, n: int = 1, *, noise: bool = True, seed: int = 0) -> Any:

@@ -11,18 +11,19 @@ from ...library import predictive_of
 from ...linalg import memory
 from .calibration import Calibration
 from .draws import normal
-from .grid import Grid
+from .grid import Grid, by_variable, joined
 from .recipe import Moments, Recipe
+from .response import Response
 from .scales import Scale, count_moments
 
 
-def by_variable(x: Tensor, count: int) -> Sequence[Tensor]:
-    """Several variables lie along the axis before the last, which each part keeps."""
-    return x.split(1, -2) if count > 1 else [x]
+@dataclass
+class Blend:
+    """On the training grid the fill is `kept` times the model's mean plus `values`, with `factor` on its variance."""
 
-
-def joined(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat(list(parts), -2) if len(parts) > 1 else parts[0]
+    kept: Tensor
+    values: Tensor
+    factor: Tensor
 
 
 @dataclass
@@ -37,22 +38,29 @@ class Fitted:
     spikes: Tensor | None = None
     notes: dict[str, str] = field(default_factory=dict)
     scores: dict[str, list[float]] = field(default_factory=dict)  # on the validation cells, for each variable
+    responses: Sequence[Response | None] = ()  # to the covariates beyond their linear effects, for each layer
+    blend: Blend | None = None
 
     @property
     def leader(self) -> Recipe:
         return self.members[0]
 
     @torch.no_grad()
-    def moments(self, grid: Grid, axes: list[Tensor] | None, covariates: Tensor | None) -> tuple[Moments, Tensor]:
-        """At all the `axes`, or on the training grid; and the factor that calibration put on the variances."""
+    def moments(self, grid: Grid, axes: list[Tensor] | None, offset: Tensor | None) -> tuple[Moments, Tensor]:
+        """At all the `axes`, or on the training grid; and the factor that validation put on the variances.
+
+        `offset` is the covariates' effect there.
+        """
         found = self.leader.moments(axes)
         mean, factor = self.shares[0] * found.mean, found.mean.new_ones(())
         for share, member in zip(self.shares[1:], self.members[1:], strict=True):
             mean = mean + share * member.mean_given(member.posterior(axes).mean, axes)
-        if self.effects is not None and covariates is not None:
-            mean = mean + effect(self.effects, covariates)
+        blend = self.blend if axes is None else None
+        mean = mean if blend is None else blend.kept * mean + blend.values
+        mean = mean if offset is None else mean + offset
         if self.calibration is not None:
             factor = self.calibration.factor(mean, (found.variance + found.noise).expand_as(mean), grid, axes)
+        factor = factor if blend is None else factor * blend.factor
         mean, variance, noise = torch.broadcast_tensors(mean, found.variance * factor, found.noise * factor)
         return Moments(mean, variance, noise, found.error), factor
 
@@ -60,7 +68,10 @@ class Fitted:
         parts = [by_variable(x, len(self.scales)) for x in tensors]
         return ((scale, [part[number] for part in parts]) for number, scale in enumerate(self.scales))
 
-    def _values(self, z: Tensor) -> Tensor:
+    def values(self, z: Tensor) -> Tensor:
+        """From the model's scale to the data's units."""
+        if not self.leader.model.has_gaussian_noise:
+            return z.exp()
         return joined([scale.value(x) for scale, (x,) in self._each(z)])
 
     @torch.no_grad()
@@ -79,7 +90,7 @@ class Fitted:
             interval = predictive_of(moments.mean, moments.variance, likelihood).interval(abs(2 * level - 1) or 1e-9)
             return interval[level > 0.5]
         z = torch.special.ndtri(moments.mean.new_tensor(level))
-        return self._values(moments.mean + z * (moments.variance + moments.noise).sqrt())
+        return self.values(moments.mean + z * (moments.variance + moments.noise).sqrt())
 
     @torch.no_grad()
     def samples(
@@ -90,7 +101,7 @@ class Fitted:
         for chunk in memory.chunks(count, moments.mean.numel(), memory.working_set(moments.mean.device, 2**23)):
             z = moments.mean + factor.sqrt() * self.leader.deviations(posterior, chunk.stop - chunk.start, source)
             if self.leader.model.has_gaussian_noise:
-                yield self._values(z + moments.noise.sqrt() * normal(z.shape, z, source) if noise else z)
+                yield self.values(z + moments.noise.sqrt() * normal(z.shape, z, source) if noise else z)
             elif noise:
                 dispersion = likelihood.dispersion.expand_as(z)
                 yield torch.poisson(z.exp() * standard_gamma(dispersion, source) / dispersion, source)
@@ -98,7 +109,9 @@ class Fitted:
                 yield z.exp()
 
 
-def effect(weights: Tensor, covariates: Tensor) -> Tensor:
-    """Σ weight · covariate on the grid, for `covariates` ``(p, *grid)`` that all variables share."""
-    total = covariates.movedim(0, -1) @ weights
-    return total[..., 0] if weights.shape[1] == 1 else total[..., 0, :, :].mT
+def effect(weights: Tensor, responses: Sequence[Response | None], covariates: Tensor, times: Tensor) -> Tensor:
+    """Σ weight · covariate on the grid, plus each layer's response. Layers share the `covariates` ``(p, *grid)``."""
+    layers = list((covariates.movedim(0, -1) @ weights).unbind(-1))
+    for number, response in enumerate(responses):
+        layers[number] = layers[number] + (0 if response is None else response.at(covariates, times))
+    return joined(layers)

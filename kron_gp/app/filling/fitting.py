@@ -20,7 +20,7 @@ from ...library import ConvergenceError, CovarianceLearner, FieldPosterior, Grid
 from ...likelihoods import NegativeBinomial, ScaledNoise
 from .candidates import Candidate, space_kernels
 from .grid import Grid, Pixels
-from .neighbours import Neighbours
+from .neighbours import Neighbours, persistence
 from .recipe import Recipe
 from .schedule import Schedule
 from .slope import Slope, layers
@@ -29,6 +29,8 @@ from .trend import Trend, columns, harmonics, site_regression
 # Planner seconds at effort 1: one pilot evaluation; the trend's least squares; all steps of learning covariances.
 _PILOT, _TREND, _LEARNING = 0.15, 2.0, 14.0
 _TREND_TOLERANCE = 1e-4
+_ROUGH_FIT_FROM = 5000  # observations; with fewer, starting values weigh the trend well enough
+_MOST_OPTIMISM = 0.5  # as a share of the anomalies' variance
 _LEAST = 1.0  # that fitting any candidate takes
 _FILTERED_UP_TO, _SLICED_UP_TO = 640, 1000  # sites
 _ENOUGH_STEPS, _COMPLETE = 12, 0.75  # of least squares; and a share of cells from which plain means will do
@@ -205,6 +207,14 @@ def _learn(recipe: Recipe, candidate: Candidate, error: Callable[[Tensor], float
     return learner.seconds
 
 
+def _optimism(anomalies: Tensor, grid: Grid, coefficients: int) -> float:
+    """How much more variance anomalies have at new times than at those to which so many `coefficients` were fitted."""
+    counts, alike = anomalies.isfinite().sum(-1), persistence(anomalies[..., grid.times.argsort()])
+    alike = min(max(alike, 0.0), 0.99) if math.isfinite(alike) else 0.0
+    independent = float(counts[counts > 0].double().mean()) * (1 - alike) / (1 + alike)
+    return float(anomalies.square().nanmean()) * min(2 * coefficients / independent, _MOST_OPTIMISM)
+
+
 def _fit_hyperparameters(recipe: Recipe, steps: int, schedule: Schedule) -> None:
     model, seconds = recipe.model, _PILOT * schedule.effort * (1 if recipe.model.has_gaussian_noise else 10)
     recipe.notes["hyperparameters"] = _fit(model, seconds, steps if recipe.pixels is None else 2 * steps, schedule)
@@ -241,7 +251,10 @@ def fit_candidate(
         recipe.notes["hyperparameters"] = "started from the data"
     else:
         if candidate.own_levels and not counts:
-            _fit_hyperparameters(recipe, 3, schedule)
+            if (~model.y.isnan()).sum() < _ROUGH_FIT_FROM:
+                initialise(model)
+            else:
+                _fit_hyperparameters(recipe, 3, schedule)
             refine_trend(recipe, grid)
         schedule.at(0.25)
         _fit_hyperparameters(recipe, 2 * steps if counts else steps, schedule)
@@ -256,5 +269,11 @@ def fit_candidate(
             rough=True
         ).prior_variance.mean()
         recipe.far_variance = max(float(lacking - (model.likelihood.noise * model.likelihood.weights).mean()), 0.0)
+    if isinstance(trend, Trend) and not counts:
+        recipe.far_variance += _optimism(
+            recipe.to_grid(model.y - model.mean.constant).where(values.isfinite(), torch.nan),
+            grid,
+            len(trend.coefficients),
+        )
     schedule.at(0.9, "validating")
     return Trial(recipe, seconds)

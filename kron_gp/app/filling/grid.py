@@ -13,6 +13,15 @@ from .trend import Ramp, Season
 _LONG_AT_SITES, _LONG_ON_MAPS = 10, 24  # observations at a typical place, for it to get a level of its own
 
 
+def by_variable(x: Tensor, count: int) -> Sequence[Tensor]:
+    """Several variables lie along the axis before the last, which each part keeps."""
+    return x.split(1, -2) if count > 1 else [x]
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts), -2) if len(parts) > 1 else parts[0]
+
+
 @dataclass(frozen=True)
 class Plane:
     """The two axes of a grid that make a map. On the sphere they hold latitude and longitude, in degrees."""
@@ -35,9 +44,17 @@ class Grid:
     plane: Plane | None = None
     wanted: Tensor | None = None  # false on the cells to leave empty
     log_exposure: Tensor | None = None  # of counts
+    layers: int = 1  # along the axis before the last: one for each variable, and two for a direction
+    sines: Sequence[int] = ()  # the layers that make a direction together with the one before
 
     def holding(self, y: Tensor) -> Self:
         return replace(self, y=y)
+
+    def without(self, cells: Tensor) -> Self:
+        return self.holding(self.y.masked_fill(cells, torch.nan))
+
+    def each_layer(self) -> list[Self]:
+        return [replace(self, y=y, layers=1, sines=()) for y in by_variable(self.y, self.layers)]
 
     @property
     def all_axes(self) -> list[Tensor]:

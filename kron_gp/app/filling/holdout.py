@@ -1,6 +1,7 @@
 """Judging `fill` on cells that it was not shown."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,7 +59,16 @@ def _hidden(shape: tuple[int, ...], share: float, block: int, seed: int) -> Any:
 def _alone(grid: Grid, count: int, y: Tensor) -> Grid:
     """The grid of one variable, which has `count` space axes."""
     plane = grid.plane and replace(grid.plane, axes=(min(grid.plane.axes[0], count), min(grid.plane.axes[1], count)))
-    return replace(grid, axes=grid.axes[:count], kinds=grid.kinds[:count], y=y, plane=plane, wanted=None)
+    return replace(
+        grid, axes=grid.axes[:count], kinds=grid.kinds[:count], y=y, plane=plane, wanted=None, layers=1, sines=()
+    )
+
+
+def _filled_by(baseline: Callable[[Grid], Tensor], filler: Filler, values: Any) -> Any:
+    """For one variable's `values` on the layout's axes."""
+    centre, scale = numpy.nanmean(values), numpy.nanstd(values) or 1.0
+    y = torch.as_tensor((values - centre) / scale, device=filler.grid.y.device).contiguous()
+    return centre + scale * baseline(_alone(filler.grid, len(filler.layout.space), y)).cpu().numpy()
 
 
 def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) -> Scores:
@@ -78,7 +88,7 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
     filler = Filler(data.where(~hidden), **options)
     filled, layout, several = filler.fill(), filler.layout, len(data.data_vars) > 1
     scores, tested = Scores(), data.where(hidden).reindex_like(filler.data)
-    for name in data.data_vars:
+    for name, circle in zip(data.data_vars, filler.variables.circles, strict=True):
         mean, deviation = (
             layout.to_grid(filled[f"{name}_{statistic}" if several else statistic])
             for statistic in ("mean", "predictive_std")
@@ -87,11 +97,16 @@ def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) ->
         test = numpy.isfinite(truth) & numpy.isfinite(mean)
         if not test.any():
             raise ValueError(f"share={share} hides no observed cell of {name}.")
-        scores[name] = {"kron_gp": Score.of((mean - truth)[test], deviation[test])}
-        shown = layout.to_grid(filler.data[name].where(~filler.mask)).astype(float)
-        centre, scale, count = numpy.nanmean(shown), numpy.nanstd(shown) or 1.0, len(layout.space)
-        y = torch.as_tensor((shown - centre) / scale, device=filler.grid.y.device).contiguous()
-        grid = _alone(filler.grid, count, y)
+        shown, fills = layout.to_grid(filler.data[name].where(~filler.mask)).astype(float), {"kron_gp": mean}
         for method, baseline in BASELINES.items():
-            scores[name][method] = Score.of((centre + scale * baseline(grid).cpu().numpy() - truth)[test])
+            if circle is None:
+                fills[method] = _filled_by(baseline, filler, shown)
+            else:
+                cosine, sine = (_filled_by(baseline, filler, x) for x in circle.components(shown))
+                fills[method] = numpy.arctan2(sine, cosine) * circle.turn / (2 * math.pi)
+        scores[name] = {}
+        for method, values in fills.items():
+            errors = (values - truth)[test]
+            own = deviation[test] if values is mean else None
+            scores[name][method] = Score.of(errors if circle is None else circle.shortest(errors), own)
     return scores

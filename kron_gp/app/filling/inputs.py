@@ -70,7 +70,8 @@ def as_mask(data: Any, mask: Any, time: str | None) -> Any:
         return xarray.Variable((), False)
     if isinstance(mask, str):
         check_choice("mask", mask, ("empty",))
-        return data.to_dataarray(_STACKED).isnull().all([_STACKED, Layout.of(first, time).time]).variable
+        along = [dim for dim in first.dims if dim == Layout.of(first, time).time]
+        return data.to_dataarray(_STACKED).isnull().all([_STACKED, *along]).variable
     if isinstance(mask := _in_units(mask), xarray.DataArray):
         if not set(mask.dims) <= set(first.dims) or any(first.sizes[dim] != size for dim, size in mask.sizes.items()):
             raise ValueError(f"mask has sizes {dict(mask.sizes)}, which are not among the data's {dict(first.sizes)}.")

@@ -1,6 +1,6 @@
 """Between xarray objects and the tensors that `fill` models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.layout import Layout
-from ..data.maps import Map, Twins, coordinate
+from ..data.maps import Map, Twins, coordinate, is_even
 from .grid import Grid, Plane
 
 
@@ -25,7 +25,7 @@ class Request:
 
 @dataclass
 class Placement:
-    """`first` is the first of `count` variables."""
+    """`first` is the first variable, and `count` the number of layers that all of them make."""
 
     first: Any
     count: int
@@ -69,7 +69,7 @@ class Placement:
         space = [self._points(number) for number in range(len(self.layout.space))]
         return [*space, *self._variables, self._times(self.layout.calendar.values)[:, None]]
 
-    def grid(self, y: Tensor, mask: Any) -> Grid:
+    def grid(self, y: Tensor, mask: Any, sines: Sequence[int]) -> Grid:
         """Without cycles, which are chosen later."""
         *axes, times = self._axes()
         kinds = ["unplaced" if axis.kind == "sites" and not axis.known else axis.kind for axis in self.layout.space]
@@ -77,14 +77,19 @@ class Placement:
         if self.map is not None:
             north, east = (len(axes) if axis == len(kinds) else axis for axis in self.map.axes)
             plane = Plane((north, east), self.map.spherical, self.map.certain)
+        elif kinds == ["line"] and all(len(x) > 1 and is_even(x[:, 0].cpu().numpy()) for x in (axes[0], times)):
+            plane = Plane((0, len(axes)), certain=False)  # a pattern may travel along the line
         wanted = (self.to_grid(mask) == 0).expand_as(y) if mask.any() else None
-        return Grid(axes, kinds + ["category"] * (self.count > 1), times[:, 0], [], y, None, plane, wanted)
+        kinds += ["category"] * (self.count > 1)
+        return Grid(axes, kinds, times[:, 0], [], y, plane=plane, wanted=wanted, layers=self.count, sines=sines)
 
     def training(self) -> Request:
         return Request(self.first.transpose(*self.layout.dims))
 
     def at_times(self, steps: Any) -> Request:
         layout, calendar = self.layout, self.layout.calendar
+        if layout.time is None:
+            raise ValueError("These sites have no time to forecast in. For other places, use at_sites.")
         if isinstance(steps, int | numpy.integer):
             values = calendar.following(int(steps))
         else:

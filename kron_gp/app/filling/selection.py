@@ -1,6 +1,6 @@
 """The stages of `fill`, in order: from data in their own units to a `Fitted`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,21 +11,26 @@ from ...library import ConvergenceError
 from .baselines import anomalies
 from .calibration import Calibration, Regression, Surroundings, crossed_coverage, features_of
 from .candidates import candidates
-from .checking import check
+from .censoring import beyond_bounds
+from .checking import check, left_out, single_cells
 from .covariates import covariate_weights
 from .cycles import choose_ramp
-from .fitted import Fitted, by_variable, effect, joined
+from .directions import Variables
+from .fitted import Fitted, effect
 from .fitting import Trial, fit_candidate, latent, refine_trend
-from .grid import Grid
+from .grid import Grid, by_variable, joined
 from .neighbours import Neighbours
 from .recipe import Moments
-from .scales import Scale
+from .response import Response
+from .rivals import REGRESSION, Rivals, Shares, response_of
+from .scales import Bounds, Scale
 from .schedule import Schedule
 from .spikes import find_spikes
 from .transforms import choose_scales, standardised
-from .validation import Validation, mixture
+from .validation import FEWEST_CELLS, Validation, mixture
 
 _CANDIDATES = 30.0  # planner seconds at effort 1, within which further candidates are tried
+_BEYOND = 1.5  # deviations
 _VARIED = 0.8  # the deviation of the places' log roughness from which noise is taken to vary over a map
 
 
@@ -39,15 +44,36 @@ class Choices:
     linear_trend: bool | str
     robust: bool
     seed: int
+    bounds: Sequence[Bounds]  # for each layer
 
 
-def _scales(grid: Grid, count: int, held: Validation | None, choices: Choices, schedule: Schedule) -> list[Scale]:
+Misfit = Callable[[Tensor], Tensor]  # from a mean on the model's scale to its errors on the grid
+
+
+def _scales(grid: Grid, held: Validation | None, choices: Choices, schedule: Schedule) -> list[Scale]:
     if choices.counts:
-        return [Scale(None)] * count
+        return [Scale(None)] * grid.layers
     if choices.transform == "auto" and not isinstance(choices.kernel, Kernel):  # whose values suit the plain data
         schedule.at(0, "choosing a transform")
-        return choose_scales(grid, count, held, schedule)
-    return [Scale.of(y, None if choices.transform == "auto" else choices.transform) for y in by_variable(grid.y, count)]
+        return choose_scales(grid, choices.bounds, held, schedule)
+    transform = None if choices.transform == "auto" else choices.transform
+    return [Scale.of(each.y, transform, ends) for each, ends in zip(grid.each_layer(), choices.bounds, strict=True)]
+
+
+def _spikes(raw: Grid, near: Neighbours) -> Tensor:
+    """A cosine or a sine has none: it is bounded, and a turn of the wind is no fault."""
+    turning = {*raw.sines, *(sine - 1 for sine in raw.sines)}
+    layers = enumerate(raw.each_layer())
+    return joined([each.y.isinf() if number in turning else find_spikes(each, near) for number, each in layers])
+
+
+def _misfit(grid: Grid, scales: Sequence[Scale], z: Tensor, offset: Tensor) -> Misfit:
+    """`z` holds the standardised data, and `offset` the covariates' effect. Errors are roughly in the data's units."""
+    if grid.log_exposure is not None:  # on the scale on which counts have about one variance
+        return lambda mean: (mean + offset).exp().sqrt() - grid.y.sqrt()
+    slopes = joined([scale.slope(x) for scale, x in zip(scales, by_variable(z, grid.layers), strict=True)])
+    low, high = z.new_tensor([scale.limits for scale in scales]).mT[..., None]
+    return lambda mean: ((mean + offset).clamp(low, high) - z) * slopes
 
 
 def _varies(residuals: Tensor, near: Neighbours) -> bool:
@@ -56,10 +82,10 @@ def _varies(residuals: Tensor, near: Neighbours) -> bool:
 
 
 def _trials(
-    grid: Grid, near: Neighbours, held: Validation | None, slopes: Tensor, choices: Choices, schedule: Schedule
+    grid: Grid, near: Neighbours, held: Validation | None, misfit: Misfit, choices: Choices, schedule: Schedule
 ) -> list[tuple[float, Trial]]:
-    """The candidates that earn a share, the largest first. `slopes` take errors to the data's units."""
-    shown = grid if held is None else grid.holding(grid.y.masked_fill(held.cells, torch.nan))
+    """The candidates that earn a share, the largest first."""
+    shown = grid if held is None else grid.without(held.cells)
     residuals = anomalies(shown)
     varied = bool(grid.map_axes) and _varies(residuals, near)
     scores: list[float] = []
@@ -69,9 +95,7 @@ def _trials(
     weights: list[Tensor] = []  # set by the first errors, so that all are weighed alike
 
     def errors(mean: Tensor) -> Tensor:
-        if grid.log_exposure is not None:  # on the scale on which counts have about one variance
-            return ((mean + grid.log_exposure).exp().sqrt() - grid.y.sqrt())[held.cells]
-        return ((mean - grid.y) * slopes)[held.cells]
+        return misfit(mean)[held.cells]
 
     def score(mean: Tensor) -> float:
         weights.extend([] if weights else [held.weights(errors(mean))])
@@ -119,18 +143,36 @@ def _held_out_moments(grid: Grid, held: Validation, trials: Sequence[tuple[float
     return Moments(mean, variance, noise)
 
 
+def _telling(held: Validation, scales: Sequence[Scale], moments: Moments, offset: Tensor) -> Validation:
+    """Without the cells that are predicted well beyond a bound, like dark hours, where any variance would do."""
+    low, high = moments.mean.new_tensor([scale.limits for scale in scales]).mT[..., None]
+    mean, reach = moments.mean + offset, _BEYOND * (moments.variance + moments.noise).sqrt()
+    cells = held.cells & (mean + reach > low) & (mean - reach < high)
+    return Validation(cells, held.beside[cells[held.cells]], held.share) if cells.sum() >= FEWEST_CELLS else held
+
+
 def _calibrated(
-    grid: Grid, near: Neighbours, held: Validation, moments: Moments, offset: Tensor
+    grid: Grid,
+    near: Neighbours,
+    held: Validation,
+    telling: Validation,
+    moments: Moments,
+    offset: Tensor,
+    factor: Tensor,
 ) -> tuple[Calibration, float]:
-    """And the coverage that it gives on cells that it was not fitted to. `offset` is the covariates' effect."""
-    cells, shown = held.cells, grid.holding(grid.y.masked_fill(held.cells, torch.nan))
+    """And the coverage that it gives on cells that it was not fitted to.
+
+    `telling` is the part of the `held` cells to use, `offset` the covariates' effect,
+    and `factor` what the rivals' shares have already put on the variances.
+    """
+    cells, shown = telling.cells, grid.without(held.cells)
     variance = (moments.variance + moments.noise)[cells]
     features = torch.cat(
         [features_of((moments.mean + offset)[cells], variance), Surroundings.of(shown, near).at(cells)]
     )
-    errors = (grid.y - moments.mean)[cells] / variance.sqrt()
-    regression = Regression.fit(features, errors, held.beside)
-    return Calibration.of(regression, Surroundings.of(grid, near)), crossed_coverage(features, errors, held)
+    errors = ((grid.y - moments.mean) / factor.sqrt())[cells] / variance.sqrt()
+    regression = Regression.fit(features, errors, telling.beside)
+    return Calibration.of(regression, Surroundings.of(grid, near)), crossed_coverage(features, errors, telling)
 
 
 def _notes(trials: Sequence[tuple[float, Trial]]) -> dict[str, str]:
@@ -141,46 +183,83 @@ def _notes(trials: Sequence[tuple[float, Trial]]) -> dict[str, str]:
     return notes
 
 
+def _effects(
+    grid: Grid, near: Neighbours, covariates: Tensor, held: Validation | None
+) -> tuple[Tensor, list[Response | None]]:
+    """Each layer's linear weights; and its further response, where the `held` cells show one."""
+    layers = grid.each_layer()
+    weights, responses = torch.stack([covariate_weights(each.y, covariates, near) for each in layers], 1), []
+    for number, each in enumerate(layers if held else []):
+        left = each.holding(each.y - covariates.movedim(0, -1) @ weights[:, number])
+        responses.append(held and response_of(left, near, covariates, held.of_layer(number, grid.layers)))
+    return weights, responses
+
+
 @torch.no_grad()
-def select(raw: Grid, names: Sequence[str], covariates: Tensor | None, choices: Choices, schedule: Schedule) -> Fitted:
-    """`raw` holds the variables `names` in their own units. `covariates` is ``(p, *grid)`` for one of them."""
-    near, count, spikes = Neighbours(raw), len(names), None
-    if choices.robust and not choices.counts:
+def select(
+    raw: Grid,
+    variables: Variables,
+    covariates: Tensor | None,
+    choices: Choices,
+    schedule: Schedule,
+) -> Fitted:
+    """`raw` holds the layers of the `variables` in their own units. `covariates` is ``(p, *grid)`` for one layer."""
+    near, counts, spikes = Neighbours(raw), choices.counts, None
+    if choices.robust and not counts:
         schedule.at(0, "looking for spikes")
-        spikes = joined([find_spikes(raw.holding(y), near) for y in by_variable(raw.y, count)])
-        raw = raw.holding(raw.y.masked_fill(spikes, torch.nan))
+        spikes = _spikes(raw, near)
+        raw = raw.without(spikes)
     held = Validation.choose(raw, near, choices.seed)
     with schedule.part(0.02, 0.1):
-        scales = _scales(raw, count, held, choices, schedule)
-    z, effects, offset = standardised(raw.y, scales), None, raw.y.new_zeros(())
-    slopes = joined([scale.slope(x) for scale, x in zip(scales, by_variable(z, count), strict=True)])
-    if covariates is not None:
-        linear = by_variable(latent(raw.holding(z), choices.counts), count)
-        effects = torch.stack([covariate_weights(x, covariates, near) for x in linear], 1)
-        offset = effect(effects, covariates)
-    grid = replace(raw, log_exposure=offset) if choices.counts else raw.holding(z - offset)
-    if raw.long or choices.linear_trend is True:
-        grid = replace(
-            grid, ramp=choose_ramp(grid.times, latent(grid, choices.counts), grid.seasons, choices.linear_trend)
-        )
-
-    with schedule.part(0.1, 0.65):
-        trials = _trials(grid, near, held, slopes, choices, schedule)
-    fitted = Fitted(
-        [trial.recipe for _, trial in trials], [share for share, _ in trials], scales, effects, notes=_notes(trials)
+        scales = _scales(raw, held, choices, schedule)
+    z = standardised(raw.y, scales)
+    hidden = by_variable(torch.zeros_like(z, dtype=torch.bool) if held is None else held.cells, raw.layers)
+    layers = zip(raw.holding(z).each_layer(), scales, hidden, strict=True)
+    grid = raw.holding(joined([beyond_bounds(x, near, scale.limits, cells, covariates) for x, scale, cells in layers]))
+    fitted, offset = (
+        Fitted([], [], scales, spikes=spikes if spikes is not None and spikes.any() else None),
+        z.new_zeros(()),
     )
-    fitted.spikes = spikes if spikes is not None and spikes.any() else None
-    if held is None:
+    if covariates is not None:
+        fitted.effects, fitted.responses = _effects(grid.holding(latent(grid, counts)), near, covariates, held)
+        offset = effect(fitted.effects, fitted.responses, covariates, grid.times)
+    grid = replace(grid, log_exposure=offset) if counts else grid.holding(grid.y - offset)
+    if raw.long or choices.linear_trend is True:
+        grid = replace(grid, ramp=choose_ramp(grid.times, latent(grid, counts), grid.seasons, choices.linear_trend))
+
+    misfit = _misfit(grid, scales, z, offset)
+    with schedule.part(0.1, 0.65):
+        trials = _trials(grid, near, held, misfit, choices, schedule)
+    fitted.members, fitted.shares = [trial.recipe for _, trial in trials], [share for share, _ in trials]
+    fitted.notes = _notes(trials)
+    schedule.at(0.65, "calibrating")
+    rivals, alone = Rivals(grid, near, counts, None if schedule.late else held), held is None
+    if held is not None:
+        moments = _held_out_moments(grid, held, trials)
+        fills = rivals.fills(grid.without(held.cells))
+    elif (held := single_cells(grid)) is not None:
+        moments, fills = left_out(grid, fitted.leader, rivals)
+    else:
         fitted.notes["validation"] = "none, since too few cells are observed"
         return fitted
-    schedule.at(0.65, "calibrating")
-    moments, coverage = _held_out_moments(grid, held, trials), None
-    if not choices.counts and near.groups:
-        fitted.calibration, coverage = _calibrated(grid, near, held, moments, offset)
-    mean = fitted.in_units(replace(moments, mean=moments.mean + offset))[0]
-    fitted.scores, fitted.notes["validation"] = check(raw, near, names, held.cells, mean, coverage)
-    del trials, moments
+    del trials
+    shares = Shares.of(misfit(moments.mean), {name: misfit(x) for name, x in fills.items()}, held, raw.layers)
+    factor, coverage = z.new_ones(()), None
+    if any(shares.earned):
+        tested, fitted.blend = shares.blend(fills, held.cells), shares.blend(rivals.fills(grid), z.isnan())
+        moments, factor = replace(moments, mean=tested.kept * moments.mean + tested.values), tested.factor
+        fitted.notes["blended"] = shares.describe(variables.layer_names)
+    if not counts and alone:
+        deviations = (factor * (moments.variance + moments.noise)).sqrt()
+        coverage = float(((grid.y - moments.mean).abs() <= 1.96 * deviations)[held.cells].double().mean())
+    elif not counts and near.groups:
+        telling = _telling(held, scales, moments, offset)
+        fitted.calibration, coverage = _calibrated(grid, near, held, telling, moments, offset, factor)
+    mean = fitted.in_units(Moments(moments.mean + offset, factor * moments.variance, factor * moments.noise))[0]
+    simple = {name: fitted.values(x + offset) for name, x in fills.items() if name != REGRESSION}
+    fitted.scores, fitted.notes["validation"] = check(raw.y, variables, held.cells, mean, simple, coverage, alone)
+    del moments, fills, simple
     schedule.at(0.75, "adding the validation cells")
-    for member in fitted.members:
+    for member in [] if alone else fitted.members:
         refine_trend(member, grid)
     return fitted

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .baselines import anomalies, climatology
 from .candidates import candidates
-from .fitted import by_variable, joined
+from .censoring import NOTABLE
 from .fitting import fit_candidate
-from .grid import Grid
+from .grid import Grid, by_variable, joined
 from .neighbours import Neighbours
-from .scales import Scale
+from .scales import Bounds, Scale
 from .schedule import Schedule
 from .validation import Validation
 
@@ -22,9 +22,11 @@ _RUNS, _SHORTEST_RUN = 4, 24
 _GAIN = 0.01  # in the error, for a transform to be worth having
 
 
-def _options(y: Tensor) -> list[str | None]:
-    z = Scale.of(y, None).modelled(y)
-    if (y < 0).any() or not z.pow(3).nanmean() > _SKEWED:
+def _options(y: Tensor, bounds: Bounds) -> list[str | None]:
+    inside = y[(y > bounds[0]) & (y < bounds[1])]
+    inside = inside if 0 < len(inside) < (1 - NOTABLE) * (~y.isnan()).sum() else y  # a bound alone makes no skew
+    z = Scale.of(inside, None).modelled(inside)
+    if bounds[0] < 0 or not z.pow(3).nanmean() > _SKEWED:
         return [None]
     return [None, "sqrt"] if (y == 0).any() else [None, "sqrt", "log"]
 
@@ -54,10 +56,16 @@ def _error(scale: Scale, predicted: Tensor, truth: Tensor, beside: Tensor) -> fl
 
 
 @torch.no_grad()
-def choose_scales(grid: Grid, count: int, validation: Validation | None, schedule: Schedule) -> list[Scale]:
-    """For `count` variables in their own units. One rough model, fitted to the square roots, predicts under each."""
-    parts = by_variable(grid.y, count)
-    options = [[Scale.of(y, transform) for transform in _options(y)] for y in parts]
+def choose_scales(
+    grid: Grid, bounds: Sequence[Bounds], validation: Validation | None, schedule: Schedule
+) -> list[Scale]:
+    """For layers in their own units, with those `bounds`.
+
+    One rough model, fitted to the square roots, predicts under each.
+    """
+    count = grid.layers
+    parts = zip(by_variable(grid.y, count), bounds, strict=True)
+    options = [[Scale.of(y, transform, ends) for transform in _options(y, ends)] for y, ends in parts]
     if validation is None or max(map(len, options)) == 1:
         return [scales[0] for scales in options]
     shown = grid.y.masked_fill(validation.cells, torch.nan)

@@ -1,16 +1,18 @@
 """Each site's level, cycles and slope, drawn towards its neighbours' where its own record is short."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy
 import torch
+from gpytorch.kernels import IndexKernel
 from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from ...library import GridGP
-from ...linalg import lapack
+from ...linalg import lapack, memory
 from .draws import normal
 
 _SETTLED = 0.03  # of the coefficients' standard errors
@@ -44,24 +46,55 @@ def columns(times: Tensor, seasons: Sequence[Season], ramp: Ramp | None) -> Tens
     return basis if ramp is None else torch.cat([basis, ramp.at(times)[:, None]], 1)
 
 
+def _products(basis: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Each row's outer product with itself, flat, for a stretch of times at once."""
+    for steps in memory.chunks(len(basis), basis.shape[1] ** 2, memory.working_set(basis.device, 2**21)):
+        yield steps, (basis[steps, :, None] * basis[steps, None, :]).flatten(1)
+
+
 def normal_matrices(seen: Tensor, basis: Tensor) -> Tensor:
     """Bᵀ B over each site's observed times, ``(*space, q, q)``."""
-    return (seen.to(basis.dtype) @ (basis[:, :, None] * basis[:, None, :]).flatten(1)).unflatten(
-        -1, (basis.shape[1], -1)
-    )
+    if seen[..., 0].numel() < basis.shape[1]:
+        return torch.stack([(basis * row[:, None]).mT @ basis for row in seen.flatten(0, -2)]).unflatten(
+            0, seen.shape[:-1]
+        )
+    total = functools.reduce(torch.add, (seen[..., steps].to(basis.dtype) @ x for steps, x in _products(basis)))
+    return total.unflatten(-1, (basis.shape[1], -1))
+
+
+def _variances(covariances: Tensor, basis: Tensor) -> Tensor:
+    """Of the trend at each site and time, given its coefficients' `covariances` ``(*space, q, q)``."""
+    if covariances[..., 0, 0].numel() < basis.shape[1]:
+        rows = [((basis @ matrix) * basis).sum(1) for matrix in covariances.flatten(0, -3)]
+        return torch.stack(rows).unflatten(0, covariances.shape[:-2])
+    return torch.cat([covariances.flatten(-2) @ x.mT for _, x in _products(basis)], -1)
+
+
+class SiteRegression:
+    """Each site's own coefficients on `basis`, shrunk a little towards the cycle that all share."""
+
+    def __init__(self, seen: Tensor, basis: Tensor) -> None:
+        self._basis, self._identity = basis, torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+        self._ridge = self._identity * torch.cat([basis.new_full((1,), 1e-3), basis.new_ones(basis.shape[1] - 1)])
+        normal = normal_matrices(seen, basis)
+        self._pooled = normal.view(-1, *self._identity.shape).sum(0) + self._identity
+        self._root = torch.linalg.cholesky(normal + self._ridge)
+
+    def coefficients(self, y: Tensor) -> Tensor:
+        """``(*space, q)``."""
+        level = y.nanmean(-1, keepdim=True).nan_to_num(float(y.nanmean()))
+        moment = (y - level).nan_to_num(0) @ self._basis
+        shared = torch.linalg.solve(self._pooled, moment.view(-1, len(self._pooled)).sum(0))
+        own = lapack.cholesky_solve((moment + self._ridge @ shared)[..., None], self._root)[..., 0]
+        return own + level * self._identity[0]
+
+    def fitted(self, y: Tensor) -> Tensor:
+        return self.coefficients(y) @ self._basis.mT
 
 
 def site_regression(y: Tensor, basis: Tensor) -> Tensor:
-    """Each site's own coefficients, ``(*space, q)``, shrunk a little towards the cycle that all share."""
-    seen = ~y.isnan()
-    normal, identity = normal_matrices(seen, basis), torch.eye(basis.shape[1], dtype=y.dtype, device=y.device)
-    level = y.nanmean(-1, keepdim=True).nan_to_num(float(y.nanmean()))
-    moment = (y - level).nan_to_num(0) @ basis
-    shared = torch.linalg.solve(
-        normal.view(-1, *identity.shape).sum(0) + identity, moment.view(-1, len(identity)).sum(0)
-    )
-    ridge = identity * torch.cat([basis.new_full((1,), 1e-3), basis.new_ones(len(identity) - 1)])
-    return torch.linalg.solve(normal + ridge, moment + ridge @ shared) + level * identity[0]
+    """The coefficients of a `SiteRegression` of `y`."""
+    return SiteRegression(~y.isnan(), basis).coefficients(y)
 
 
 def _along_axes(matrices: Sequence[Tensor], x: Tensor) -> Tensor:
@@ -122,7 +155,12 @@ class Trend:
     def _matrices(self, axes: Sequence[Tensor]) -> list[Tensor]:
         """K's factors, between `axes` and the sites."""
         factors = zip(self.spatial.kernel.base_kernel.factors, axes, self.spatial.axes, strict=True)
-        return [factor(new, old).to_dense() for factor, new, old in factors]
+        return [
+            factor.covar_matrix.to_dense()[new[:, 0].long()][:, old[:, 0].long()]
+            if isinstance(factor, IndexKernel)  # whose own route is through sparse tensors, with a warning
+            else factor(new, old).to_dense()
+            for factor, new, old in factors
+        ]
 
     def _unknown(self, axes: Sequence[Tensor] | None) -> Tensor:
         """Each coefficient's variance given only the other sites, ``(*space, q)``."""
@@ -172,10 +210,19 @@ class Trend:
             weights = self._prior_precision()[0](coefficients - centre)
             coefficients = centre + self._shaped(self.smooth) * _along_axes(self._matrices(axes), weights)
             spread = torch.diag_embed(self._unknown(axes))
-        variance = spread.flatten(-2) @ (basis[:, :, None] * basis[:, None, :]).flatten(1).mT
+        variance = _variances(spread, basis)
         if self.ramp is not None:
             variance = variance + self.ramp.doubt * (self.ramp.at(times).abs() - 1).clamp_min(0).square()
         return coefficients.movedim(0, -1) @ basis.mT, variance
+
+    @torch.no_grad()
+    def prior_covariance(self, cells: Tensor, times: Tensor) -> Tensor:
+        """Between the few `cells`, which are rows of indices into the grid."""
+        basis, places = columns(times, self.seasons, self.ramp)[cells[:, -1]], cells[:, :-1]
+        matrices = zip(self._matrices(self.spatial.axes), places.mT, strict=True)
+        between = torch.stack([matrix[at][:, at] for matrix, at in matrices]).prod(0)
+        same = (places[:, None] == places).all(2)
+        return between * ((basis * self.smooth) @ basis.mT) + same * ((basis * self.nugget) @ basis.mT)
 
     @torch.no_grad()
     def deviations(self, times: Tensor, count: int, source: torch.Generator) -> Tensor:

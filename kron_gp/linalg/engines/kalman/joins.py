@@ -51,7 +51,9 @@ def _told(information: Tensor, shift: Tensor) -> Tensor:
     which a GPU's host would wait. J may be singular, so R is that of J + E, and E's effect is taken out to first order.
     """
     identity, failures = identity_like(shift), list[Tensor]()
-    jitter = information.diagonal(dim1=-2, dim2=-1).mul(_ROUNDING * shift.shape[-1]).add_(_NOTHING)[..., None]
+    sizes = information.diagonal(dim1=-2, dim2=-1)
+    sizes = sizes.add(sizes.amax(-1, keepdim=True), alpha=0.25)  # a small entry inherits the rounding of large ones
+    jitter = sizes.mul_(_ROUNDING * shift.shape[-1]).add_(_NOTHING)[..., None]
     root = factored(torch.addcmul(information, identity, jitter), failures)
     half = under(factored(identity - root.mT @ shift @ root, failures), root.mT)
     told = half.mT @ half
