@@ -14,6 +14,7 @@ from .validation import Validation
 
 _RIDGE, _RIDGE_SHARE = 150.0, 0.01  # in cells; and as a share of them, since neighbouring errors are alike
 _ALIKE = 20  # cells of a wide gap that are worth one independent error, about
+_MARGIN = 0.4  # on the log factor, over the root of the number of independent errors
 _WIDEST = math.log(4.0)
 
 
@@ -75,12 +76,13 @@ class Regression:
 
 
 def _shrunk(errors: Tensor, count: float, prior: float) -> float:
-    """The log of the factor that holds 95% of `errors`, drawn to `prior` as far as `count` leaves it uncertain."""
+    """The log of the factor that holds 95% of `errors`, raised to `prior` as far as `count` leaves it uncertain."""
     if len(errors) < 10:
         return prior
     found = math.log(max(float(quantiles(errors, [0.95])[0]) / 1.96, 0.01)) - prior
     doubt = min(abs(found) * 100 / (count + 100), 1.5 / math.sqrt(count))
-    return prior + found - math.copysign(doubt, found)
+    # Too narrow is the worse fault, and the model was chosen for its small errors on these cells.
+    return prior + found + (doubt if found < 0 else 0) + _MARGIN / math.sqrt(count + 10)
 
 
 def features_of(mean: Tensor, variance: Tensor) -> Tensor:

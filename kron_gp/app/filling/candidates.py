@@ -15,10 +15,12 @@ from ...library import KroneckerKernel
 from ...linalg import lapack
 from .grid import Grid
 from .neighbours import persistence
+from .trend import columns
 
 _THREE_TERMS_UP_TO, _THREE_TERMS_FROM = 160, 5000  # sites, and observations at more than one
 _LEARNED_UP_TO = 1000  # points of an axis
 _REPLICATES = 10  # series for each point, before a line or time gets a free covariance
+_FOR_A_COEFFICIENT = 20  # observations at a place of a table, for it to get cycles of its own
 _SMOOTHER = 0.85  # the ratio of squared errors, of two terms to one rough term, that suggests a smooth field
 _LASTING = 0.3  # a correlation between scenes
 _NAMED: dict[str, Callable[..., Kernel]] = {
@@ -170,8 +172,11 @@ def _for_series(grid: Grid, anomalies: Tensor) -> list[Candidate]:
     lines = [axis for axis in lines if sites and last > 1 and (axis == last or grid.kinds[axis] == "line")]
     usual = Candidate([("matern32", time) for time in times], nugget=True, learned=[*sites, *lines])
     if lines:  # a table, such as stations by days by hours
-        terms = [("matern32", "matern12")] * 2
-        return [replace(usual, terms=terms, local_spread=True, cycles=last not in lines)]
+        terms = [("matern32", "matern12")] * (2 if last in lines else 3)
+        # Each hour of each station gets its own cycles, whose errors would make a smooth day ragged.
+        coefficients = columns(grid.times[:1], grid.seasons, grid.ramp).shape[1]
+        known = (~grid.y.isnan()).sum() >= _FOR_A_COEFFICIENT * coefficients * places
+        return [replace(usual, terms=terms, local_spread=True, cycles=last not in lines and bool(known))]
     return [usual]
 
 
@@ -189,7 +194,7 @@ def candidates(
         yield Candidate(
             named_terms(kernel), own_levels=grid.long or not (mapped or len(grid.times) == 1), as_map=mapped
         )
-    elif mapped:
+    elif mapped or grid.along_tracks:
         yield from _for_maps(grid, anomalies, scores, varied)
     elif len(grid.times) == 1:
         yield from (replace(each, as_map=grid.axes[0].shape[1] > 1) for each in _for_maps(grid, anomalies, scores))

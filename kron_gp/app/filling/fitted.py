@@ -1,5 +1,6 @@
 """All that `fill` has learned, and the predictions that follow from it."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -52,15 +53,17 @@ class Fitted:
         `offset` is the covariates' effect there.
         """
         found = self.leader.moments(axes)
-        mean, factor = self.shares[0] * found.mean, found.mean.new_ones(())
-        for share, member in zip(self.shares[1:], self.members[1:], strict=True):
-            mean = mean + share * member.mean_given(member.posterior(axes).mean, axes)
+        others = [member.mean_given(member.posterior(axes).mean, axes) for member in self.members[1:]]
+        mean, widening = pooled([found.mean, *others], self.shares, found.variance + found.noise)
+        factor = mean.new_ones(())
         blend = self.blend if axes is None else None
         mean = mean if blend is None else blend.kept * mean + blend.values
         mean = mean if offset is None else mean + offset
         if self.calibration is not None:
-            factor = self.calibration.factor(mean, (found.variance + found.noise).expand_as(mean), grid, axes)
-        factor = factor if blend is None else factor * blend.factor
+            factor = self.calibration.factor(
+                mean, (widening * (found.variance + found.noise)).expand_as(mean), grid, axes
+            )
+        factor = factor * widening * (1 if blend is None else blend.factor)
         mean, variance, noise = torch.broadcast_tensors(mean, found.variance * factor, found.noise * factor)
         return Moments(mean, variance, noise, found.error), factor
 
@@ -107,6 +110,15 @@ class Fitted:
                 yield torch.poisson(z.exp() * standard_gamma(dispersion, source) / dispersion, source)
             else:
                 yield z.exp()
+
+
+def pooled(means: Sequence[Tensor], shares: Sequence[float], variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The average of the members' `means`, and the factor by which their disagreement widens the `variance`."""
+    if len(means) == 1:
+        return means[0], variance.new_ones(())
+    mean = functools.reduce(torch.add, (share * x for share, x in zip(shares, means, strict=True)))
+    apart = functools.reduce(torch.add, (share * (x - mean).square() for share, x in zip(shares, means, strict=True)))
+    return mean, 1 + apart / variance.clamp_min(1e-300)
 
 
 def effect(weights: Tensor, responses: Sequence[Response | None], covariates: Tensor, times: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...linalg import memory
 from .trend import Ramp, Season
 
+_MOSTLY = 0.7  # a share of the cells
 _LONG_AT_SITES, _LONG_ON_MAPS = 10, 24  # observations at a typical place, for it to get a level of its own
 
 
@@ -68,6 +69,11 @@ class Grid:
     @property
     def map_axes(self) -> tuple[int, ...]:
         return self.plane.axes if self.plane and (self.plane.certain or len(self.axes) > 1) else ()
+
+    @property
+    def along_tracks(self) -> bool:
+        """Whether it may be a map, and has too few observations to be a set of series."""
+        return self.plane is not None and not self.map_axes and bool(self.y.isnan().double().mean() > _MOSTLY)
 
     @property
     def long(self) -> bool:

@@ -25,10 +25,10 @@ _CELLS_FOR_A_BUMP, _STEPS_FOR_A_KNOT = 20, 30
 _HINGES = (-0.7, 0.0, 0.7)  # in deviations of a driver
 _MOST_CELLS = 100_000  # that the regression looks at
 _DRIFTS, _DRIFT_KNOTS = (0.03, 0.3), 3.0  # the drift's share of a slope's variance; and its lengthscale
-_RIDGE, _MOST_ALIKE = 1e-3, 0.99  # in the regression that finds the correlation of neighbouring errors; its limit
+_RIDGE, _MOST_ALIKE = 1e-3, 0.99  # in rough regressions; and the largest correlation of neighbouring errors
 _MIXED = 3  # of the best variants
 _GAIN = 0.05  # the share of the squared error that it must remove
-_PARTS = ("delayed", "curved")
+_PARTS = ("delayed", "curved", "dependent on its own level")
 
 
 def remembered(drivers: Tensor, times: Tensor, constants: Tensor) -> Tensor:
@@ -45,12 +45,17 @@ def remembered(drivers: Tensor, times: Tensor, constants: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Response:
-    """The features are: one, the drivers and a cycle; their past means; and hinges and bumps of the drivers."""
+    """A regression on four groups of features.
+
+    They are: one, a cycle and the drivers; the drivers' past means; their hinges and bumps; and functions of the
+    `level` that they explain linearly, as when a full reservoir rises no further.
+    """
 
     sizes: Tensor  # of the drivers, which are centred
     timed: Tensor  # the drivers that change in time
     constants: Tensor  # of the past means, in time steps
     centres: Tensor  # of the bumps, (bumps, drivers)
+    level: Tensor  # the weights of the inputs, for a sum with unit variance
     seasons: list[Season]
     knots: Tensor  # evenly spaced times
     slopes: Tensor  # (knots, features, variants)
@@ -67,7 +72,9 @@ class Response:
         now, past = inputs[:, : len(self.sizes)], inputs[:, len(self.sizes) :]
         hinges = (now[:, :, None] - now.new_tensor(_HINGES)).abs().flatten(1)
         bumps = torch.exp(-torch.cdist(now, self.centres).square() / (len(self.sizes) / 2))
-        return [torch.cat([harmonics(times, self.seasons), now], 1), past, torch.cat([hinges, 2 * bumps], 1)]
+        level = (inputs @ self.level)[:, None]
+        by_level = torch.cat([(level - now.new_tensor(_HINGES)).abs(), level.tanh() * inputs], 1)
+        return [torch.cat([harmonics(times, self.seasons), now], 1), past, torch.cat([hinges, 2 * bumps], 1), by_level]
 
     def shares(self, times: Tensor) -> Tensor:
         """Of each knot in the slopes at `times`. Beyond the record they return to their mean."""
@@ -112,7 +119,12 @@ def _blank(grid: Grid, near: Neighbours, drivers: Tensor) -> Response:
         centres = (members.mT @ points + centres) / (members.sum(0)[:, None] + 1)
     seasons = [(period, min(harmonic, 2)) for period, harmonic in sorted(grid.seasons)[:1]]
     constants = 2 * _MEMORY_RATIO ** torch.arange(count).to(times)
-    return Response(sizes, timed, constants, centres, seasons, times[:1], times[:0])
+    blank = Response(sizes, timed, constants, centres, times[:0], seasons, times[:1], times[:0])
+    inputs = blank.inputs(drivers, times)[seen.flatten()]
+    centred = (grid.y - grid.y.nanmean(-1, keepdim=True) if grid.long else grid.y - grid.y.nanmean())[seen]
+    ridge = _RIDGE * len(inputs) * torch.eye(inputs.shape[1]).to(inputs)
+    level = torch.linalg.solve(inputs.mT @ inputs + ridge, inputs.mT @ centred)
+    return replace(blank, level=level / (inputs @ level).std().clamp_min(1e-150))
 
 
 def _partners(y: Tensor, near: Neighbours, cells: Tensor) -> Tensor:
@@ -198,15 +210,15 @@ def learn_response(
     drivers: Tensor,
     folds: Sequence[Validation],
     errors: Callable[[Tensor, Validation], Tensor],
-) -> Response | None:
-    """The best blend of the variants, if it is better than no effect. It is fitted without the first of the `folds`.
+) -> tuple[Response, Response] | None:
+    """The best blend of the variants, if it beats no effect: fitted without the first of the `folds`, and with it.
 
     grid: one variable.
     drivers: centred and without gaps, ``(drivers, *grid)``.
     folds: sets of validation cells, which are held back in turn.
     errors: gives the errors on one of those, when an effect is used and what it leaves is filled simply.
     """
-    blank = _blank(grid, near, drivers)
+    blank = _blank(grid.without(folds[0].cells), near, drivers)
     widths = [x.shape[1] for x in blank.features(blank.inputs(drivers[..., :1], grid.times[:1])[:1], grid.times[:1])]
     knots = min(_KNOTS, _MOST_SLOPES // sum(widths), len(grid.times) // _STEPS_FOR_A_KNOT) if near.time else 1
     span = float(grid.times.min()), float(grid.times.max())
@@ -216,19 +228,23 @@ def learn_response(
     weights = replace(folds[0], beside=torch.cat([held.beside for held in folds])).weights(none)
     found: list[tuple[float, Tensor, Tensor, Variant]] = []
 
-    def rank(variants: list[Variant]) -> None:
+    def solved(equations: list[tuple[Tensor, Tensor]], variants: Sequence[Variant]) -> Tensor:
         masks = [torch.tensor([True, *parts]).repeat_interleave(torch.tensor(widths)) for _, parts, _ in variants]
+        each = zip(variants, masks, strict=True)
+        return torch.stack([_solved(*equations[v[0]], used.to(none.device), v[2]) for v, used in each], -1)
+
+    def rank(variants: list[Variant]) -> None:
         lefts, slopes = [], []
         for held, own in zip(folds, systems, strict=True):
-            each = zip(variants, masks, strict=True)
-            slopes.append(torch.stack([_solved(*own[v[0]], used.to(none.device), v[2]) for v, used in each], -1))
+            slopes.append(solved(own, variants))
             effects = replace(blank, slopes=slopes[-1]).variants(drivers, grid.times)
             lefts.append(torch.stack([errors(effect, held) for effect in effects]))
         for variant, left, first in zip(variants, torch.cat(lefts, 1), slopes[0].unbind(-1), strict=True):
             found.append((float(weights @ left.square()), left, first, variant))
         found.sort(key=lambda entry: entry[0])
 
-    choices = list(itertools.product((False, True)[: 1 + bool(widths[1])], (False, True)))
+    delays = [(False, False), (True, False), (True, True)] if widths[1] else [(False, False)]
+    choices = [(delayed, curved, by_level) for delayed, by_level in delays for curved in (False, True)]
     rank([(system, parts, 0.0) for system in range(2) for parts in choices])
     if knots > 1:
         rank([(found[0][3][0], found[0][3][1], drift) for drift in _DRIFTS])
@@ -238,4 +254,6 @@ def learn_response(
         return None
     _, parts, drift = variants[shares.index(max(shares))]
     words = ", ".join([*itertools.compress(_PARTS, parts), *["drifting"] * bool(drift)]) or "linear"
-    return replace(blank, slopes=torch.stack(slopes, -1) @ none.new_tensor(shares)[:, None], words=words)
+    both = torch.stack(slopes, -1), solved(list(_systems(grid, near, drivers, blank)), variants)
+    tested, final = (replace(blank, slopes=x @ none.new_tensor(shares)[:, None], words=words) for x in both)
+    return tested, final

@@ -30,8 +30,8 @@ def _simply_filled(grid: Grid, near: Neighbours, held: Validation) -> tuple[Tens
     return torch.stack(errors, -1) @ grid.y.new_tensor(shares), shares
 
 
-def response_of(grid: Grid, near: Neighbours, drivers: Tensor, held: Validation) -> Response | None:
-    """How one variable responds to `drivers` ``(drivers, *grid)``, if the `held` cells show that it does."""
+def response_of(grid: Grid, near: Neighbours, drivers: Tensor, held: Validation) -> tuple[Response, Response] | None:
+    """How one variable responds to `drivers` ``(drivers, *grid)``, if it does: without the `held` cells, and with."""
 
     def errors(effect: Tensor, fold: Validation) -> Tensor:
         return _simply_filled(grid.holding(grid.y - effect), near, fold)[0]
@@ -62,7 +62,7 @@ class _FromOthers:
         drivers = torch.stack([completed(other, near) for other in others])
         if (response := response_of(grid, near, drivers, held)) is None:
             return None
-        effect = response.at(drivers, grid.times)
+        effect = response[0].at(drivers, grid.times)
         known = ~torch.stack([other.y.isnan() for other in others]).any(0)
         return _FromOthers(effect, known, _simply_filled(grid.holding(grid.y - effect), near, held)[1])
 

@@ -16,7 +16,7 @@ from .checking import check, left_out, single_cells
 from .covariates import covariate_weights
 from .cycles import choose_ramp
 from .directions import Variables
-from .fitted import Fitted, effect
+from .fitted import Fitted, effect, pooled
 from .fitting import Trial, fit_candidate, latent, refine_trend
 from .grid import Grid, by_variable, joined
 from .neighbours import Neighbours
@@ -130,17 +130,18 @@ def _trials(
 def _held_out_moments(grid: Grid, held: Validation, trials: Sequence[tuple[float, Trial]]) -> Moments:
     """On the whole grid, but with variances that are right only at the steps that have validation cells."""
     leader, steps = trials[0][1], held.cells.flatten(0, -2).any(0)
-    mean = torch.stack([share * trial.mean for share, trial in trials]).sum(0)
     if not leader.recipe.model.has_gaussian_noise:
         return leader.recipe.moments(None, leader.posterior)
+    variance, noise = torch.ones_like(grid.y), torch.ones_like(grid.y)
     if leader.recipe.pixels is None or len(grid.axes) in leader.recipe.pixels.axes or steps.all():
         found = leader.recipe.moments(None, leader.posterior)
-        return Moments(mean, found.variance.expand_as(mean), found.noise.expand_as(mean))
-    axes = [*grid.axes, grid.times[steps, None]]
-    found = leader.recipe.moments(axes, leader.recipe.posterior(axes, rough=True))
-    variance, noise = torch.ones_like(mean), torch.ones_like(mean)
-    variance[..., steps], noise[..., steps] = found.variance, found.noise
-    return Moments(mean, variance, noise)
+        variance[:], noise[:] = found.variance, found.noise
+    else:
+        axes = [*grid.axes, grid.times[steps, None]]
+        found = leader.recipe.moments(axes, leader.recipe.posterior(axes, rough=True))
+        variance[..., steps], noise[..., steps] = found.variance, found.noise
+    mean, widening = pooled([trial.mean for _, trial in trials], [share for share, _ in trials], variance + noise)
+    return Moments(mean, variance.mul_(widening), noise.mul_(widening))
 
 
 def _telling(held: Validation, scales: Sequence[Scale], moments: Moments, offset: Tensor) -> Validation:
@@ -185,14 +186,21 @@ def _notes(trials: Sequence[tuple[float, Trial]]) -> dict[str, str]:
 
 def _effects(
     grid: Grid, near: Neighbours, covariates: Tensor, held: Validation | None
-) -> tuple[Tensor, list[Response | None]]:
-    """Each layer's linear weights; and its further response, where the `held` cells show one."""
+) -> tuple[Tensor, list[Response | None], list[Response | None]]:
+    """Each layer's linear weights; and any further response, fitted without the `held` cells and with them."""
     layers = grid.each_layer()
-    weights, responses = torch.stack([covariate_weights(each.y, covariates, near) for each in layers], 1), []
-    for number, each in enumerate(layers if held else []):
+    weights, pairs = torch.stack([covariate_weights(each.y, covariates, near) for each in layers], 1), []
+    for number, each in enumerate(layers):
         left = each.holding(each.y - covariates.movedim(0, -1) @ weights[:, number])
-        responses.append(held and response_of(left, near, covariates, held.of_layer(number, grid.layers)))
-    return weights, responses
+        pairs.append(held and response_of(left, near, covariates, held.of_layer(number, grid.layers)))
+    return weights, [pair[0] if pair else None for pair in pairs], [pair[1] if pair else None for pair in pairs]
+
+
+def _less(grid: Grid, effect: Tensor, counts: bool) -> Grid:
+    """What is left for the model, once that `effect` is known too."""
+    if counts:
+        return replace(grid, log_exposure=effect if grid.log_exposure is None else grid.log_exposure + effect)
+    return grid.holding(grid.y - effect)
 
 
 @torch.no_grad()
@@ -221,9 +229,9 @@ def select(
         z.new_zeros(()),
     )
     if covariates is not None:
-        fitted.effects, fitted.responses = _effects(grid.holding(latent(grid, counts)), near, covariates, held)
-        offset = effect(fitted.effects, fitted.responses, covariates, grid.times)
-    grid = replace(grid, log_exposure=offset) if counts else grid.holding(grid.y - offset)
+        fitted.effects, tested, fitted.responses = _effects(grid.holding(latent(grid, counts)), near, covariates, held)
+        offset = effect(fitted.effects, tested, covariates, grid.times)
+    grid = _less(grid, offset, counts)
     if raw.long or choices.linear_trend is True:
         grid = replace(grid, ramp=choose_ramp(grid.times, latent(grid, counts), grid.seasons, choices.linear_trend))
 
@@ -246,8 +254,8 @@ def select(
     shares = Shares.of(misfit(moments.mean), {name: misfit(x) for name, x in fills.items()}, held, raw.layers)
     factor, coverage = z.new_ones(()), None
     if any(shares.earned):
-        tested, fitted.blend = shares.blend(fills, held.cells), shares.blend(rivals.fills(grid), z.isnan())
-        moments, factor = replace(moments, mean=tested.kept * moments.mean + tested.values), tested.factor
+        blend = shares.blend(fills, held.cells)
+        moments, factor = replace(moments, mean=blend.kept * moments.mean + blend.values), blend.factor
         fitted.notes["blended"] = shares.describe(variables.layer_names)
     if not counts and alone:
         deviations = (factor * (moments.variance + moments.noise)).sqrt()
@@ -260,6 +268,10 @@ def select(
     fitted.scores, fitted.notes["validation"] = check(raw.y, variables, held.cells, mean, simple, coverage, alone)
     del moments, fills, simple
     schedule.at(0.75, "adding the validation cells")
+    if fitted.effects is not None and covariates is not None:
+        grid = _less(grid, effect(fitted.effects, fitted.responses, covariates, grid.times) - offset, counts)
+    if any(shares.earned):
+        fitted.blend = shares.blend(rivals.fills(grid), z.isnan())
     for member in [] if alone else fitted.members:
         refine_trend(member, grid)
     return fitted

@@ -18,7 +18,6 @@ _SINGLE, _SHAPED, _CLOUDED = (4000, 0.02, 0.08), (6000, 0.03, 0.07), (20_000, 0.
 _SCENES = 3  # or a third of them: the steps of a map that are validated, since each costs its variances
 _STRETCHES, _FEWEST_TILES = 12, 100  # of a site's record; and in all, so that no single gap decides
 _BLOCKS = 40  # at most, along each axis of what may be a map; they are as long as its gaps
-_MOSTLY = 0.7  # the share of gaps from which such blocks are hidden whole
 _SHIFT = 0.382  # of an axis; far from any simple fraction, so that periodic gaps do not land on themselves
 _LEAST_WEIGHT = 0.1
 _RUNS = 30  # of validation cells, which are taken to be independent
@@ -62,7 +61,7 @@ def _shaped(grid: Grid, allowed: Tensor, count: float, source: torch.Generator) 
         covered |= allowed & gaps.roll([math.ceil(_SHIFT * gaps.shape[axis]) for axis in axes], tuple(axes))
         if covered.sum() >= count:
             break
-    if grid.plane and not grid.map_axes and gaps.double().mean() > _MOSTLY:
+    if grid.along_tracks:
         covered = allowed  # data along tracks would stay beside each other under the moved gaps
     tiles = _tiles(grid)
     sizes = torch.bincount(tiles[covered], minlength=int(tiles.max()) + 1)
