@@ -1,11 +1,12 @@
-"""kg.fill with its defaults on real data: five sets with fixed splits, and six with a random tenth held out."""
+"""kg.fill with its defaults on real data: ten sets with fixed splits, and six with a random tenth held out."""
 
 import math
 import time
-import warnings
 
 import numpy
+import pandas
 import xarray
+from gpytorch.kernels import MaternKernel, ScaleKernel
 from scipy.stats import norm
 
 import kron_gp as kg
@@ -104,6 +105,89 @@ def hangzhou(bench):
         on_split(bench, "hangzhou_metro.nc", quick, 120, {"RMSE": ceiling}, hidden=hidden)
 
 
+def beside(bench, label, train, truth, test, rival, baseline, most, name=None, **given):
+    """One row beside a `rival`, whose predictions are `baseline`. Our RMSE may be `most` times its own."""
+    result, spent = bench.timed(lambda: kg.fill(train, **given, **options(bench)))
+    indented(result.attrs["kron_gp_model"])
+    prefix, scored = f"{name}_" if name else "", truth.where(test)
+    errors, other = result[f"{prefix}mean"] - scored, rms(baseline - scored)
+    inside = covered(errors, result[f"{prefix}predictive_std"])
+    bench.check(rms(errors) < scored.std(), f"{int(errors.count()):,} cells scored")
+    bench.target(rms(errors) <= most * other, f"RMSE {rms(errors):.4g} against {other:.4g} (target {most} times)")
+    cells = {"Data": label, "Time": f"{spent:.0f} s", "RMSE": f"{rms(errors):#.3g}", "95% coverage": f"{inside:.1%}"}
+    bench.row("fill-rivals", cells | {"Rival": rival, "Its RMSE": f"{other:#.3g}"})
+
+
+def variables(file, name):
+    """All variables without their hidden cells; and the truth and the hidden cells of one."""
+    data = xarray.load_dataset(data_file(file))
+    names = [each.removeprefix("truth_") for each in data if each.startswith("truth_")]
+    train = xarray.Dataset({each: data[f"truth_{each}"].where(data[f"hidden_{each}"] == 0) for each in names})
+    return train, data[f"truth_{name}"], data[f"hidden_{name}"] == 1
+
+
+def joined_up(values):
+    return numpy.asarray(pandas.Series(numpy.asarray(values)).interpolate(limit_direction="both"))
+
+
+def flux(bench):
+    """half-hourly carbon flux, with radiation, two temperatures and vapour deficit as covariates"""
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    train, truth, test = variables("tharandt_flux.nc", "nee")
+    drivers, seen = [train[name] for name in ("rg", "tair", "tsoil", "vpd")], train["nee"].notnull().values
+    rows = numpy.column_stack([*map(joined_up, drivers), *numpy.divmod(numpy.arange(len(seen)), 48)])
+    trees = ExtraTreesRegressor(100, min_samples_leaf=3, random_state=0).fit(rows[seen], train["nee"].values[seen])
+    rival = "extra trees on the drivers, day and hour"
+    beside(bench, "Carbon flux", train["nee"], truth, test, rival, trees.predict(rows), 1.12, covariates=drivers)
+    bench.ran("scikit-learn")
+
+
+def well(bench):
+    """daily groundwater head, with rain and evaporation as covariates"""
+    train, truth, test = variables("drenthe_well.nc", "head")
+    drivers, head = [train["rr"], train["et"]], train["head"].values
+    past = [x.to_series().ewm(alpha=1 / days).mean() for x in drivers for days in (2, 6, 20, 60, 200)]
+    rows, seen = numpy.column_stack([numpy.ones(len(head)), *past]), numpy.isfinite(head)
+    trend = rows @ numpy.linalg.lstsq(rows[seen], head[seen])[0]
+    rival, baseline = "regression on past weather, with residuals interpolated", trend + joined_up(head - trend)
+    beside(bench, "Groundwater", train["head"], truth, test, rival, baseline, 1.05, covariates=drivers)
+
+
+def soil(bench):
+    """cadmium at sites without time, in a Dataset with nickel and zinc"""
+    train, truth, test = variables("jura_soil.nc", "cd")
+    logs, sites = numpy.log(train), numpy.column_stack([train["x"], train["y"]])
+    others = kg.CovariateMean(bench.tensor(numpy.column_stack([logs["ni"], logs["zn"]])))
+    model = kg.GridGP([sites], bench.tensor(logs["cd"].values), ScaleKernel(MaternKernel(0.5)), mean=others)
+    kg.fit(model, progress=False)
+    found = model.predict().predictive()
+    baseline = (found.mean + found.variance / 2).exp().cpu().numpy()
+    beside(bench, "Soil metals", train, truth, test, "universal kriging of logarithms", baseline, 1.03, "cd")
+
+
+def traffic(bench):
+    """vehicle speeds by position and time, seen along a few tracks"""
+    data = xarray.load_dataset(data_file("ngsim_speed.nc")).isel(time=slice(120 if bench.quick else None))
+    train, kernel = data.truth.where(data.hidden == 0), kg.kernels.RotatedKernel(MaternKernel(0.5, ard_num_dims=2))
+    model = kg.GridGP([numpy.arange(size) for size in train.shape], bench.tensor(train.values), ScaleKernel(kernel))
+    kg.fit(model, progress=False)
+    baseline = model.predict().mean.cpu().numpy()
+    beside(bench, "Traffic speeds", train, data.truth, data.hidden == 1, "a rotated `GridGP`", baseline, 1.02)
+
+
+def parking(bench):
+    """cars by car park, day and time of day"""
+    data = xarray.load_dataset(data_file("birmingham_parking.nc")).isel(station=slice(8 if bench.quick else None))
+    train = data.truth.where(data.hidden == 0)
+    usual = train.mean("day")
+    baseline = (usual + (train - usual).interpolate_na("slot").fillna((train - usual).mean("slot")).fillna(0)).fillna(
+        train.mean()
+    )
+    rival = "each hour's mean, with anomalies interpolated"
+    beside(bench, "Car parks", train, data.truth, data.hidden == 1, rival, baseline, 1)
+
+
 def records(bench, name):
     if name in ("tmax", "tmin", "ppt"):
         data = kg.datasets.colorado()[name]
@@ -168,7 +252,6 @@ def kaplan(bench):
 
 def baselines(bench):
     """the same six and the same cells, by tuned simple methods"""
-    warnings.filterwarnings("ignore", "A simple baseline fills")
     for name in ("tmax", "tmin", "ppt", "tao", "ozone", "kaplan"):
         # They do not depend on the model beside them, which is therefore made cheap.
         (scores,) = kg.holdout(
@@ -180,4 +263,5 @@ def baselines(bench):
 
 
 if __name__ == "__main__":
-    Bench(__doc__, [modis, alboran, coads, beijing, hangzhou, tmax, tmin, ppt, tao, ozone, kaplan, baselines], [tenth])
+    splits = [modis, alboran, coads, beijing, hangzhou, flux, well, soil, traffic, parking]
+    Bench(__doc__, [*splits, tmax, tmin, ppt, tao, ozone, kaplan, baselines], [tenth])

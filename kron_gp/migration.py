@@ -158,7 +158,11 @@ def _filler_from_1(content: dict[str, Any]) -> dict[str, Any]:
         fitted = {"members": [recipe], "shares": [1.0], "scales": scales, "calibration": None, "notes": recipe["notes"]}
     members = [_recipe_from_1(member, options["counts"]) for member in fitted["members"]]
     fitted = fitted | {"members": members, "scales": list(map(_with_bounds, fitted["scales"]))}
-    return {"covariates": None} | content | {"options": options, "fitted": fitted | {"responses": [], "blend": None}}
+    return (
+        {"covariates": None}
+        | content
+        | {"options": options, "fitted": fitted | {"responses": [], "rests": [], "blend": None}}
+    )
 
 
 def _from_1(kind: str, content: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy
 
 from ..app.data import netcdf
 from ..app.filling.calibration import Calibration, Regression
+from ..app.filling.censoring import Rest
 from ..app.filling.filler import Filler
 from ..app.filling.fitted import Blend, Fitted
 from ..app.filling.grid import Pixels
@@ -57,7 +58,15 @@ def _fitted(fitted: Fitted) -> dict[str, Any]:
     calibration = fitted.calibration and fields(fitted.calibration, regression=fields(fitted.calibration.regression))
     members, scales = list(map(_recipe, fitted.members)), list(map(fields, fitted.scales))
     responses, blend = [each and fields(each) for each in fitted.responses], fitted.blend and fields(fitted.blend)
-    return fields(fitted, members=members, scales=scales, calibration=calibration, responses=responses, blend=blend)
+    return fields(
+        fitted,
+        members=members,
+        scales=scales,
+        calibration=calibration,
+        responses=responses,
+        blend=blend,
+        rests=[each and fields(each) for each in fitted.rests],
+    )
 
 
 def _load_fitted(content: dict[str, Any], custom: Custom) -> Fitted:
@@ -69,6 +78,7 @@ def _load_fitted(content: dict[str, Any], custom: Custom) -> Fitted:
     )
     built: dict[str, Any] = {"members": members, "scales": scales, "calibration": calibration}
     built["responses"] = [each and Response(**each) for each in content["responses"]]
+    built["rests"] = [each and Rest(**each) for each in content["rests"]]
     built["blend"] = content["blend"] and Blend(**content["blend"])
     return Fitted(**content | built)
 

@@ -147,11 +147,8 @@ def test_a_table_of_days_and_hours_without_positions():
     assert error(result["mean"], truth, data.isnull()) < 0.25 * error(data.mean("day"), truth, data.isnull())
 
 
-def test_it_warns_when_a_baseline_is_better():
+def test_ordinary_records_raise_no_warning():
     data = records(8, 96)[0]
-    with pytest.warns(UserWarning, match=r"baseline fills temp better.*RMSE [\d.]+ on \d+ validation cells"):
-        result = kg.fill(data, kernel="white*white", **QUICK)
-    assert result.attrs["kron_gp_validation_rmse"] > result.attrs["kron_gp_validation_baseline_rmse"]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert kg.fill(data, **QUICK).attrs["kron_gp_validation_coverage"] > 0.85
 

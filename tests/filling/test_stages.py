@@ -18,9 +18,18 @@ from kron_gp.training.free_form import rescaled
 from dense import close, matern, rand, randn, term
 
 
-@given(st.floats(-3, 12), st.floats(0.01, 2), st.sampled_from([None, "sqrt", "log"]), st.booleans())
-def test_moments_in_the_datas_units(mean, variance, transform, floored):
-    scale, z = Scale(transform, 0.3, 0.7, floored), torch.linspace(-12, 12, 200_001, dtype=torch.float64)
+@given(
+    st.floats(-3, 12),
+    st.floats(0.01, 2),
+    st.sampled_from([None, "sqrt", "log"]),
+    st.sampled_from([0, 0.4]),
+    st.sampled_from([3, np.inf]),
+)
+def test_moments_in_the_datas_units(mean, variance, transform, low, high):
+    scale, z = (
+        Scale(transform, 0.3, 0.7, low if transform or low else -np.inf, high),
+        torch.linspace(-12, 12, 200_001, dtype=torch.float64),
+    )
     weights = (-z.square() / 2).softmax(0)
     values = scale.value(mean + z * (variance + 0.1) ** 0.5)
     level, _, spread = scale.moments(*torch.tensor([mean, variance, 0.1], dtype=torch.float64))

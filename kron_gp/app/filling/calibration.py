@@ -14,7 +14,7 @@ from .validation import Validation
 
 _RIDGE, _RIDGE_SHARE = 150.0, 0.01  # in cells; and as a share of them, since neighbouring errors are alike
 _ALIKE = 20  # cells of a wide gap that are worth one independent error, about
-_MARGIN = 0.4  # on the log factor, over the root of the number of independent errors
+_MARGIN = 0.4  # on the log factor, over the root of the number of independent errors, which leave it uncertain
 _WIDEST = math.log(4.0)
 
 
@@ -60,7 +60,8 @@ class Regression:
         left, offsets = errors * torch.exp(-design[:, :-2] @ weights[:-2]), []
         overall = _shrunk(left, len(left), 0.0)
         for members, alike, prior in ((~beside, _ALIKE, max(overall, 0.0)), (beside, 1, overall)):
-            offsets.append(_shrunk(left[members], int(members.sum()) / alike, prior))
+            count = int(members.sum()) / alike
+            offsets.append(_shrunk(left[members], count, prior) + _MARGIN / math.sqrt(count + 10))
         return Regression(centres, bounds, weights[:-2], offsets)
 
     def part(self, features: Tensor, which: slice) -> Tensor:
@@ -82,7 +83,7 @@ def _shrunk(errors: Tensor, count: float, prior: float) -> float:
     found = math.log(max(float(quantiles(errors, [0.95])[0]) / 1.96, 0.01)) - prior
     doubt = min(abs(found) * 100 / (count + 100), 1.5 / math.sqrt(count))
     # Too narrow is the worse fault, and the model was chosen for its small errors on these cells.
-    return prior + found + (doubt if found < 0 else 0) + _MARGIN / math.sqrt(count + 10)
+    return prior + found + (doubt if found < 0 else 0)
 
 
 def features_of(mean: Tensor, variance: Tensor) -> Tensor:

@@ -55,7 +55,9 @@ class Candidate:
         if self.given is not None:
             return "as given"
         timed = not (self.as_map and grid.plane and len(grid.axes) in grid.plane.axes and len(grid.axes) == 1)
-        words = [" + ".join(f"{space}*{time}" if timed else space for space, time in self.terms)]
+        words = [
+            " + ".join(f"{space}*{time}" if timed and len(grid.times) > 1 else space for space, time in self.terms)
+        ]
         words += ["on the sphere" if grid.plane and grid.plane.spherical else "rotated"] * self.as_map
         words += ["with the scenes' own memory"] * bool(self.memory)
         words += ["with noise that varies over the map"] * self.local_noise

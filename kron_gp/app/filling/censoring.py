@@ -5,7 +5,7 @@ data, and puts the right share of its draws back on the bound.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,8 +20,15 @@ from .trend import SiteRegression, columns
 NOTABLE = 0.05  # the share of values on a bound, below which they may as well stay there
 _EM_STEPS, _SWEEPS = 60, 30
 _KEPT = 8  # the last sweeps, whose draws are averaged
+_PERIODS, _FEWEST_READINGS = 10, 5  # on either side of a step, and at its phase in them, to show that it rests
+_EXCEPTIONS = 0.002  # the share of readings that may break that rule
 _FARTHEST = 6.0  # deviations by which a prediction is taken to miss, at most
 _DEEPEST = 3.0  # deviations of the data by which a value is moved, at most
+
+
+def _side(y: Tensor, limits: Bounds) -> Tensor:
+    """1 on the upper limit, -1 on the lower, and otherwise 0."""
+    return (y >= limits[1] - 1e-9).to(y.dtype) - (y <= limits[0] + 1e-9).to(y.dtype)
 
 
 def _excess(distance: Tensor) -> Tensor:
@@ -51,7 +58,7 @@ def beyond_bounds(grid: Grid, near: Neighbours, limits: Bounds, held: Tensor, co
     later draws. Cells that are `held` back inform no other, and keep a single draw, so that they test the variances.
     """
     y = grid.y
-    side = (y >= limits[1] - 1e-9).to(y.dtype) - (y <= limits[0] + 1e-9).to(y.dtype)
+    side = _side(y, limits)
     censored, shown = side != 0, ~y.isnan() & ~held
     if censored.sum() <= NOTABLE * (~y.isnan()).sum() or not (shown & ~censored).any():
         return y
@@ -76,3 +83,40 @@ def beyond_bounds(grid: Grid, near: Neighbours, limits: Bounds, held: Tensor, co
         total += anomalies[censored] * (sweep >= _SWEEPS - _KEPT)
     anomalies[censored] = anomalies[censored].where(held[censored], total / _KEPT)
     return torch.where(censored, usual + anomalies, y)
+
+
+@dataclass
+class Rest:
+    """The phases of a cycle at which a variable is always on its lower bound, as sunlight is at night."""
+
+    period: int
+    steps: Tensor  # true where it rests, for each whole step from the `first`
+    first: int
+
+    @staticmethod
+    def of(grid: Grid, limits: Bounds) -> "Rest | None":
+        """A step rests if all places do at its phase in the cycles around it, and that rule has hardly an exception."""
+        resting, seen = _side(grid.y, limits) < 0, ~grid.y.isnan()
+        # A week's harmonics may stand for the day's, and its phases rest just as well.
+        periods = [round(period) for period, _ in grid.seasons if abs(period - round(period)) < 1e-6]
+        if not periods or resting.sum() <= NOTABLE * seen.sum():
+            return None
+        period, first = min(periods), int(grid.times.min().round())
+        steps = grid.times.round().long() - first
+        cycles = int(steps.max()) // period + 1
+        counts = torch.stack([x.flatten(0, -2).sum(0) for x in (resting, seen & ~resting)]).to(grid.y)
+        own = counts.new_zeros(2, cycles * period).index_add_(1, steps, counts).view(2, cycles, period)
+        totals = torch.nn.functional.pad(own, (0, 0, _PERIODS + 1, _PERIODS)).cumsum(1)
+        around = totals[:, 2 * _PERIODS + 1 :] - totals[:, :cycles]
+        at_rest, active = around - own
+        tested = own[:, (at_rest >= _FEWEST_READINGS) & (active == 0)].sum(1)
+        if tested[0] <= NOTABLE * seen.sum() or tested[1] > _EXCEPTIONS * tested[0]:
+            return None
+        return Rest(period, ((around[0] >= _FEWEST_READINGS) & (around[1] == 0)).flatten(), first)
+
+    def at(self, times: Tensor) -> Tensor:
+        """Just beyond the record its last or first cycle stands in. Farther off, nothing is known to rest."""
+        steps, count = times.round().long() - self.first, len(self.steps) // self.period
+        cycle = steps.div(self.period, rounding_mode="floor")
+        known = (cycle >= -_PERIODS) & (cycle < count + _PERIODS) & ((times - times.round()).abs() < 1e-6)
+        return known & self.steps[cycle.clamp(0, count - 1) * self.period + steps % self.period]

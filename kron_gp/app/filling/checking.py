@@ -15,6 +15,7 @@ from .validation import FEWEST_CELLS, Validation
 
 _MOST = 1000  # observed cells, to leave each out in turn
 _FOLDS = 40  # in which the rivals leave them out
+_MOST_ENTRIES = 10**7  # in a stack of grids, one for each cell or fold
 _COVERAGE = 0.9, 0.99  # of 95% intervals, give or take the sampling error
 _ALIKE = 5  # validation cells that are worth one independent error, about
 
@@ -32,14 +33,15 @@ def _left_out_moments(grid: Grid, recipe: Recipe) -> Moments:
         rates = recipe.to_grid(model.leave_one_out().mean).clamp_min(1e-300).log()
         return Moments(rates - (0 if grid.log_exposure is None else grid.log_exposure), *grid.y.new_zeros(2))
     spread, solve = recipe.spread(), recipe.posterior().solve
+    if not isinstance(recipe.trend, Trend) or seen.sum() * seen.numel() > _MOST_ENTRIES:
+        found = model.leave_one_out()
+        variance = spread.square() * recipe.to_grid(found.variance)
+        return Moments(recipe.mean_given(found.mean).nan_to_num(0), variance.nan_to_num(1), variance.new_zeros(()))
     units = torch.eye(int(seen.sum()), dtype=grid.y.dtype, device=seen.device)
-    sides = units.new_zeros(len(units), *seen.shape).masked_scatter_(seen, units)
-    inverse = (recipe.to_grid(solve(recipe.to_model(sides / spread))) / spread)[:, seen]
+    sides = units.new_zeros(len(units), *seen.shape).masked_scatter_(seen, units) / spread
+    inverse = (recipe.to_grid(solve(torch.stack([recipe.to_model(side) for side in sides]))) / spread)[:, seen]
     pull = inverse @ (grid.y - recipe.trend_at(None)[0] - spread * model.mean.constant)[seen]
-    if isinstance(recipe.trend, Trend):
-        inverse = torch.linalg.solve(
-            units + inverse @ recipe.trend.prior_covariance(seen.nonzero(), grid.times), inverse
-        )
+    inverse = torch.linalg.solve(units + inverse @ recipe.trend.prior_covariance(seen.nonzero(), grid.times), inverse)
     variance = torch.ones_like(grid.y).masked_scatter_(seen, 1 / inverse.diagonal())
     return Moments(grid.y - variance * torch.zeros_like(variance).masked_scatter_(seen, pull), variance, 0 * variance)
 
@@ -48,10 +50,11 @@ def left_out(grid: Grid, recipe: Recipe, rivals: Rivals) -> tuple[Moments, dict[
     """The model's and the `rivals`' predictions of each observed cell, when they are not shown it."""
     seen = ~grid.y.isnan()
     folds, fills = torch.full_like(grid.y, -1), rivals.fills(grid)
-    folds[seen] = (torch.arange(int(seen.sum()), device=seen.device) % _FOLDS).to(folds)
-    for fold in range(min(_FOLDS, int(seen.sum()))):
-        found = rivals.fills(grid.without(folds == fold))
-        fills = {name: torch.where(folds == fold, values, fills[name]) for name, values in found.items()}
+    count = min(_FOLDS, int(seen.sum()), max(_MOST_ENTRIES // seen.numel(), 2))
+    folds[seen] = (torch.arange(int(seen.sum()), device=seen.device) % count).to(folds)
+    for fold in range(count):
+        found = zip(fills.items(), rivals.fills(grid.without(folds == fold)).values(), strict=True)
+        fills = {name: torch.where(folds == fold, new, old) for (name, old), new in found}
     return _left_out_moments(grid, recipe), fills
 
 

@@ -78,10 +78,11 @@ class Covariates:
         slopes = fitted.effects * fitted.effects.new_tensor([scale.size for scale in fitted.scales])
         beyond = dict.fromkeys(response.words for response in fitted.responses if response)
         return "; ".join(
-            f"{name}, with slope {', '.join(f'{slope:.4g}' for slope in row)}"
-            + f" and {int(values.isnull().sum()):,} gaps interpolated" * bool(values.isnull().any())
+            f"{name}"
+            + f", with slope {', '.join(f'{slope:.4g}' for slope in row)}" * (not beyond)
+            + f" ({int(values.isnull().sum()):,} gaps interpolated)" * bool(values.isnull().any())
             for (name, values), row in zip(self.given.data_vars.items(), slopes.tolist(), strict=True)
-        ) + "".join(f"; and a further effect that is {words}" for words in beyond)
+        ) + "".join(f"; their effect is {words}" for words in beyond)
 
 
 def covariate_weights(y: Tensor, covariates: Tensor, near: Neighbours) -> Tensor:

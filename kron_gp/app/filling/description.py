@@ -9,7 +9,6 @@ from .directions import Variables
 from .fitted import Fitted
 from .grid import Grid
 from .placement import Placement
-from .scales import Scale
 from .trend import Trend
 
 
@@ -45,10 +44,15 @@ def _trend(grid: Grid, fitted: Fitted, names: Sequence[str]) -> str:
     )
 
 
-def _values(scale: Scale) -> str:
+def _values(fitted: Fitted, layer: int) -> str:
+    scale, rests = fitted.scales[layer], bool(fitted.rests and fitted.rests[layer])
     ends = {"below": scale.low, "above": scale.high}
     never = " or ".join(f"{side} {f'{end:g}' if end else 'zero'}" for side, end in ends.items() if math.isfinite(end))
-    return f"{scale.transform or 'no'} transform" + f", never {never}" * bool(never)
+    return (
+        f"{scale.transform or 'no'} transform"
+        + f", never {never}" * bool(never)
+        + ", and on that floor at fixed times of the cycle" * rests
+    )
 
 
 def describe(
@@ -63,7 +67,7 @@ def describe(
     starts = itertools.accumulate(variables.widths, initial=0)
     values = "; ".join(
         f"{name}: " * (len(variables.names) > 1)
-        + ("a direction, by its cosine and sine" if circle else _values(fitted.scales[start]))
+        + ("a direction, by its cosine and sine" if circle else _values(fitted, start))
         for name, circle, start in zip(variables.names, variables.circles, starts, strict=False)
     )
     rows = {

@@ -11,11 +11,14 @@ from ...internals import standard_gamma
 from ...library import predictive_of
 from ...linalg import memory
 from .calibration import Calibration
+from .censoring import Rest
 from .draws import normal
 from .grid import Grid, by_variable, joined
 from .recipe import Moments, Recipe
 from .response import Response
 from .scales import Scale, count_moments
+
+_FAR_BELOW = -1e4  # any lower bound, on the standardised scale
 
 
 @dataclass
@@ -41,6 +44,7 @@ class Fitted:
     scores: dict[str, list[float]] = field(default_factory=dict)  # on the validation cells, for each variable
     responses: Sequence[Response | None] = ()  # to the covariates beyond their linear effects, for each layer
     blend: Blend | None = None
+    rests: Sequence[Rest | None] = ()  # for each layer
 
     @property
     def leader(self) -> Recipe:
@@ -64,6 +68,10 @@ class Fitted:
                 mean, (widening * (found.variance + found.noise)).expand_as(mean), grid, axes
             )
         factor = factor * widening * (1 if blend is None else blend.factor)
+        if any(self.rests):
+            times = grid.times if axes is None else axes[-1][:, 0]
+            resting = torch.stack([rest.at(times) if rest else times.isnan() for rest in self.rests])
+            mean = torch.where(resting, _FAR_BELOW, mean)
         mean, variance, noise = torch.broadcast_tensors(mean, found.variance * factor, found.noise * factor)
         return Moments(mean, variance, noise, found.error), factor
 

@@ -29,7 +29,7 @@ from .trend import Trend, columns, harmonics, site_regression
 # Planner seconds at effort 1: one pilot evaluation; the trend's least squares; all steps of learning covariances.
 _PILOT, _TREND, _LEARNING = 0.15, 2.0, 14.0
 _TREND_TOLERANCE = 1e-4
-_ROUGH_FIT_FROM = 5000  # observations; with fewer, starting values weigh the trend well enough
+_REFIT_FROM = 5000  # observations, from which the kernel is fitted again once the trend has been refined
 _MOST_OPTIMISM = 0.5  # as a share of the anomalies' variance
 _LEAST = 1.0  # that fitting any candidate takes
 _FILTERED_UP_TO, _SLICED_UP_TO = 640, 1000  # sites
@@ -250,14 +250,14 @@ def fit_candidate(
         initialise(model)  # no hyperparameter would outlast the learning
         recipe.notes["hyperparameters"] = "started from the data"
     else:
-        if candidate.own_levels and not counts:
-            if (~model.y.isnan()).sum() < _ROUGH_FIT_FROM:
-                initialise(model)
-            else:
-                _fit_hyperparameters(recipe, 3, schedule)
+        refit = candidate.own_levels and not counts and (~model.y.isnan()).sum() >= _REFIT_FROM
+        if refit:
+            _fit_hyperparameters(recipe, 3, schedule)
             refine_trend(recipe, grid)
         schedule.at(0.25)
         _fit_hyperparameters(recipe, 2 * steps if counts else steps, schedule)
+        if not refit:
+            refine_trend(recipe, grid)
     if learning and error is not None and not schedule.late:
         schedule.at(0.45, "learning covariances")
         with schedule.part(0.45, 0.9):

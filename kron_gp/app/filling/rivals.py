@@ -78,7 +78,7 @@ class Rivals:
         self._near, self._counts = near, counts
         layers = grid.holding(latent(grid, counts)).each_layer()
         self._regressions = [
-            held and _FromOthers.of(layers, near, layer, held.of_layer(number, grid.layers))
+            None if held is None else _FromOthers.of(layers, near, layer, held.of_layer(number, grid.layers))
             for number, layer in enumerate(layers)
         ]
 

@@ -11,7 +11,7 @@ from ...library import ConvergenceError
 from .baselines import anomalies
 from .calibration import Calibration, Regression, Surroundings, crossed_coverage, features_of
 from .candidates import candidates
-from .censoring import beyond_bounds
+from .censoring import Rest, beyond_bounds
 from .checking import check, left_out, single_cells
 from .covariates import covariate_weights
 from .cycles import choose_ramp
@@ -228,6 +228,7 @@ def select(
         Fitted([], [], scales, spikes=spikes if spikes is not None and spikes.any() else None),
         z.new_zeros(()),
     )
+    fitted.rests = [Rest.of(x, scale.limits) for x, scale in zip(raw.holding(z).each_layer(), scales, strict=True)]
     if covariates is not None:
         fitted.effects, tested, fitted.responses = _effects(grid.holding(latent(grid, counts)), near, covariates, held)
         offset = effect(fitted.effects, tested, covariates, grid.times)
