@@ -26,7 +26,7 @@ PEER = 0.7, 30, 100
 SEARCH = {"q": 1, "num_restarts": 4, "raw_samples": 64, "options": {"maxiter": 20, "seed": 0}}
 
 # On LCBench: Adam's rate on the logarithms, the seconds that it may take, and the samples behind its variances.
-PEER_ON_LCBENCH = 0.3, 600, 64
+PEER_ON_LCBENCH = 0.3, 600, 16
 
 
 def curves(bench):

@@ -12,11 +12,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kind_of(module: Any) -> type:
-    """Its class. Pyro's sampling puts a subclass in its place, which differs only in how parameters are set."""
+    """Its class, or the one that it `stands_for` exactly.
+
+    Pyro's sampling puts a subclass in its place, which differs only in how parameters are set.
+    """
     kind = type(module)
     while kind.__bases__[0] is RandomModuleMixin:
         kind = kind.__bases__[1]
-    return kind
+    return (module.stands_for or kind) if "stands_for" in vars(kind) else kind
 
 
 def make_random(module: torch.nn.Module) -> None:

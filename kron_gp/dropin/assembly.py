@@ -20,6 +20,7 @@ from ..kernels.layout import OnRows, on_rows
 from ..kernels.separable import Separable, separable_parts
 from ..kernels.substitution import in_float64
 from ..linalg.errors import ApproximationWarning
+from ..linalg.planning.planner import NO_GRID
 from ..operators.base import StructuredOperator
 from ..operators.composed import combined
 from ..operators.exact import SMALL, Dense, announce_dense
@@ -169,6 +170,7 @@ class Expression:
         rows = self.x1.shape[-2] * self.tasks
         if rows > SMALL or all(atom.declared for summand in self.summands for atom in summand.atoms):
             message = f"These {rows:,} rows form no useful grid ({self.compiled}), so a dense matrix is used."
+            message += f" {NO_GRID}." if rows > SMALL and "its axes would be" in self.compiled else ""
             warnings.warn(message, ApproximationWarning, stacklevel=2)
 
     def _opaque(self) -> LinearOperator:

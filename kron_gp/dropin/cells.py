@@ -46,6 +46,10 @@ class OnCells(LogConcave):
     def unit(self) -> float | None:
         return self.likelihood.unit
 
+    def linked(self) -> Tensor | bool:
+        linked = self.likelihood.linked()
+        return self.pooled(linked * torch.ones_like(self.targets)) > 0 if torch.is_tensor(linked) else linked
+
     def guess(self, y: Tensor) -> Tensor | None:
         guess = self.likelihood.guess(self.targets)
         if guess is None:

@@ -15,8 +15,9 @@ from ..inference.problem import Problem, WarmStart
 from ..inference.variational import Variational, marginal_variances, too_wide
 from ..internals import added_terms, uncompiled
 from ..kernels.substitution import in_float64
-from ..likelihoods import LogConcave
+from ..likelihoods import ByOutput, Categorical, LogConcave
 from ..linalg.errors import ApproximationWarning
+from .classes import class_posterior
 from .lazy import Source
 from .prediction import KroneckerPredictionStrategy, forget_if_stale
 from .problem import laplace_problem
@@ -33,6 +34,9 @@ class LaplaceGP(gpytorch.models.ExactGP):
 
     In train mode a call gives the prior, and in eval mode the Laplace approximation to the latent posterior. Where
     counts are so sparse that this would overstate their rates, it gives the variational posterior instead.
+
+    With a `Categorical`, `forward` gives a mean for each class, ``(classes, rows)``, and one kernel for all. The
+    posterior is then a `MultitaskMultivariateNormal` with the classes last, and has no gradients.
     """
 
     prediction_strategy: Any
@@ -44,7 +48,13 @@ class LaplaceGP(gpytorch.models.ExactGP):
                 "For Gaussian noise use gpytorch.models.ExactGP."
             )
         if train_y is not None:
-            likelihood.check(train_y.double())
+            first = train_x if torch.is_tensor(train_x) else train_x[0]
+            bound = (
+                likelihood.on_rows(first.view(len(first), -1) if first.dim() == 1 else first)
+                if isinstance(likelihood, ByOutput)
+                else likelihood
+            )
+            bound.check(train_y.double())
         with torch.device("cpu"):
             stand_in = gpytorch.likelihoods.GaussianLikelihood()  # ExactGP accepts no other
         super().__init__(train_x, train_y, stand_in)
@@ -59,10 +69,12 @@ class LaplaceGP(gpytorch.models.ExactGP):
             or self.train_targets is None
         ):
             return super().__call__(*args, **kwargs)
+        if isinstance(self.likelihood, Categorical):
+            return class_posterior(self, [x[:, None] if x.dim() == 1 else x for x in args], kwargs)
         forget_if_stale(self)
         if self.prediction_strategy is None:
             prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
-            data = _PseudoData(prior, self.train_targets, self.likelihood, self.warm_start)
+            data = _PseudoData(prior, self.train_inputs[0], self.train_targets, self.likelihood, self.warm_start)
             self.prediction_strategy = KroneckerPredictionStrategy(
                 self.train_inputs, prior, self.train_targets, self.likelihood, data
             )
@@ -93,7 +105,9 @@ def _refined(problem: Problem, warm: WarmStart) -> tuple[Any, Tensor] | None:
 class _PseudoData(TrainingData):
     """At the mode the posterior is that of Gaussian observations f + slope / W, with noise 1 / W."""
 
-    def __init__(self, prior: MultivariateNormal, targets: Tensor, likelihood: LogConcave, warm: WarmStart) -> None:
+    def __init__(
+        self, prior: MultivariateNormal, rows: Tensor, targets: Tensor, likelihood: LogConcave, warm: WarmStart
+    ) -> None:
         source = Source.of(prior.lazy_covariance_matrix)
         if source is None:
             raise ValueError(
@@ -103,7 +117,7 @@ class _PseudoData(TrainingData):
         # The graph to the hyperparameters is built only if GPyTorch's own caches would keep theirs.
         tracked = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
         with torch.set_grad_enabled(tracked), in_float64(likelihood) as wide:
-            problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide)
+            problem = laplace_problem(prior.lazy_covariance_matrix, prior.mean, targets, wide, rows)
             cells, mode = problem.likelihood, Laplace(problem, warm).at_the_mode()[2]
             if (refined := _refined(problem, warm)) is not None:
                 if tracked:
@@ -131,8 +145,11 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
 
     @uncompiled
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
+        rows = (getattr(self.model, "train_inputs", None) or [None])[0]
         with in_float64(self.likelihood) as likelihood:
-            problem = laplace_problem(function_dist.lazy_covariance_matrix, function_dist.mean, target, likelihood)
+            problem = laplace_problem(
+                function_dist.lazy_covariance_matrix, function_dist.mean, target, likelihood, rows
+            )
             found = evidence(problem, getattr(self.model, "warm_start", None))
         self.diagnostics, value = found.diagnostics, found.values.to(function_dist.mean.dtype)
         return added_terms(self, value, params) / function_dist.event_shape.numel()

@@ -12,6 +12,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..checks import refuse
+from ..inference.classes import by_class
 from ..inference.problem import Problem, WarmStart
 from ..internals import is_interleaved
 from ..kernels.expression import Atom, Summand
@@ -19,7 +20,7 @@ from ..kernels.given import GivenKernel
 from ..kernels.layout import OnRows, Rows, on_rows
 from ..kernels.spans import Spans
 from ..kernels.substitution import keeping_float64
-from ..likelihoods import LogConcave
+from ..likelihoods import ByOutput, Categorical, LogConcave
 from ..linalg import memory
 from ..operators.base import own_batch
 from ..operators.composed import Rescaled, combined, exactly
@@ -75,6 +76,11 @@ def _compiled(covariance: Any, purpose: str) -> tuple[OnRows, Tensor]:
     return _on_one_axis(matrix), matrix.new_zeros(1).double()
 
 
+def on_its_grid(covariance: Any) -> OnRows:
+    """The prior `covariance` of a `laplace_problem`, compiled."""
+    return _compiled(covariance, "the Laplace approximation")[0]
+
+
 def _problem(compiled: OnRows, mask: Tensor, mean: Tensor, likelihood: Any, **more: Any) -> Problem:
     """The targets are zero, since `mean` or `likelihood` holds them."""
     spans, y = Spans.apart(compiled.grid.shape), mean.new_zeros(()).expand(mask.shape)
@@ -107,21 +113,45 @@ def gaussian_problem(covariance: Any, residuals: Tensor, likelihood: Any = None)
     )
 
 
-def laplace_problem(covariance: Any, mean: Tensor, targets: Tensor, likelihood: LogConcave) -> Problem:
-    """Of `targets` under `likelihood`, given the prior's `mean` and `covariance` on the rows."""
+def _class_problem(compiled: OnRows, mean: Tensor, targets: Tensor, likelihood: Categorical) -> Problem:
+    """`mean` is ``(*batch, classes, rows)``, or one for all classes."""
+    grid, classes, cells = compiled.grid, likelihood.classes, math.prod(compiled.grid.shape)
+    if any(leaf.batch not in ((), targets.shape[:-1]) for leaf in compiled.leaves):
+        raise ValueError("The classes of a Categorical share one kernel. Give only the mean a batch of classes.")
+    if mean.dim() > 1 and mean.shape[-2] not in (1, classes):
+        raise ValueError(f"The prior's mean must be (..., {classes} classes, rows), not {tuple(mean.shape)}.")
+    labels = likelihood.indicators(targets, -2)
+    counts = labels.new_zeros(*labels.shape[:-1], cells).index_add_(-1, grid.index, labels)
+    rows = torch.bincount(grid.index, minlength=cells).clamp_min(1)
+    means = mean.new_zeros(*mean.shape[:-1], cells).index_add(-1, grid.index, mean) / rows
+    if not torch.allclose(means[..., grid.index], mean):
+        raise ValueError("With a Categorical, rows that the kernel cannot tell apart must have the same mean.")
+    seen = (counts.sum(-2) > 0).unflatten(-1, grid.shape)
+    plain = _problem(compiled, seen, means, likelihood, noise=None)
+    return by_class(plain, counts.unflatten(-1, grid.shape), means.unflatten(-1, grid.shape))
+
+
+def laplace_problem(
+    covariance: Any, mean: Tensor, targets: Tensor, likelihood: LogConcave, rows: Tensor | None
+) -> Problem:
+    """Of `targets` under `likelihood`, given the prior's `mean` and `covariance` on the `rows`."""
+    if isinstance(likelihood, ByOutput) and rows is not None:
+        likelihood = likelihood.on_rows(rows)
     refuse(targets.isinf(), targets, "y", "values must be finite")
     likelihood.check(targets.double())
     if mean.shape[-1] != covariance.shape[-1]:
         raise ValueError("The Laplace approximation takes one output for each row. Number tasks in a column.")
-    batch, rows = torch.broadcast_shapes(covariance.batch_shape, mean.shape[:-1], targets.shape[:-1]), mean.shape[-1]
+    count = mean.shape[-1]
     compiled, diagonal = _compiled(covariance, "the Laplace approximation")
     if diagonal.any():
-        announce_dense(rows, "since the Laplace approximation needs a prior with no diagonal added.")
+        announce_dense(count, "since the Laplace approximation needs a prior with no diagonal added.")
         compiled = _on_one_axis(to_dense(covariance))
-    grid = compiled.grid
-    mean, counts = mean.double().expand(*batch, rows), torch.bincount(grid.index, minlength=math.prod(grid.shape))
+    if isinstance(likelihood, Categorical):
+        return _class_problem(compiled, mean.double(), targets.double(), likelihood)
+    grid, batch = compiled.grid, torch.broadcast_shapes(covariance.batch_shape, mean.shape[:-1], targets.shape[:-1])
+    mean, counts = mean.double().expand(*batch, count), torch.bincount(grid.index, minlength=math.prod(grid.shape))
     means = mean.new_zeros(*batch, len(counts)).index_add(-1, grid.index, mean) / counts.clamp_min(1)
-    cells = OnCells(likelihood, targets.expand(*batch, rows), mean - means[..., grid.index], grid.index, grid.shape)
+    cells = OnCells(likelihood, targets.expand(*batch, count), mean - means[..., grid.index], grid.index, grid.shape)
     shared = occupied(grid.index, math.prod(grid.shape))[0].view(grid.shape).expand(*batch, *grid.shape)
     mask = shared if cells.seen.all() else cells.pooled(torch.ones_like(cells.targets)) > 0
     return _problem(compiled, mask, means.view(mask.shape), cells, noise=None)
@@ -136,7 +166,7 @@ def problem_of(model: Any, warm: WarmStart | None = None) -> Problem:
         covariance = Expression(source.kernel, source.rows, source.rows, source.params).operator()
     mean = prior.mean if torch.is_grad_enabled() else prior.mean.detach()
     if isinstance(model.likelihood, LogConcave):
-        problem = laplace_problem(covariance, mean, model.train_targets, model.likelihood)
+        problem = laplace_problem(covariance, mean, model.train_targets, model.likelihood, model.train_inputs[0])
     else:
         options = {"interleaved": is_interleaved(prior)} if len(prior.event_shape) > 1 else {}
         marginal = model.likelihood(type(prior)(mean, covariance, **options), *model.train_inputs)

@@ -71,7 +71,9 @@ class Field:
             noise += term.sample(count, source)
         return noise
 
-    def deviations(self, target: Target, count: int, source: torch.Generator | None) -> Iterator[Tensor]:
+    def deviations(
+        self, target: Target, count: int, source: torch.Generator | None, rtol: float | None = None
+    ) -> Iterator[Tensor]:
         """Joint draws of the field minus its posterior mean, by Matheron's rule: f* - K* C⁻¹ (f + noise)."""
         for chunk in self.column_chunks(target, count):
             try:
@@ -83,7 +85,7 @@ class Field:
                 root = cholesky(prior - self.explained_jointly(target, 1e-8), 1e4 * prior.diagonal(dim1=-2, dim2=-1))
                 yield times(randn(((count - chunk.start) * self.system.members, target.size), root, source), root.mT)
                 return
-            yield here - self.smoothed(target, train.add_(self.sample_noise(len(train), source)))
+            yield here - self.smoothed(target, train.add_(self.sample_noise(len(train), source)), rtol)
 
     def _rows(self, target: Target, index: Tensor) -> Tensor:
         rows = target.rows(index)

@@ -56,7 +56,7 @@ def _damp(engine: Engine, v: Tensor, unit: float, rtol: float | None = None) -> 
     system = engine.system
     scaled = torch.mul(v, system.noise.detach(), out=memory.empty(v.shape, v))
     flat = (scaled.abs() > 1e3 * unit) & (system.noise > 1e3 * unit**2)
-    if not flat.any():
+    if system.coupled or not flat.any():  # there v adds up to zero over the classes, and must stay whole
         return engine.solve(scaled, rtol=rtol)
     direct = v * flat
     return direct + engine.solve(system.restrict(scaled.masked_fill_(flat, 0).sub_(system.prior(direct))), rtol=rtol)
@@ -124,7 +124,7 @@ class Laplace:
         system = System(
             self.problem.prior(members).terms, noise[rows] if mask is None else noise[rows].masked_fill(~mask, 1), mask
         )
-        system.run = run
+        system.run, system.coupled = run, bool(self.likelihood.classes)
         return system
 
     def planned_systems(self, noise: Tensor) -> list[PlannedSystem]:
@@ -166,7 +166,7 @@ class Laplace:
         weights, f = self.y.new_zeros(()).expand(self.mean.shape), self.mean.detach()
         zero, previous, mode = Point(weights, f, self._objective(weights, f)), self.warm.weights.get(0), self.warm.mode
         if previous is None or mode is None or (previous.shape, previous.device) != (f.shape, f.device):
-            return zero, self.first_guess()
+            return zero, None if self.likelihood.classes else self.first_guess()
         previous = self._masked(previous)
         if not self._runs:
             self.planned_systems(self.derivatives(mode)[1])
@@ -176,7 +176,8 @@ class Laplace:
         point = Point(
             torch.where(better, previous, weights), torch.where(better, moved, f), objective.maximum(zero.objective)
         )
-        return point, None if (moved - mode).abs().max() < _SAFE_STEP * self.unit else mode
+        near = self.likelihood.classes or (moved - mode).abs().max() < _SAFE_STEP * self.unit
+        return point, None if near else mode
 
     def _line_search(self, point: Point, step: Tensor, change: Tensor, whitened: bool) -> tuple[Point, float]:
         """Halve each member's step until it gains. Returns the new point, and the full step's largest change in f."""
@@ -247,7 +248,7 @@ class Laplace:
 
     def _dual_mode(self, point: Point, around: Tensor | None) -> tuple[Tensor, Tensor]:
         """Newton's method on α, whose step is (I + W K)⁻¹ (slope - α). Returns α and f."""
-        largest, steps = 0.0 if around is None else torch.inf, 0
+        largest, steps = 0.0 if around is None and not self.likelihood.classes else torch.inf, 0
         while steps < (_MAX_BOUNDED_STEPS if self._bounded else _MAX_STEPS):
             rtol = 1e-2 if largest > 0.1 else 1e-3 if largest > 1e-3 else 1e-4
             step, noise = self._linearised(point.f, around, largest)

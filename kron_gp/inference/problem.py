@@ -198,7 +198,7 @@ class Problem:
 
     @property
     def runs_together(self) -> bool:
-        return can_run_together(self.leaves, self.axes, self.solver)
+        return can_run_together(self.leaves, self.axes, self.solver) and not getattr(self.likelihood, "classes", 0)
 
     def prior(self, members: range = range(1)) -> Prior:
         """The same one for any `members`, if the kernel has no batch."""

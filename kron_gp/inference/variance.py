@@ -40,7 +40,9 @@ def sampled_variance(
     system, source = field.system, source or generator(field.system.device, 1, field.system.members)
     engine = field.planned.solver.engine
     on_lattice = any(isinstance(factor, TabulatedFactor) for term in system.terms for factor in term.factors)
-    plain = not system.batch and field.prior.covariance.exact is None and not field.prior.noise_terms
+    plain = (
+        not system.batch and not system.coupled and field.prior.covariance.exact is None and not field.prior.noise_terms
+    )
     if not plain or not (isinstance(engine, Vecchia) or on_lattice):
         return _by_split(field, target, count, source)
     if isinstance(engine, Vecchia):
@@ -81,7 +83,7 @@ def _complete(field: Field) -> Eigen | None:
     """The same field observed everywhere at the least noise, if its variance is known exactly."""
     system = field.system
     simple = len(system.terms) == 1 and field.prior.covariance.exact is None
-    if system.sharding or not simple or max(system.shape) > _SPLIT_UP_TO:
+    if system.sharding or system.coupled or not simple or max(system.shape) > _SPLIT_UP_TO:
         return None
     noise = system.noise
     if not system.uniform:

@@ -79,7 +79,8 @@ class Variational(Laplace):
         self.for_rates, known = for_rates, warm.variances
         self.tolerance = _FOR_RATES if for_rates else _TOLERANCE
         fits = known is not None and (known.shape, known.device) == (self.y.shape, self.y.device)
-        self._average_over(known if known is not None and fits else torch.zeros_like(self.y))
+        known = known if known is not None and fits else torch.zeros_like(self.y)
+        self._average_over(known * problem.likelihood.linked() if for_rates else known)
 
     def _average_over(self, variances: Tensor) -> None:
         self.variances = self._observed(variances.view(self.y.shape))
@@ -93,6 +94,8 @@ class Variational(Laplace):
         for _ in range(_MAX_ROUNDS):
             weights, f, penalty = super().mode()
             found, errors = marginal_variances(self._fields(self.planned_systems(self.derivatives(f)[1]), weights))
+            if self.for_rates and torch.is_tensor(linked := self.problem.likelihood.linked()):
+                found = found * self.problem.flat(linked).flatten(1)  # the others are in units of their own
             old, new = (
                 self._masked(x.view(self.y.shape)).reshape(found.shape) / self.unit**2 for x in (self.variances, found)
             )
@@ -128,6 +131,7 @@ def too_wide(problem: Problem, fields: list[Field], mean: Tensor, variance: Tens
     """
     y = possible(problem.y, problem.mask)
     mean, variance = (torch.where(problem.mask, x, 0).double() for x in (mean, variance))
+    variance = variance * problem.likelihood.linked()
     slope = problem.flat(averaged(problem.likelihood, variance.clamp_max(_WIDEST), True).derivatives(y, mean)[0])
     moves, precisions = [], []
     for field in fields:

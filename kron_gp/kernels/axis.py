@@ -143,7 +143,11 @@ class ExactAxis(AxisKernel):
         factor.coordinates, factor.moved = found.snapped(x), found.moved
         return factor
 
+    def _on_part(self, x: Tensor, rows: Tensor, cols: Tensor | None) -> Factor:
+        return self.factor(x[rows]) if cols is None else DenseFactor(self.lines(x[rows], x[cols]))
+
     def _described(self, factor: Factor, x: Tensor) -> Factor:
+        factor.evaluate = partial(self._on_part, x)
         factor.times = x[:, 0] if x.shape[1] == 1 else None
         factor.coordinates = x if factor.coordinates is None else factor.coordinates
         if x.shape[1] > 1:

@@ -13,6 +13,7 @@ from ..linalg import memory
 from ..linalg.recall import constant, recalled
 from .calling import called, children
 from .compact import CompactKernel
+from .matern import MaternKernel
 from .rotated import RotatedKernel
 from .rows import flat_index
 from .sphere import SPHERICAL, SphereKernel
@@ -21,7 +22,7 @@ from .white import WhiteKernel
 # Exact types, since a subclass may compute anything.
 _STATIONARY = {
     kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PeriodicKernel, kernels.CosineKernel,
-    kernels.SpectralMixtureKernel, kernels.PiecewisePolynomialKernel, CompactKernel,
+    kernels.SpectralMixtureKernel, kernels.PiecewisePolynomialKernel, CompactKernel, MaternKernel,
 }  # fmt: skip
 _PAIRWISE_LIMIT = 2**24
 _LAGS_UP_TO, _LAG_SAVING = 2**21, 3  # entries whose lags are remembered; how many each distinct lag must serve
@@ -38,12 +39,17 @@ def depends_on_lags(kernel: kernels.Kernel) -> bool:
     return all(map(depends_on_lags, operands)) if operands else kind_of(kernel) in _STATIONARY
 
 
+def is_averaged(kernel: kernels.Kernel) -> bool:
+    """Whether it is an `AveragedKernel` itself. That module needs this one."""
+    return "averages" in vars(kind_of(kernel))
+
+
 def by_differences(kernel: kernels.Kernel) -> bool:
     """Whether `pairs` works between different points."""
     operands = [kernel.base_kernel] if kind_of(kernel) in (*SPHERICAL, RotatedKernel) else children(kernel)
     if operands:
         return all(map(by_differences, operands))
-    return kind_of(kernel) in _STATIONARY or kind_of(kernel) is WhiteKernel
+    return kind_of(kernel) in _STATIONARY or kind_of(kernel) is WhiteKernel or is_averaged(kernel)
 
 
 def is_analytic(kernel: kernels.Kernel) -> bool:

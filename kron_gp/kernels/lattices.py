@@ -11,24 +11,37 @@ from torch import Tensor
 from ..internals import kind_of
 from ..linalg import memory
 from ..linalg.errors import ApproximationWarning
+from ..linalg.factors.boxes import Boxes
 from ..linalg.factors.lattice import FFT_FLOPS, Lattice
 from ..linalg.factors.rings import Rings
 from ..linalg.factors.tabulated import DENSE_UP_TO, Layout, embedding_period
 from ..linalg.recall import recalled
 from . import evaluation
+from .averaged import centres_and_widths
 from .compact import CompactKernel
+from .matern import MaternKernel
 from .rotated import RotatedKernel
+from .rows import distinct
 from .sphere import SPHERICAL, SphereKernel
 from .white import WhiteKernel
 
 LATTICE_FROM = 1024  # points
 _EMPTIEST = 64  # elements of the embedding for each point
+_FINER = 16  # times as many for boxes, since a few small ones set the step for all
 _SUBDIVISIONS = 8  # the step may be this much finer than any gap, as between two lattices that interleave
 _EXACT, _ROUNDED = 1e-9, 5e-3  # how far a point may lie from its place, in steps: on a short axis; on a long one
 _SAMPLE = 2**14
+_MOST_SIZES, _ALIKE = 6, 1e-7  # of boxes; and how far equal ones may differ, as a share of a step
 _PAIRS = 2**12  # at once, since a kernel that ignores `diag` forms their whole matrix
 _TABLE_BYTES = 80  # for each entry, with what autograd keeps
-_RADIAL = {kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel, kernels.PiecewisePolynomialKernel, CompactKernel}
+_RADIAL = {
+    kernels.MaternKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.PiecewisePolynomialKernel,
+    CompactKernel,
+    MaternKernel,
+}
 _INVARIANT = {WhiteKernel, kernels.ConstantKernel}
 
 
@@ -157,13 +170,49 @@ def _rings(x: Tensor, longitude: int, tolerance: float, limit: float, wraps: boo
     return Found(Rings(rings, latitudes, places, step, period, longitude), {longitude: ruler})
 
 
+def _averages_a_stationary_field(kernel: kernels.Kernel, width: int) -> bool:
+    if kernel.active_dims is not None:
+        columns = evaluation.active_columns(kernel)
+        if len(columns) != width or list(columns) != sorted(columns):
+            return False
+    if operands := evaluation.children(kernel):
+        return all(_averages_a_stationary_field(operand, width) for operand in operands)
+    return evaluation.is_averaged(kernel) and _stationary(kernel.base_kernel, trusting=False)
+
+
+@recalled
+def _boxes(x: Tensor, tolerance: float, limit: float) -> Found | None:
+    """Each column of corners lies on marks of its own, and the centres on a lattice that may be finer."""
+    rulers = [_ruler(column.contiguous(), tolerance) for column in x.mT]
+    marks = {column: ruler for column, ruler in enumerate(rulers) if ruler is not None}
+    if len(marks) < len(rulers):
+        return None
+    centres, widths = centres_and_widths(torch.stack([r.origin + r.step * r.places for r in marks.values()], 1))
+    found = _lattice(centres, tolerance, limit)
+    if found is None or not isinstance(lattice := found.layout, Lattice) or (widths < -tolerance * lattice.steps).any():
+        return None
+    kinds = distinct((widths / lattice.steps / max(tolerance, _ALIKE)).round())[1]
+    if (count := int(kinds.max()) + 1) > _MOST_SIZES or count * math.prod(lattice.period) > limit:
+        return None
+    sizes = widths.new_zeros(count, widths.shape[1]).scatter_reduce_(
+        0, kinds[:, None].expand_as(widths), widths, "amax"
+    )
+    places = torch.stack([ruler.places for ruler in found.rulers.values()], 1)
+    return Found(Boxes(places, lattice.counts, lattice.steps, sizes, kinds), marks)
+
+
 def find(kernel: kernels.Kernel, x: Tensor) -> Found | None:
     """The layout of the axis `x` ``(n, d)``, if it has one that multiplies faster than its matrix would."""
-    if len(x) <= LATTICE_FROM or x.shape[1] not in (2, 3) or x.requires_grad:
+    if len(x) <= LATTICE_FROM or x.requires_grad:
         return None
     long = len(x) > DENSE_UP_TO
     tolerance = _ROUNDED if long else _EXACT
     limit = min(_EMPTIEST * len(x), 2 * len(x) ** 2 / FFT_FLOPS)
+    if x.shape[1] in (2, 4, 6) and _averages_a_stationary_field(kernel, x.shape[1]):
+        limit = min(_FINER * _EMPTIEST * len(x), 2 * len(x) ** 2 / FFT_FLOPS)
+        return _boxes(x, _EXACT if x.shape[1] == 2 else tolerance, limit)
+    if x.shape[1] not in (2, 3):
+        return None
     if x.shape[1] == 2:
         longitude, *others = _longitudes(kernel, evaluation.reaching(kernel, 2)) or {None}
         if longitude is not None and not others:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..linalg.engines.bordered import core_of
 from ..linalg.mapped import CellMap
 from .covariance import Leaf, OwnGrid
 from .expression import Atom, Columns, Summand, factors_on
@@ -16,6 +17,7 @@ from .rows import distinct, flat_index
 
 _REMEMBERED = 3  # sets of rows: those of training, those of a test, and one more
 _EMPTIEST = 200  # cells for each row. An emptier grid costs more to multiply on than the dense matrix does.
+_MOST_WITH_STRAYS = 2**26  # cells
 _OFF_GRID_SHARE = 0.25  # of the distinct rows: the most cells that a term's own grid may have
 _ALIKE = 1e-5  # how far the derivatives of equal rows may differ, relative to their size
 
@@ -88,9 +90,13 @@ class Rows:
 
         return self.once((tuple(groups), others), find)
 
-    def affords(self, cells: int) -> bool:
-        """Whether a grid of that many `cells` is of use to these rows."""
-        return 0 < cells <= len(self.values) * min(2 * math.sqrt(len(self.values)), _EMPTIEST)
+    def affords(self, cells: int, groups: Sequence[Columns]) -> bool:
+        """Whether a grid of that many `cells` on those `groups` is of use to these rows, but for a few strays."""
+        most = len(self.values) * min(2 * math.sqrt(len(self.values)), _EMPTIEST)
+        if most < cells <= _MOST_WITH_STRAYS:
+            core = core_of([self.distinct(group)[1] for group in groups], list(map(self.size, groups)))
+            return core is not None and math.prod(core.shape) <= most
+        return 0 < cells <= most
 
 
 class RecentRows:
@@ -186,7 +192,7 @@ def _find_grid(summands: Sequence[Summand], rows: Rows) -> RowGrid | str:
     def cells(groups: Sequence[Columns]) -> int:
         return (
             math.prod(rows.grid(groups, others(groups)).shape)
-            if rows.affords(rows.cells(groups))
+            if rows.affords(rows.cells(groups), groups)
             else rows.cells(groups)
         )
 
@@ -208,7 +214,7 @@ def _find_grid(summands: Sequence[Summand], rows: Rows) -> RowGrid | str:
                 groups = fewer
     if (atom := stray(groups)) is not None:
         return f"a {type(atom.kernel).__name__} reads columns {list(atom.reads)} together, across the axes"
-    if not rows.affords(cells(groups)):
+    if not rows.affords(cells(groups), groups):
         return f"its axes would be {' x '.join(f'{rows.size(group):,}' for group in groups)}"
     return rows.grid(groups, others(groups))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..internals import kind_of
 from . import evaluation
+from .averaged import AveragedKernel, centres_and_widths
 from .rotated import RotatedKernel
 from .sphere import SPHERICAL
 
@@ -28,6 +29,8 @@ def _embedded(kernel: Kernel, pick: Pick, x: Tensor) -> Tensor:
     x = x if kernel.active_dims is None else x.index_select(1, kernel.active_dims.reshape(-1))
     if kind_of(kernel) in SPHERICAL:
         return _embedded(kernel.base_kernel, pick, kernel.embed(x))
+    if kind_of(kernel) is AveragedKernel:
+        return _embedded(kernel.base_kernel, pick, centres_and_widths(x)[0])
     if kind_of(kernel) is RotatedKernel:
         return _embedded(kernel.base_kernel, pick, x @ pick(kernel.rotation, 2))
     if kernel.has_lengthscale and kernel.lengthscale.shape[-1] in (1, x.shape[1]):

@@ -1,6 +1,8 @@
 """Observation models. All but `ScaledNoise` make a `GridGP` use the Laplace or the variational approximation."""
 
 from .base import LogConcave
+from .by_output import ByOutput
+from .categorical import Categorical
 from .continuous import Censored, Gamma, StudentT
 from .counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from .gaussian import ScaledNoise
@@ -8,6 +10,8 @@ from .gaussian import ScaledNoise
 __all__ = [
     "Bernoulli",
     "Binomial",
+    "ByOutput",
+    "Categorical",
     "Censored",
     "Gamma",
     "LogConcave",

@@ -24,6 +24,7 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
     max_plate_nesting = 1
 
     size_name: str | None = None  # the known per-cell quantity, such as "exposure"
+    classes = 0  # how many latent values one observation couples, if more than one
 
     @property
     def known_names(self) -> tuple[str, ...]:
@@ -34,6 +35,10 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
     def unit(self) -> float | None:
         """If f is in the data's units, the distance over which `log_prob` bends. None for a log or logit link."""
         return None
+
+    def linked(self) -> Tensor | bool:
+        """Which cells lie behind a log or logit link."""
+        return self.unit is None
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
         """log p(y | f), elementwise and concave in f."""

@@ -220,6 +220,7 @@ class System:
     """
 
     run: BatchMember | None = None  # which members of the user's batch these are
+    coupled = False  # whether the first axis holds classes that a softmax couples: see `engines/coupled.py`
 
     def __init__(self, terms: Sequence[Term], noise: Tensor, mask: Tensor | None) -> None:
         self.terms, self.noise = tuple(terms), noise

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from gpytorch.constraints import GreaterThan
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_choice
 from ..inference import sharded
+from ..inference.classes import by_class
 from ..inference.evidence import APPROXIMATIONS, condition, evidence, plan
 from ..inference.field import Field
 from ..inference.problem import Problem, WarmStart
@@ -25,7 +26,7 @@ from ..kernels.rows import distinct
 from ..kernels.separable import separable_parts
 from ..kernels.spans import Spans, axis_columns, on_axes
 from ..kernels.substitution import frozen_copy, in_float64
-from ..likelihoods import LogConcave
+from ..likelihoods import ByOutput, Categorical, LogConcave
 from ..likelihoods.gaussian import (
     GAUSSIAN,
     OutputNoise,
@@ -37,12 +38,13 @@ from ..likelihoods.gaussian import (
 )
 from ..linalg import memory
 from ..linalg.planning.history import History
-from ..linalg.planning.planner import check_options, joint_options
+from ..linalg.planning.planner import NO_GRID, check_options, joint_options
 from ..linalg.planning.reports import Diagnostics, Plan
 from ..linalg.planning.solvers import Eigen, FillGaps, Solver, StateSpace
 from ..linalg.ranks import Ranks
 from ..linalg.sharding import Sharding
 from . import inputs
+from .classes import ClassPosterior, check_mean, default_mean
 from .differentiable import Differentiable
 from .field_posterior import FieldPosterior
 from .left_out import leave_one_out
@@ -113,6 +115,12 @@ class GridGP(OnAxes):
             likelihood = (
                 OutputNoise(shape, noise_constraint=floor) if own else GaussianLikelihood(noise_constraint=floor)
             )
+        if isinstance(likelihood, ByOutput):
+            likelihood, outputs = likelihood.on_grid(self.axes), likelihood.axis % len(self.axes)
+            outputs = outputs if inputs.is_numbered(self.axes[outputs]) else None
+            shape = [len(points) if axis == outputs else 1 for axis, points in enumerate(self.axes)]
+        if isinstance(likelihood, Categorical):
+            check_mean(mean := default_mean(likelihood.classes) if mean is None else mean, likelihood.classes)
         if mean is None and outputs is not None:
             mean = OutputMean(shape, sum(points.shape[1] for points in self.axes[:outputs]))
         if not isinstance(likelihood, (*GAUSSIAN, LogConcave)):
@@ -183,7 +191,9 @@ class GridGP(OnAxes):
         repeatable = [a for a in range(len(columns)) if not any(isinstance(f[a], IndexKernel) for f in indexed)]
         axes, cells = axes_of(columns, repeatable or [0])
         shape = torch.Size(map(len, axes))
-        memory.require(64 * shape.numel(), y.device, f"The {' x '.join(map(str, shape))} grid of these points")
+        memory.require(
+            64 * shape.numel(), y.device, f"The {' x '.join(map(str, shape))} grid of these points", f"{NO_GRID}."
+        )
         rows_on = RowsOnGrid(cells, shape)
         options |= {name: rows_on.moved(options[name]) for name in ("likelihood", "mean") if name in options}
         return cls(axes, rows_on.spread(y), kernel, **options)
@@ -246,7 +256,7 @@ class GridGP(OnAxes):
             mean = mean_values(model.mean, axes)
         if spans.joined and isinstance(solver, StateSpace) and solver.axis is not None:
             solver = replace(solver, axis=spans.factor_of(solver.axis))
-        return Problem(
+        problem = Problem(
             leaves=leaves,
             axes=spans.axes(axes),
             spans=spans,
@@ -261,6 +271,16 @@ class GridGP(OnAxes):
             sharding=self._sharding,
             history=self._history if self.has_gaussian_noise and self._sharding is None else None,
         )
+        if not isinstance(self.likelihood, Categorical):
+            return problem
+        if "counts" not in kept:
+            kept["counts"] = self.likelihood.indicators(self.y, -len(axes) - 1)
+        return by_class(problem, kept["counts"], mean)
+
+    def require_one_field(self, what: str) -> None:
+        """Refuse `what` if the model has a field for each class."""
+        if isinstance(self.likelihood, Categorical):
+            raise ValueError(f"{what} is not available with a Categorical likelihood.")
 
     @uncompiled
     def log_marginal_likelihood(self) -> Tensor:
@@ -304,18 +324,21 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     @memory.full_precision()
-    def posterior_at(self, where: Locations, tolerance: float | None = None) -> FieldPosterior:
+    def posterior_at(self, where: Locations, tolerance: float | None = None) -> Posterior:
         if (shards := self._sharding) and (
             where.scattered or not torch.equal(where.axes[shards.axis], self.axes[shards.axis])
         ):
             raise ValueError(
                 f"A sharded model predicts on grids that keep axes[{shards.axis}]. Add new points to it as gaps."
             )
+        if isinstance(self.likelihood, Categorical):
+            return ClassPosterior(self.snapshot(), where, tolerance)
         learned = self.mean.learned if isinstance(self.mean, CovariateMean) else ()
         return FieldPosterior(self.snapshot(), where, tolerance=tolerance, learned=learned)
 
-    def _tracked(self, posterior: FieldPosterior, given: Any) -> Posterior:
+    def _tracked(self, posterior: Any, given: Any) -> Posterior:
         """With gradients to all that this model tracks, and to the `given` axes or points."""
+        self.require_one_field("differentiable=True")
         if self._sharding is not None or self.inference != "laplace":
             raise ValueError(
                 'differentiable=True is not available for a sharded model, or with inference="variational".'
@@ -362,7 +385,8 @@ class GridGP(OnAxes):
         if differentiable:
             return self._tracked(posterior, points)
         if torch.is_tensor(points) and points.requires_grad and torch.is_grad_enabled():
-            return Differentiable(posterior, points)
+            self.require_one_field("A gradient in the points")
+            return Differentiable(cast(FieldPosterior, posterior), points)
         return posterior
 
     def leave_one_out(self) -> Predictive:
@@ -372,6 +396,7 @@ class GridGP(OnAxes):
         is not Gaussian, the other observations enter through their Gaussian approximation. It warns if the variances
         have to be sampled.
         """
+        self.require_one_field("leave_one_out()")
         if self._sharding is not None:
             raise ValueError("leave_one_out() is not available for a sharded model.")
         return leave_one_out(FieldPosterior(self.snapshot(), Locations.grid(self.axes, None)))
@@ -395,7 +420,7 @@ def _check_data(y: Tensor, axes: Sequence[Tensor], kernel: Kernel, likelihood: A
     learned = getattr(likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", None))
     batches = [
         *batch_shapes(kernel),
-        getattr(mean, "batch_shape", ()),
+        getattr(mean, "batch_shape", ())[: -1 if isinstance(likelihood, Categorical) else None],
         () if learned is None else learned.noise.shape[:-1],
     ]
     for batch in batches:

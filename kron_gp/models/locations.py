@@ -53,6 +53,11 @@ class Locations:
                 raise ValueError(f"The model's {name} belongs to the training grid. Pass {name}= for this one.")
         return values.flatten(-count) if self.scattered else values
 
+    def coordinate(self, axis: int) -> Tensor:
+        """The first column of that `axis`, so that it broadcasts to `shape`."""
+        shape = [-1 if number == axis % len(self.axes) else 1 for number in range(len(self.axes))]
+        return self.axes[axis][:, 0].view([-1] if self.scattered else shape)
+
     def by_output(self, values: Tensor) -> Tensor:
         """Values that vary along an axis of numbered outputs alone, at the outputs here."""
         count = len(self.training)

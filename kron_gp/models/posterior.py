@@ -9,7 +9,7 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_count, refuse
-from ..likelihoods import LogConcave
+from ..likelihoods import ByOutput, LogConcave
 from ..likelihoods.gaussian import OutputNoise, is_correlated, noise_variance, task_axis, task_covariance
 from ..linalg import memory
 from ..linalg.decompose import cholesky, randn
@@ -67,19 +67,21 @@ class Posterior(ABC):
         It uses the model's `noise`, `exposure`, `trials` or limits; pass that keyword where they do not carry over.
         """
         likelihood = self._likelihood
-        names = likelihood.known_names if isinstance(likelihood, LogConcave) else ("noise",)
+        parts = likelihood.likelihoods if isinstance(likelihood, ByOutput) else [likelihood]
+        names = [name for part in parts if isinstance(part, LogConcave) for name in part.known_names]
+        names = list(dict.fromkeys(names)) if isinstance(likelihood, LogConcave) else ["noise"]
         if unknown := set(known) - set(names):
             allowed = f"only {'= and '.join(names)}=" if names else "no arguments"
             raise TypeError(f"predictive() takes {allowed} here, not {unknown.pop()}=.")
-        values = {name: self._known(name, known.get(name)) for name in names}
         if isinstance(likelihood, LogConcave):
-            likelihood = likelihood.with_known(**values)
+            likelihood = self._here(likelihood, known)
             predictive = predictive_of(*self.marginals(), likelihood)
             predictive.sampler = partial(self._observations, likelihood)
         else:
-            predictive = GaussianPredictive(self.mean, self.variance + values["noise"].to(self._y.dtype))
+            noise = self._known(likelihood, "noise", known.get("noise"))
+            predictive = GaussianPredictive(self.mean, self.variance + noise.to(self._y.dtype))
             correlated = is_correlated(likelihood) and known.get("noise") is None
-            predictive.sampler = partial(self._with_noise, None if correlated else values["noise"])
+            predictive.sampler = partial(self._with_noise, None if correlated else noise)
         return predictive
 
     def _observations(self, likelihood: LogConcave, n: int, generator: torch.Generator | None) -> Tensor:
@@ -97,8 +99,16 @@ class Posterior(ABC):
         )
         return draws + (white @ root.mT)[..., places, outputs].view_as(draws)
 
-    def _known(self, name: str, given: Any) -> Tensor:
-        likelihood = self._likelihood
+    def _here(self, likelihood: LogConcave, known: dict[str, Any]) -> LogConcave:
+        """The model's `likelihood` with the values that are `known` here, or that carry over."""
+        if isinstance(likelihood, ByOutput):
+            outputs = likelihood.checked(self._where.coordinate(likelihood.axis))
+            return likelihood.changed(lambda _, member: self._here(member, known), outputs)
+        return likelihood.with_known(
+            **{name: self._known(likelihood, name, known.get(name)) for name in likelihood.known_names}
+        )
+
+    def _known(self, likelihood: Any, name: str, given: Any) -> Tensor:
         if given is not None:
             values = as_tensor(given, name).to(self._y.device, torch.float64)
             refuse((values < 0) & (name not in ("lower", "upper")), values, name, "it must not be negative")
@@ -120,7 +130,7 @@ class Posterior(ABC):
 
     @property
     def _one_unit(self) -> dict[str, float]:
-        return {name: 1.0} if (name := getattr(self._likelihood, "size_name", None)) else {}
+        return {name: 1.0 for part in self._likelihood.modules() if (name := getattr(part, "size_name", None))}
 
     @property
     def has_link(self) -> bool:
@@ -143,7 +153,7 @@ class Posterior(ABC):
         weights: they broadcast to `shape`; by default ones. With exposures, the total is the expected count.
         """
         values = self._weights(weights)
-        unit = self._likelihood.with_known(**self._one_unit) if self.has_link else None
+        unit = self._here(self._likelihood, self._one_unit) if self.has_link else None
 
         @torch.no_grad()
         def draw(n: int, generator: torch.Generator | None) -> Tensor:
@@ -151,5 +161,10 @@ class Posterior(ABC):
             totals = [self._summed(f if unit is None else unit.mean(f.double()), values) for f in fields]
             return torch.cat(totals).to(self._y.dtype)
 
-        mean = self._summed(self.mean if unit is None else self.rate, values).to(self._y.dtype)
+        mean = (
+            self.mean
+            if unit is None
+            else torch.where(torch.as_tensor(unit.linked(), device=values.device), self.rate, self.mean)
+        )
+        mean = self._summed(mean, values).to(self._y.dtype)
         return SampledTotal(mean, draw, self.shape.numel())

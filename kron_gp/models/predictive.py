@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..checks import as_tensor, check_broadcasts, check_level
-from ..likelihoods import Censored, Gamma, LogConcave, StudentT
+from ..likelihoods import ByOutput, Censored, Gamma, LogConcave, StudentT
+from ..likelihoods.by_output import Normal
 from ..linalg import memory
 
 _NODE_VALUES = 2**18  # nodes times cells that a CPU works on at once, so that a likelihood's passes stay in cache
@@ -230,8 +231,44 @@ class CensoredPredictive(Predictive):
         return self._likelihood.log_prob(y.to(self._latent), self._latent, self._spread).to(self.mean.dtype)
 
 
+class JoinedPredictive(Predictive):
+    """Each cell's distribution from the one of the `parts` whose mask in `owned` is true there, or else NaN."""
+
+    def __init__(self, parts: Sequence[Predictive], owned: Sequence[Tensor]) -> None:
+        self._parts, self._owned = parts, owned
+
+    def _own(self, value: Callable[[Predictive, Tensor], Tensor]) -> Tensor:
+        values = torch.tensor(torch.nan, device=self._owned[0].device)
+        for part, own in zip(self._parts, self._owned, strict=True):
+            values = torch.where(own, value(part, own), values)
+        return values
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        return self._own(lambda part, _: part.mean)
+
+    @cached_property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        return self._own(lambda part, _: part.variance)
+
+    def _quantile(self, probability: float) -> Tensor:
+        return self._own(lambda part, _: part.interval(abs(2 * probability - 1))[probability > 0.5])
+
+    def _log_prob(self, y: Tensor) -> Tensor:
+        check_broadcasts(y, self.mean.shape, "y", "the prediction")
+        return self._own(lambda part, own: part.log_prob(torch.where(own, y.to(own.device), torch.nan)))
+
+
 def predictive_of(latent: Tensor, latent_variance: Tensor, likelihood: LogConcave) -> Predictive:
     """The distribution of observations under `likelihood`, where the field is N(`latent`, `latent_variance`)."""
+    if isinstance(likelihood, ByOutput):
+        members, owned = zip(*likelihood.members(), strict=True)
+        each = zip(members, owned, strict=True)
+        return JoinedPredictive(
+            [predictive_of(latent.where(own, 0), latent_variance * own, x) for x, own in each], owned
+        )
+    if isinstance(likelihood, Normal):
+        return GaussianPredictive(latent, latent_variance + likelihood.noise.detach().to(latent.dtype))
     if isinstance(likelihood, StudentT):
         return StudentPredictive(latent, latent_variance, likelihood)
     if isinstance(likelihood, Censored):

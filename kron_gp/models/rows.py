@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..internals import sharing_parameters
 from ..kernels.rows import distinct, flat_index
-from ..likelihoods import LogConcave
+from ..likelihoods import ByOutput, LogConcave
 from ..likelihoods.gaussian import ScaledNoise
 from .means import CovariateMean
 
@@ -53,6 +53,8 @@ class RowsOnGrid:
 
     def moved(self, module: Any) -> Any:
         """A likelihood or a mean with its values by row on the grid. It shares the parameters of `module`."""
+        if isinstance(module, ByOutput):
+            return module.changed(lambda _, member: self.moved(member), module.outputs)
         if isinstance(module, LogConcave):
             return self._with_spread(module, module.known_names)
         if isinstance(module, ScaledNoise):

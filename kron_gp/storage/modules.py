@@ -56,6 +56,8 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     kernels.AdditiveKernel: lambda k: {"*": list(k.kernels)},
     kernels.ProductKernel: lambda k: {"*": list(k.kernels)},
     KroneckerKernel: lambda k: {"*": list(k.factors)} | ({} if (k.solver, k.logdet) == (None, "auto") else k.options),
+    our_kernels.MaternKernel: _kernel(nu=lambda k: 1.5 if k.learn_nu else k.nu, learn_nu=lambda k: k.learn_nu),
+    our_kernels.AveragedKernel: _kernel(base_kernel=lambda k: k.base_kernel),
     our_kernels.CompactKernel: _kernel(),
     our_kernels.WhiteKernel: _kernel(),
     our_kernels.CressieHuangKernel: _kernel(),
@@ -82,12 +84,15 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     our_likelihoods.Poisson: lambda m: {"exposure": m.exposure},
     our_likelihoods.NegativeBinomial: lambda m: {"exposure": m.exposure},
     our_likelihoods.Binomial: lambda m: {"trials": m.trials},
+    our_likelihoods.ByOutput: lambda m: {"likelihoods": list(m.likelihoods), "axis": m.axis},
+    our_likelihoods.Categorical: lambda m: {"classes": m.classes},
     our_likelihoods.Bernoulli: lambda m: {},
     our_likelihoods.StudentT: lambda m: {},
     our_likelihoods.Gamma: lambda m: {},
     our_likelihoods.Censored: lambda m: {"lower": m.lower, "upper": m.upper},
 }
-_CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
+_NAMES = {kind: kind.__name__ for kind in _ARGUMENTS} | {our_kernels.MaternKernel: "kron_gp.MaternKernel"}
+_CLASSES = {name: kind for kind, name in _NAMES.items()}
 _PRIORS = {
     "NormalPrior": ("loc", "scale"), "LogNormalPrior": ("loc", "scale"), "GammaPrior": ("concentration", "rate"),
     "HalfNormalPrior": ("scale",), "HalfCauchyPrior": ("scale",), "HorseshoePrior": ("scale",),
@@ -112,7 +117,7 @@ def describe(value: Any, seen: dict[int, int]) -> Any:
         return value
     if id(value) in seen:
         return {"same": seen[id(value)]}
-    node = {"id": seen.setdefault(id(value), len(seen)), "class": type(value).__name__}
+    node = {"id": seen.setdefault(id(value), len(seen)), "class": _NAMES.get(type(value), type(value).__name__)}
     if type(value) not in _ARGUMENTS:
         return node
     return node | {"arguments": {name: describe(item, seen) for name, item in _ARGUMENTS[type(value)](value).items()}}

@@ -15,12 +15,22 @@ from gpytorch.means import ConstantMean, LinearMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..inference.problem import Pose
+from ..inference.problem import Pose, Problem
 from ..kernels import CressieHuangKernel
 from ..kernels.covariance import Leaf, OwnGrid
 from ..kernels.evaluation import is_stationary
 from ..kernels.spans import on_axes
-from ..likelihoods import Binomial, Gamma, LogConcave, NegativeBinomial, Poisson, ScaledNoise, StudentT
+from ..likelihoods import (
+    Binomial,
+    ByOutput,
+    Categorical,
+    Gamma,
+    LogConcave,
+    NegativeBinomial,
+    Poisson,
+    ScaledNoise,
+    StudentT,
+)
 from ..likelihoods.continuous import InDataUnits
 from ..likelihoods.gaussian import OutputNoise
 from ..linalg.members import padded
@@ -43,6 +53,7 @@ Periods = dict[int, list[float]]
 _SCALED = (kernels.ScaleKernel, kernels.SpectralMixtureKernel)
 _NOISE_SHARE = 0.1  # of the data's variance, at the start
 _ROUGH_NOISE, _LEAST_NOISE_SHARE = 3.0, 1e-4  # in smooth data it starts at so many times what neighbours differ by
+_CLASS_VARIANCE = 3.0
 _LEAST_LATENT_VARIANCE = 0.1  # behind a log or a logit link
 
 
@@ -112,21 +123,48 @@ def _part_outputs(model: GridGP, y: Tensor) -> Tensor | float:
         mean.part(means)
     likelihood.part(variances)
     likelihood.noise_covar.raw_noise_constraint.lower_bound.fill_(1e-4)  # it is now relative to each output's variance
-    for leaf in leaves:
-        kernel = leaf.factors[axis]
+    _scale_outputs([leaf.factors[axis] for leaf in leaves], variances)
+    return variances.sqrt().view_as(likelihood.units)
+
+
+def _scale_outputs(factors: Sequence[Any], variances: Tensor) -> None:
+    """Give those that are `IndexKernel`s these `variances`."""
+    for kernel in factors:
         # Its defaults are random, so they cannot be told from a choice.
-        if (
-            all(parameter.requires_grad for parameter in kernel.parameters())
-            and kernel.raw_var.shape == variances.shape
-        ):
+        free = isinstance(kernel, kernels.IndexKernel) and all(x.requires_grad for x in kernel.parameters())
+        if free and kernel.raw_var.shape == variances.shape:
             loadings = kernel.covar_factor / kernel.covar_factor.norm(dim=1, keepdim=True).clamp_min(1e-30)
             kernel.covar_factor.copy_(0.5 * loadings * variances.sqrt()[:, None])
             kernel.raw_var.copy_(kernel.raw_var_constraint.inverse_transform(0.75 * variances))
-    return variances.sqrt().view_as(likelihood.units)
+
+
+def _each_output(model: Any, likelihood: ByOutput, y: Tensor) -> Tensor:
+    """Start each output's likelihood, level and variance. Returns the data on the latent scale, standardised."""
+    standardised, levels, variances = torch.full_like(y, torch.nan), [], []
+    for (member, own), module in zip(likelihood.members(), likelihood.likelihoods, strict=True):
+        guess, level = _latent_guess(torch.where(own, y, torch.nan), member)
+        variance = (
+            max(
+                float((guess - guess.nanmean()).square().nanmean().nan_to_num(1)),
+                0 if member.unit else _LEAST_LATENT_VARIANCE,
+            )
+            or 1.0
+        )
+        standardised = torch.where(own, (guess - guess.nanmean()) / variance**0.5, standardised)
+        start_likelihood(module, variance, y.new_tensor(_NOISE_SHARE * variance))
+        levels.append(level if math.isfinite(level) else 0.0)
+        variances.append(variance)
+    means = [mean for mean in model.modules() if type(mean) is OutputMean and mean.offsets.numel() == len(levels)]
+    for mean in (mean for mean in means if not mean.offsets.requires_grad and not mean.offsets.any()):
+        mean.part(y.new_tensor(levels) - mean.constant)
+        _scale_outputs(list(model.kernel.modules()), y.new_tensor(variances))
+    return standardised
 
 
 def _centred_grid(model: GridGP) -> Tensor:
     """Start the mean. Returns what it leaves of the data on the latent scale, along the factors' axes."""
+    if isinstance(model.likelihood, ByOutput):
+        return model.factor_spans().values(_each_output(model, model.likelihood, model.y.detach().double()))
     guess, level = _latent_guess(model.y.detach().double(), model.likelihood)
     _start_mean(model, guess, level)
     if not model.has_gaussian_noise:
@@ -137,7 +175,10 @@ def _centred_grid(model: GridGP) -> Tensor:
 
 def _centred_rows(model: ExactGP, pose: Pose) -> Tensor:
     """The same for a model of rows, whose constant means are found among its modules."""
-    guess, level = _latent_guess(model.train_targets, model.likelihood)
+    if isinstance(model.likelihood, ByOutput):
+        guess, level = _each_output(model, model.likelihood.on_rows(model.train_inputs[0]), model.train_targets), 0.0
+    else:
+        guess, level = _latent_guess(model.train_targets, model.likelihood)
     for module in model.modules():
         if type(module) is ConstantMean:
             own = guess.dim() > 1 and not isinstance(model.likelihood, LogConcave | MultitaskGaussianLikelihood)
@@ -149,10 +190,21 @@ def _centred_rows(model: ExactGP, pose: Pose) -> Tensor:
     return cells - cells.nanmean()
 
 
+def _class_contrasts(problem: Problem) -> Tensor:
+    """Each class's share of each cell less its overall share, scaled to the variance that the field starts with."""
+    along = -len(problem.spans.shape)
+    shares = (problem.y / problem.y.sum(along, keepdim=True)).masked_fill(~problem.mask, torch.nan)
+    centred = shares - shares.nanmean(list(range(along + 1, 0)), keepdim=True)
+    return problem.spans.values(centred * (_CLASS_VARIANCE / centred.square().nanmean().clamp_min(1e-12)).sqrt())
+
+
 @torch.no_grad()
 def _initialise(model: Any, pose: Pose, periods: Periods) -> None:
     likelihood = model.likelihood
-    centred = _centred_grid(model) if isinstance(model, GridGP) else _centred_rows(model, pose)
+    if isinstance(likelihood, Categorical):
+        centred = _class_contrasts(pose(None))
+    else:
+        centred = _centred_grid(model) if isinstance(model, GridGP) else _centred_rows(model, pose)
     in_units = not isinstance(likelihood, LogConcave) or isinstance(likelihood, InDataUnits)
     variance = max(float(centred.square().nanmean()), 0 if in_units else _LEAST_LATENT_VARIANCE) or 1.0
     problem = pose(None)

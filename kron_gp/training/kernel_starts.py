@@ -12,6 +12,7 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..kernels import CompactKernel, SphereKernel
+from ..kernels.averaged import AveragedKernel, centres_and_widths
 from ..kernels.evaluation import children, widened
 from ..kernels.rotated import RotatedKernel
 from ..kernels.sphere import SPHERICAL
@@ -132,6 +133,8 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
             start_kernel(child, lasting, stretch, variance if number == 0 else 1.0)
     elif isinstance(kernel, SphereKernel) and kind in SPHERICAL:
         start_kernel(kernel.base_kernel, seen.moved(kernel.embed(seen.points)), stretch, variance)
+    elif kind is AveragedKernel:
+        start_kernel(kernel.base_kernel, seen.moved(centres_and_widths(seen.points)[0]), stretch, variance)
     elif kind is RotatedKernel:
         start_kernel(kernel.base_kernel, _turned(kernel, seen), stretch, variance)
     elif isinstance(kernel, kernels.SpectralMixtureKernel):

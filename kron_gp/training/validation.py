@@ -1,6 +1,5 @@
 """Cross-validation, with the folds as one batch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..checks import as_tensor, check_broadcasts, check_count, refuse
 from ..linalg import memory
 from ..models.grid_gp import GridGP
-from ..models.predictive import GaussianPredictive, Predictive, predictive_of
+from ..models.predictive import GaussianPredictive, JoinedPredictive, Predictive, predictive_of
 from .fit import fit
 
 _FOLD_VECTORS = 12  # of the size of y, that a fold holds beside its engine
@@ -110,24 +109,6 @@ def _predictive(model: GridGP, y: Tensor, held: Tensor, refit: bool) -> tuple[Pr
         ), error
 
 
-class _ByFold(Predictive):
-    """Each cell's distribution from the one of `parts` that `held` it out, since a refit changes the likelihood too."""
-
-    def __init__(self, parts: list[Predictive], held: Tensor) -> None:
-        self._parts, self._held = parts, held
-        self.mean, self.variance = self._own(lambda part: part.mean), self._own(lambda part: part.variance)
-
-    def _own(self, value: Callable[[Predictive], Tensor]) -> Tensor:
-        values = torch.stack(list(map(value, self._parts))).masked_fill(~self._held, 0)
-        return values.sum(0).masked_fill(~self._held.any(0), torch.nan)
-
-    def _quantile(self, probability: float) -> Tensor:
-        return self._own(lambda part: part.interval(abs(2 * probability - 1))[probability > 0.5])
-
-    def _log_prob(self, y: Tensor) -> Tensor:
-        return self._own(lambda part: part.log_prob(y))
-
-
 def cross_validate(model: GridGP, folds: Any = 5, refit: bool = False, *, seed: int = 0) -> CrossValidation:
     """Predict each fold of a model's observations from the others. The model itself is left as it is.
 
@@ -150,6 +131,7 @@ def cross_validate(model: GridGP, folds: Any = 5, refit: bool = False, *, seed: 
     """
     if not isinstance(model, GridGP) or model.sharding is not None:
         raise TypeError(f"cross_validate takes a GridGP that is not sharded, not this {type(model).__name__}.")
+    model.require_one_field("cross_validate")
     y, axes = model.y.detach(), len(model.axes)
     numbers = _numbered(folds, model.observed_mask(), axes, seed)
     names = numbers[numbers >= 0].unique()
@@ -161,7 +143,7 @@ def cross_validate(model: GridGP, folds: Any = 5, refit: bool = False, *, seed: 
     data = y.masked_fill(held, torch.nan)
     if refit:
         parts = [_predictive(model, fold, out, refit=True) for fold, out in zip(data, held, strict=True)]
-        predictive: Predictive = _ByFold([part[0] for part in parts], held)
+        predictive: Predictive = JoinedPredictive([part[0] for part in parts], held.unbind(0))
         error = torch.stack([part[1] for part in parts]).sum(0)
     else:
         predictive, error = _predictive(model, data, held, refit=False)

@@ -98,7 +98,9 @@ class Rest:
         """A step rests if all places do at its phase in the cycles around it, and that rule has hardly an exception."""
         resting, seen = _side(grid.y, limits) < 0, ~grid.y.isnan()
         # A week of many harmonics stands for the day too. A single wave is no cycle of its own.
-        periods = [period / 7 if count > 6 and period % 7 == 0 else period for period, count in grid.seasons if count > 1]
+        periods = [
+            period / 7 if count > 6 and period % 7 == 0 else period for period, count in grid.seasons if count > 1
+        ]
         periods = [round(period) for period in periods if abs(period - round(period)) < 1e-6]
         if not periods or resting.sum() <= NOTABLE * seen.sum():
             return None

@@ -33,6 +33,7 @@ class Factor(ABC):
     analytic = False  # the kernel is infinitely smooth, as far as is known
     moved = 0.0  # how far rounded coordinates were moved onto a lattice, in steps
     embed: Callable[[Tensor], Tensor] | None = None  # to a space in which correlation falls with distance
+    evaluate: Callable[[Tensor, Tensor | None], "Factor"] | None = None  # `part`, or with columns `between`, directly
 
     @property
     @abstractmethod
@@ -69,6 +70,16 @@ class Factor(ABC):
             picked = self.values[0].new_zeros(self.shape[0], len(index)).scatter_(0, index[None], 1)
             return self.transposed().multiply(picked).mT
         return self.entries(index[:, None], torch.arange(self.shape[1], device=index.device))
+
+    def part(self, index: Tensor) -> "Factor":
+        """The factor on some of its points, differentiable and in the form that suits them."""
+        return DenseFactor(self.between(index, index)) if self.evaluate is None else self.evaluate(index, None)
+
+    def between(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """A differentiable block."""
+        if self.evaluate is None or "dense" in vars(self):
+            return self.dense.index_select(0, rows).index_select(1, cols)
+        return self.evaluate(rows, cols).dense
 
     def positions(self, x: Tensor | None = None) -> Tensor:
         """Where the axis's points, or others `x`, lie for a search of neighbours: ``(n, d)`` in float32."""

@@ -36,10 +36,13 @@ class Lattice(Layout):
     def locate(self, rows: Tensor, cols: Tensor) -> Tensor:
         return (self._codes[rows] - self._codes[cols]).abs_()
 
+    def lags_of(self, entries: Tensor) -> Tensor:
+        """The lag at each of those places in the table, ``(n, d)``."""
+        places = zip(unravel(entries + self.entries - 1, self._lags), self.counts, strict=True)
+        return torch.stack([place - (count - 1) for place, count in places], 1) * self.steps
+
     def representatives(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        codes = torch.arange(chunk.start, chunk.stop, device=self.steps.device) + self.entries - 1
-        lags = [place - (count - 1) for place, count in zip(unravel(codes, self._lags), self.counts, strict=True)]
-        offsets = torch.stack(lags, 1) * self.steps
+        offsets = self.lags_of(torch.arange(chunk.start, chunk.stop, device=self.steps.device))
         return offsets, torch.zeros_like(offsets)
 
     def transform(self, table: Tensor) -> Tensor:

@@ -10,9 +10,11 @@ Each engine offers `Method`s that state their own cost and memory (`engines/cost
 The next few in the ranking are fallbacks, to which `Fallback` moves if CG stalls. The user's `solver` narrows the
 offers to that solver's. Where a rough solve will do, a hopeful method may get a short trial first.
 
-Three kinds of system have their own rule. A sharded one takes a fixed method, since all ranks must choose alike. One
-too large for any method's vectors is streamed. Terms that lie off the grid go by Woodbury's identity around the choice
-for the rest, unless Cholesky or plain CG on the whole costs less.
+A direct method may also run on the dense core of a nearly empty grid, with the strays as a border.
+
+Four kinds of system have their own rule. Coupled classes have two methods of their own. A sharded system takes a fixed
+method, since all ranks must choose alike. One too large for any method's vectors is streamed. Terms that lie off the
+grid go by Woodbury's identity around the choice for the rest, unless Cholesky or plain CG on the whole costs less.
 """
 
 import math
@@ -25,7 +27,7 @@ import torch
 
 from ...checks import check_choice
 from .. import memory
-from ..engines import cost, peeled, woodbury
+from ..engines import bordered, cost, coupled, peeled, woodbury
 from ..engines.candidate import Request
 from ..engines.cost import LONGEST_EIGEN, Method
 from ..engines.direct import cholesky, empty
@@ -52,6 +54,11 @@ _DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
 _DRAW = 1000  # one normal value
 _DRAW_VECTORS = 4  # grid-sized tensors that each draw of a sampled variance holds beside the solver's
 _TRIAL_FROM, _TRIAL_STEPS = 1.0, 40  # seconds of the favourite, from which another is tried; and for how long
+_EMPTY, _SLOW = 0.02, 3.0  # a share of the cells that is no grid; and seconds from which the plan says so
+NO_GRID = (
+    "These points form hardly a grid. An approximation would fit: a GridGP with "
+    "solver=StateSpace(inducing_points=...), with the times rounded to common steps"
+)
 _ATTEMPTS = 3  # iterative methods to try in turn
 _LAST_RESORT_RATIO, _LAST_RESORT = 1000, 60  # what a direct fallback may cost: times the favourite, plus seconds
 
@@ -158,13 +165,15 @@ class Choice:
             system.members * (engines + vectors * cost.DOUBLE * system.cells) + _WORKSPACE
             for engines in (self._likelihood_memory(), self._posterior_memory(system))
         )
+        costly = self.determinant[0].likelihood > _SLOW * _second(system) and "strays" not in self.determinant[0].reason
+        hopeless = costly and _has_no_grid(system) and not approximations
         if moved := max(factor.moved for term in system.terms for factor in term.factors):
             approximations = [*approximations, f"rounded coordinates moved by up to {moved:.1g} steps onto a lattice"]
         return Plan(
             grid=grid,
             solver=first.name,
             preconditioner=first.preconditioner,
-            reason=first.reason,
+            reason=first.reason + f". {NO_GRID}" * hopeless,
             fallbacks=tuple(method.label for method in self.solving[1:]),
             logdet=self.describe_logdet(),
             exact=self.exact_logdet and not approximations,
@@ -196,6 +205,11 @@ def _direct(traits: Traits, markov: bool) -> list[Method]:
         rest = Traits(peeled.without(traits.system, term[0]))
         offers = candidates.automatic([c for c in offered if c is not cholesky.CANDIDATE], rest, Request())
         methods += [peeled.around(method, traits, *term) for method in offers]
+    if markov and costly and (border := bordered.Border.of(traits.system)) is not None:
+        offers = candidates.automatic(
+            [c for c in offered if c is not cholesky.CANDIDATE], Traits(border.core), Request()
+        )
+        methods += [bordered.around(method, border, traits) for method in offers]
     return methods
 
 
@@ -232,12 +246,17 @@ def _ranked(methods: Sequence[Method], price: Callable[[Method], float], traits:
     if not ranked:
         least = min(methods, key=lambda method: method.memory)
         what = f"{least.name} on a {_dimensions(system)} grid"
-        memory.require(least.memory, system.device, what, "Use a coarser grid or a shorter period.")
+        advice = f"{NO_GRID}." if _has_no_grid(system) else "Use a coarser grid or a shorter period."
+        memory.require(least.memory, system.device, what, advice)
         return [least]
     iterative = [method for method in ranked if method.steps]
     limit = _LAST_RESORT_RATIO * price(ranked[0]) + _LAST_RESORT * _second(system) if iterative else math.inf
     direct = [method for method in ranked[len(iterative) :] if price(method) < limit]
     return iterative[:_ATTEMPTS] + direct
+
+
+def _has_no_grid(system: System) -> bool:
+    return len(system.shape) > 1 and system.observed < _EMPTY * system.cells
 
 
 def _dimensions(system: System) -> str:
@@ -331,6 +350,14 @@ def _with_mapped_terms(traits: Traits, solver: solvers.Solver | None, logdet: st
     )
 
 
+def _for_classes(traits: Traits, logdet: str, limits: Limits) -> Choice:
+    exact, iterative = coupled.methods(traits)
+    solving = _ranked([exact, iterative], partial(_solving_price, rates=traits.rates), traits)
+    offered = [exact, iterative] if logdet == "auto" else [iterative]
+    determinant = _ranked(offered, partial(_likelihood_price, rates=traits.rates), traits)
+    return Choice(solving.copy, determinant, True, None, logdet, limits)
+
+
 @memory.full_precision()
 def choose(
     system: System,
@@ -363,6 +390,8 @@ def _choose(
 
     if not system.observed:
         return Choice(lambda: [empty.METHOD], None, True, empty.METHOD, "auto", Limits())
+    if system.coupled:
+        return _for_classes(traits, logdet, Limits() if tolerance is None else Limits(tolerance))
     if any(term.mapped for term in system.terms):
         rest = None if system.on_grid is None else choose(system.on_grid, solver, logdet, history, tolerance)
         return _with_mapped_terms(traits, solver, logdet, rest)

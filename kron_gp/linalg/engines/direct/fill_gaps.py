@@ -23,6 +23,8 @@ from ..cost import Method
 from ..traits import Traits
 from .eigen import Eigen, eigen_method
 
+_MANY, _MILD = 16, 1e5  # columns, and the largest eigenvalue over the noise, at which refining costs more than it gives
+
 
 class OnGaps(Engine):
     """What the direct and the iterative form share."""
@@ -99,8 +101,14 @@ class DirectFillGaps(OnGaps):
         return self.system.restrict(x.sub_(self._spread(filled)))
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
-        x = self._solve_once(rhs)  # a difference of large terms if the noise is small, so refine once
-        return x.add_(self._solve_once(rhs - self.system.apply(x)))
+        x = self._solve_once(rhs)
+        if len(rhs) > _MANY * self.system.members and self._is_mild:
+            return x
+        return x.add_(self._solve_once(rhs - self.system.apply(x)))  # x is a difference of large terms, so refine
+
+    @cached_property
+    def _is_mild(self) -> bool:
+        return bool((self.system.terms[0].largest < _MILD * self.system.noise.min()).all())
 
     def _corrections(self, size: int) -> Iterator[Tensor]:
         """Vectors v with C_XX⁻¹ = C⁻¹ - Σ v vᵀ, a few at a time."""
