@@ -43,7 +43,7 @@ notebooks: $(VENV)/.dev
 # The README's figures, and every script. Each is a script with its parts.
 HEADLINES := "colorado.py one_term" "maps.py modis" "gaps.py video_fit" "tenfold.py counts" \
 	"batches.py members" "fill.py modis tmax"
-SCRIPTS := $(addsuffix .py,colorado maps maxima planner drop_in gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed \
+SCRIPTS := $(addsuffix .py,colorado maps beyond maxima planner drop_in gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed \
 	tenfold distributed)
 
 bench: RUNS := $(HEADLINES)

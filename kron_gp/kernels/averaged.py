@@ -16,6 +16,7 @@ from ..linalg import memory
 from . import boxes, evaluation
 from .calling import called, children
 from .matern import MaternKernel, gaussian_mixture
+from .rows import distinct
 
 # A Matérn kernel's mixture of Gaussians. Narrower ones add almost nothing to a mean over a box.
 _NODES, _NARROWEST = 56, -24.0
@@ -92,7 +93,9 @@ def _mean(kernel: Kernel, a: Tensor, b: Tensor, first: Tensor, second: Tensor, s
     if (mixture := _mixture(kernel)) is not None:
         weights, variances = mixture[0], mixture[1].expand(*mixture[1].shape[:-1], dimensions)
         work = functools.partial(boxes.gaussians_on_boxes, weights, variances)
-        means = _in_chunks(work, weights.shape[-1], a - b, first, second)
+        pairs = torch.cat([(a - b).abs(), torch.minimum(first, second), torch.maximum(first, second)], 1)
+        pairs, places = (pairs, slice(None)) if pairs.requires_grad else distinct(pairs)  # few, on a lattice
+        means = _in_chunks(work, weights.shape[-1], *pairs.chunk(3, 1))[..., places]
         points = (first + second).sum(1) == 0  # between which even the narrowest Gaussians count
         return torch.where(points, between_points(a, b), means) if points.any() else means
     stationary = evaluation.depends_on_lags(kernel)

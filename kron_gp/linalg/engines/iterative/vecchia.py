@@ -44,6 +44,9 @@ def probe_count(cells: int) -> int:
     return base.probe_count(cells) if cells <= _TINY else max(4, base.probe_count(cells) // 4)
 
 
+_FEW_DIMENSIONS, _EACH_DIMENSION = 4, 8.0  # of space; and the factor on the condition number for each further one
+
+
 class SparseInverse(Preconditioner):
     def __init__(self, system: System, geometry: Geometry) -> None:
         sets = geometry.conditioning[0]
@@ -164,6 +167,12 @@ def _condition(traits: Traits, geometry: Geometry) -> float:
     screening = geometry.resolved**-_NOISE_POWER * geometry.leakage**_LEAKAGE_POWER
     separable = _SEPARABLE if len(geometry.space) > 1 else 1
     condition = _ROUGH_CONDITION * screening * separable * geometry.persistence**_PERSISTENCE_POWER
+    # In many dimensions a few dozen neighbours do not surround a point, which no small patch can show.
+    factors = [traits.system.terms[0].factors[axis] for axis in geometry.space]
+    dimensions = sum(
+        min(f.positions().shape[1], 1 if f.coordinates is None else f.coordinates.shape[1]) for f in factors
+    )
+    condition *= _EACH_DIMENSION ** max(dimensions - _FEW_DIMENSIONS, 0)
     return min(max(condition, 1), 1 + sum(traits.strengths))
 
 
