@@ -90,10 +90,10 @@ class Rows:
 
         return self.once((tuple(groups), others), find)
 
-    def affords(self, cells: int, groups: Sequence[Columns]) -> bool:
+    def affords(self, cells: int, groups: Sequence[Columns] = ()) -> bool:
         """Whether a grid of that many `cells` on those `groups` is of use to these rows, but for a few strays."""
         most = len(self.values) * min(2 * math.sqrt(len(self.values)), _EMPTIEST)
-        if most < cells <= _MOST_WITH_STRAYS:
+        if groups and most < cells <= _MOST_WITH_STRAYS:
             core = core_of([self.distinct(group)[1] for group in groups], list(map(self.size, groups)))
             return core is not None and math.prod(core.shape) <= most
         return 0 < cells <= most

@@ -81,10 +81,11 @@ class MaternKernel(kernels.MaternKernel):
         0.4443
     """
 
+    learn_nu = False  # also while the parent sets its own nu
+
     def __init__(self, nu: float = 2.5, learn_nu: bool = False, nu_prior: Prior | None = None, **kwargs: Any) -> None:
         if nu_prior is not None and not learn_nu:
             raise ValueError("nu_prior needs learn_nu=True.")
-        vars(self)["learn_nu"] = False  # while the parent sets its own nu
         super().__init__(**kwargs)
         if learn_nu:
             self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(self.batch_shape)))

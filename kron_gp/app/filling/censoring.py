@@ -101,10 +101,10 @@ class Rest:
         periods = [
             period / 7 if count > 6 and period % 7 == 0 else period for period, count in grid.seasons if count > 1
         ]
-        periods = [round(period) for period in periods if abs(period - round(period)) < 1e-6]
-        if not periods or resting.sum() <= NOTABLE * seen.sum():
+        whole = [round(period) for period in periods if abs(period - round(period)) < 1e-6]
+        if not whole or resting.sum() <= NOTABLE * seen.sum():
             return None
-        period, first = min(periods), int(grid.times.min().round())
+        period, first = min(whole), int(grid.times.min().round())
         steps = grid.times.round().long() - first
         cycles = int(steps.max()) // period + 1
         counts = torch.stack([x.flatten(0, -2).sum(0) for x in (resting, seen & ~resting)]).to(grid.y)

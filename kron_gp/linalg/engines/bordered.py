@@ -44,7 +44,7 @@ class Core:
 
 def core_of(places: Sequence[Tensor], shape: Sequence[int]) -> Core | None:
     """For observations at those `places` along each axis. None unless a few strays make the grid twice as large."""
-    inside, kept = torch.ones_like(places[0], dtype=torch.bool), []
+    inside, kept = torch.ones_like(places[0], dtype=torch.bool), list[Tensor]()
     for _ in range(2):  # since leaving out a stray's time may empty its site
         kept = []
         for place, size in zip(places, shape, strict=True):
@@ -86,8 +86,10 @@ class Border:
 
     @staticmethod
     def of(system: System) -> "Border | None":
-        sparse = system.mask is not None and 2 * system.observed <= system.cells and len(system.shape) > 1
-        found = _split(system.mask) if sparse and not system.batch and system.sharding is None else None
+        plain = not system.batch and system.sharding is None and len(system.shape) > 1
+        found = (
+            _split(system.mask) if plain and system.mask is not None and 2 * system.observed <= system.cells else None
+        )
         return None if found is None else Border(system, *found)
 
     @cached_property
