@@ -25,7 +25,11 @@ def _records() -> dict[str, NDArray[Any]]:
 
 
 def colorado() -> Any:
-    """An `xarray.Dataset` of `ppt`, `tmin` and `tmax` on 376 stations x 1,236 months, about 60% of them gaps."""
+    """Load the bundled Colorado climate records.
+
+    Returns:
+        An `xarray.Dataset` of `ppt`, `tmin` and `tmax` on 376 stations x 1,236 months, about 60% of them gaps.
+    """
     records = _records()
     months = numpy.arange(f"{_FIRST_YEAR}-01", f"{_LAST_YEAR + 1}-01", dtype="datetime64[M]").astype("datetime64[ns]")
     units = {"lon": "degrees_east", "lat": "degrees_north", "elev": "m"}
@@ -50,7 +54,17 @@ class Split:
 
 
 def colorado_anomalies(variable: str = "tmax", since: int = _FIRST_YEAR, seed: int = 0) -> Split:
-    """Standardised departures from each station's training mean for the calendar month, a tenth held out."""
+    """Load one Colorado variable as standardised departures from each station's training mean for the calendar month.
+
+    Args:
+        variable: "tmax", "tmin" or "ppt".
+        since: the first year.
+        seed: for the tenth of the cells that is held out.
+
+    Returns:
+        The `axes`; `train` and `test`, each `(stations, months)` with NaN elsewhere; and the `scale` that gives the
+            original units.
+    """
     if variable not in _VARIABLES or not _FIRST_YEAR <= since <= _LAST_YEAR:
         raise ValueError(f"variable must be ppt, tmin or tmax, and since a year from {_FIRST_YEAR} to {_LAST_YEAR}.")
     records = _records()

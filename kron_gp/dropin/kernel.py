@@ -15,13 +15,27 @@ from .install import install
 
 
 class KroneckerKernel(Separable):
-    """``k(x, x') = Π_i factors[i](x_i, x'_i)``, kept as a Kronecker product through sums, products and scalings.
+    """The product of one kernel for each axis of a grid. It takes the place of GPyTorch's `ProductKernel`.
 
-    In a `GridGP`, factor i sees axis i. In a plain `ExactGP` it replaces `ProductKernel`: each factor reads its
-    `active_dims`, or column i if it has none, and the grid and its gaps are found from the rows.
+    Its matrix stays a Kronecker product through sums, products and scalings. In a `GridGP`, factor i sees axis i. In an
+    `ExactGP` each factor reads its `active_dims`, those with none take the remaining columns in turn, and the grid and
+    its gaps are found from the rows.
 
-    factors: one GPyTorch kernel for each axis.
-    solver, logdet: as for `GridGP`. They hold for the whole expression that the kernel is part of.
+    Args:
+        *factors: one GPyTorch kernel for each axis.
+        solver: as for `GridGP`. It holds for the whole expression that this kernel is part of.
+        logdet: as for `GridGP`, and likewise.
+
+    Raises:
+        TypeError: if a factor is no kernel.
+
+    Examples:
+        >>> import torch, kron_gp as kg
+        >>> from gpytorch.kernels import MaternKernel
+        >>> kernel = kg.KroneckerKernel(MaternKernel(active_dims=(0,)), MaternKernel(active_dims=(1,)))
+        >>> rows = torch.cartesian_prod(torch.arange(100.0), torch.arange(200.0))
+        >>> kernel(rows).add_jitter(0.1).solve(torch.ones(20_000, 1)).shape
+        torch.Size([20000, 1])
     """
 
     def __init__(self, *factors: Kernel, solver: Solver | None = None, logdet: str = "auto") -> None:

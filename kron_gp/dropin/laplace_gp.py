@@ -30,13 +30,22 @@ _UNREFINED = (
 
 
 class LaplaceGP(gpytorch.models.ExactGP):
-    """Subclass it as you would `ExactGP`, with a likelihood from `kron_gp.likelihoods` and your own `forward`.
+    """A GPyTorch model for counts, classes and other data whose noise is not Gaussian. Subclass it like `ExactGP`.
 
     In train mode a call gives the prior, and in eval mode the Laplace approximation to the latent posterior. Where
     counts are so sparse that this would overstate their rates, it gives the variational posterior instead.
 
-    With a `Categorical`, `forward` gives a mean for each class, ``(classes, rows)``, and one kernel for all. The
+    With a `Categorical`, `forward` gives a mean for each class, `(classes, rows)`, and one kernel for all. The
     posterior is then a `MultitaskMultivariateNormal` with the classes last, and has no gradients.
+
+    Args:
+        train_x: the rows, `(n, d)`.
+        train_y: the observations, `(*batch, n)`.
+        likelihood: from `kron_gp.likelihoods`.
+
+    Raises:
+        TypeError: for any other likelihood.
+        ValueError: if an observation is impossible under it.
     """
 
     prediction_strategy: Any
@@ -132,8 +141,15 @@ class _PseudoData(TrainingData):
 class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     """The Laplace approximation to log p(y), plus the log priors, over the number of rows.
 
-    Call it as GPyTorch's objectives are called: ``objective(model(train_x), train_y)``. The kernel's `solver` and
-    `logdet` choose the method, and `diagnostics` says what ran.
+    Call it as `objective(model(train_x), train_y)`. The kernel's `solver` and `logdet` choose the method, and
+    `diagnostics` says what ran.
+
+    Args:
+        likelihood: the model's, from `kron_gp.likelihoods`.
+        model: a `LaplaceGP`.
+
+    Raises:
+        TypeError: for any other likelihood.
     """
 
     diagnostics: Any = None

@@ -26,7 +26,14 @@ def log_density(covariance: Any, residuals: Tensor) -> Tensor:
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """GPyTorch's, priors added and divided by the number of rows, but never dense because of a global setting."""
+    """GPyTorch's objective of the same name, except that no global setting makes it go dense.
+
+    Call it as `objective(model(train_x), train_y)`. It gives log p(y) plus the log priors, over the number of rows.
+
+    Args:
+        likelihood: the model's Gaussian likelihood.
+        model: an `ExactGP`.
+    """
 
     @uncompiled
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:

@@ -85,18 +85,28 @@ def _inducing_points(request: Any, points: Tensor, count: int) -> list[Any]:
 
 
 class GPFA(OnAxes):
-    """y = mean + Σ_d w_d(space) x_d(time) + noise, with a GP prior on every w_d and x_d. Fit it with `fit`.
+    """Factor analysis: y = mean + Σ_d w_d(space) x_d(time) + noise, with a GP prior on every w_d and x_d.
 
-    axes, y: as for `GridGP`, unbatched. The last axis is time, and the others together are space.
-    kernel: one `KroneckerKernel` term for each component, as a sum or a list, or one to copy `components` times.
-        By default ten Matérn-3/2 components. `WhiteKernel` factors give variational PCA.
-    updates: "joint" keeps the components' posterior correlations; "componentwise" is far cheaper.
-    inducing: (space, time), each None, a number of inducing points, their coordinates, or a dict with one of these
-        for each component's number. With `learn_inducing`, each component moves its own.
-    noise: one variance ("shared"), or one for each "site" or "time".
-    weights: such as cell areas; the noise variance is divided by them. They broadcast to `y`.
-    short_scale: the kernel of a `GridGP` for what the factors leave, fitted together with them.
-    trials: whether the time axis holds rows (trial, time). `from_trials` sets this up.
+    Train it with `fit`.
+
+    Args:
+        axes: as for `GridGP`. The last axis is time, and the others together are space.
+        y: as for `GridGP`, without a batch.
+        kernel: one `KroneckerKernel` term for each component, as a sum or a list, or one to copy. By default they are
+            Matérn-3/2. `WhiteKernel` factors give variational PCA.
+        components: how many copies of the kernel; ten for the default one.
+        updates: "joint" keeps the components' posterior correlations, "componentwise" is far cheaper, and "auto"
+            chooses.
+        inducing: (space, time), each None, a number of inducing points, their coordinates, or a dict with one of these
+            for each component's number.
+        learn_inducing: whether each component moves its own inducing points.
+        noise: one variance ("shared"), or one for each "site" or "time".
+        weights: such as cell areas; the noise variance is divided by them. They broadcast to `y`.
+        short_scale: the kernel of a `GridGP` for what the factors leave, fitted together with them.
+        trials: whether the time axis holds rows (trial, time). `from_trials` sets this up.
+
+    Raises:
+        ValueError: if the data, the kernel or an option do not suit each other.
     """
 
     def __init__(
@@ -162,10 +172,16 @@ class GPFA(OnAxes):
 
     @classmethod
     def from_trials(cls, axes: Sequence[Any], ys: Sequence[Any], *arguments: Any, **options: Any) -> Self:
-        """Repeated trials `ys`, each ``(*space, its own length)``, that share the loadings and all hyperparameters.
+        """Model repeated trials that share their loadings and hyperparameters.
 
-        The last of `axes` holds the longest trial's times, or is a list of each one's. The model's own time axis
-        holds rows (trial, time), so results have the trials side by side.
+        Args:
+            axes: as for `GPFA`. The last holds the longest trial's times, or is a list of each trial's.
+            ys: each trial's data, `(*space, its own length)`.
+            *arguments: the other arguments of `GPFA`.
+            **options: its keywords.
+
+        Returns:
+            A model whose time axis holds rows (trial, time), so results have the trials side by side.
         """
         times, y = joined(axes[-1], ys)
         return cls([*axes[:-1], times], y, *arguments, trials=True, **options)
@@ -207,7 +223,11 @@ class GPFA(OnAxes):
 
     @torch.no_grad()
     def lower_bound(self) -> Tensor:
-        """The variational lower bound on log p(y), in nats."""
+        """Evaluate the variational lower bound on log p(y).
+
+        Returns:
+            The bound, in nats.
+        """
         model = self._fitted_copy()
         loadings, factors, divergence = model.moments()
         fit = model.expected_fit(model.residuals(loadings, factors), product_variance(loadings, factors))
@@ -222,14 +242,36 @@ class GPFA(OnAxes):
         return FactorPosterior(model, where, rest)
 
     def predict(self, axes: Sequence[Any] | None = None) -> Posterior:
-        """The posterior of the noise-free field, on the training grid or on `axes`."""
+        """Predict on a grid.
+
+        Args:
+            axes: by default the training axes. None among them keeps that training axis.
+
+        Returns:
+            The posterior of the field without noise.
+        """
         return self.posterior_at(Locations.grid(self.axes, axes))
 
     def predict_at(self, points: Any) -> Posterior:
+        """Predict at scattered points.
+
+        Args:
+            points: `(n, d)`, with the columns of the axes side by side.
+
+        Returns:
+            The posterior of the field without noise.
+        """
         return self.posterior_at(Locations.points(self.axes, points))
 
     @torch.no_grad()
     def components(self, rotate: bool = True) -> PrincipalComponents:
-        """The unpruned components by falling variance: rotated to be orthogonal, or each with its own kernel."""
+        """Give the components that were not pruned, by falling variance.
+
+        Args:
+            rotate: true to make them orthogonal, and false to keep each with its own kernel.
+
+        Returns:
+            Their loadings and factors, with deviations.
+        """
         model = self._fitted_copy()
         return principal_components(model, *model.moments()[:2], rotate)

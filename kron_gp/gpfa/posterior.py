@@ -23,7 +23,15 @@ def site_rows(axes: Sequence[Tensor]) -> Tensor:
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """Loadings are ``(components, *space)`` in the units of y; factors are ``(components, times)``, of unit power."""
+    """The components of a `GPFA`.
+
+    Attributes:
+        loadings: `(components, *space)`, in the units of y.
+        loadings_std: their posterior deviations.
+        factors: `(components, times)`, each with a mean square of one.
+        factors_std: their posterior deviations.
+        explained: the variance that each component explains.
+    """
 
     loadings: Tensor
     loadings_std: Tensor

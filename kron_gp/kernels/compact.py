@@ -10,10 +10,14 @@ from ..linalg import memory
 
 
 class CompactKernel(Kernel):
-    """(1 - r)₊^(j+2) ((j² + 4j + 3) r² + (3j + 6) r + 3) / 3, with r = distance / cutoff and j = ⌊d/2⌋ + 3.
+    """A twice differentiable kernel that is zero beyond a cut-off, so that long axes get sparse factors.
 
-    Twice differentiable, positive definite in the input's dimension d, and zero beyond the cut-off, so long axes
-    get sparse factors. The cut-off is the learnable `lengthscale`, under a second name.
+    With r = distance / cutoff and j = ⌊d/2⌋ + 3 in d dimensions, it is (1 - r)₊^(j+2) ((j² + 4j + 3) r² + (3j + 6) r +
+    3) / 3.
+
+    Args:
+        cutoff: its starting value. It is the learnable `lengthscale`, under a second name.
+        **kwargs: as for any GPyTorch kernel.
     """
 
     has_lengthscale = True

@@ -11,19 +11,43 @@ from ..constrained import learn, learned
 
 
 class SpectralDensityKernel(Kernel):
-    """A stationary kernel, isotropic in space, on rows (x, t). `StateSpace` needs only its `log_density`."""
+    """Subclass this for a stationary kernel on rows (x, t) that is isotropic in space.
+
+    `StateSpace` needs only its `log_density` and `space_reach`. The arguments are those of any GPyTorch kernel.
+    """
 
     def log_density(self, space_frequency: Tensor, squared_time_frequency: Tensor, dimensions: int) -> Tensor:
-        """log ∫ k(x, t) exp(-i ω·x - i ω_t t) dx dt at |ω| and ω_t², elementwise and smooth in the latter."""
+        """Evaluate log ∫ k(x, t) exp(-i ω·x - i ω_t t) dx dt, elementwise.
+
+        Args:
+            space_frequency: |ω|.
+            squared_time_frequency: ω_t², in which the result must be smooth.
+            dimensions: of space.
+
+        Returns:
+            The log spectral density.
+        """
         raise NotImplementedError
 
     def space_reach(self) -> Tensor:
-        """A lengthscale in space. It sizes the domain and the default number of eigenfunctions."""
+        """Size the domain, and the default number of eigenfunctions.
+
+        Returns:
+            A lengthscale in space.
+        """
         raise NotImplementedError
 
 
 class CressieHuangKernel(SpectralDensityKernel):
-    """exp(-b² |x|² / (a² t² + 1)) / (a² t² + 1)^(d/2) on rows (x, t): fine detail in space decays soonest."""
+    """A non-separable kernel on rows (x, t), under which fine detail in space decays soonest.
+
+    It is exp(-b² |x|² / (a² t² + 1)) / (a² t² + 1)^(d/2). On a grid it needs `StateSpace(order=...)`.
+
+    Args:
+        a: the starting rate of change in time.
+        b: the starting inverse range in space.
+        **kwargs: as for any GPyTorch kernel.
+    """
 
     a = learned("a")
     b = learned("b")

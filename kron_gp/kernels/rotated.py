@@ -11,10 +11,20 @@ from .calling import called
 
 
 class RotatedKernel(Kernel):
-    """`base_kernel`, which has a lengthscale for each direction, in a frame whose rotation is learned.
+    """A kernel with a lengthscale for each direction, in a frame whose rotation is learned.
 
-    Over (x, y) it gives streaks at an angle, and over (x, y, t) a pattern that drifts. There is one of `angles`, in
-    radians, for each pair of columns. In two dimensions it turns the first lengthscale's direction from x towards y.
+    Over (x, y) it gives streaks at an angle, and over (x, y, t) a pattern that drifts.
+
+    Args:
+        base_kernel: with `ard_num_dims`, and no `active_dims`.
+        **kwargs: as for any GPyTorch kernel.
+
+    Attributes:
+        angles: in radians, one for each pair of columns. In two dimensions it turns the first lengthscale's direction
+            from x towards y.
+
+    Raises:
+        ValueError: if the base is isotropic, or has `active_dims`.
     """
 
     def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:

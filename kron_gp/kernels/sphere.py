@@ -11,10 +11,15 @@ from .calling import called
 
 
 class SphereKernel(Kernel):
-    """`base_kernel` of the chord between two (longitude, latitude) points given in degrees.
+    """A kernel of the chord between two (longitude, latitude) points, given in degrees.
 
-    Lengthscales are in the units of `radius`: by default kilometres on the Earth. Unlike the great-circle
-    distance, the chord keeps every Euclidean kernel positive definite; within 3,000 km they differ by under 1%.
+    Unlike the great-circle distance, the chord keeps every Euclidean kernel positive definite. Within 3,000 km they
+    differ by under 1%.
+
+    Args:
+        base_kernel: the kernel of that distance.
+        radius: of the sphere, in the units of the lengthscales: by default the Earth's in kilometres.
+        **kwargs: as for any GPyTorch kernel.
     """
 
     def __init__(self, base_kernel: Kernel, radius: float = 6371.0, **kwargs: Any) -> None:
@@ -36,9 +41,14 @@ class SphereKernel(Kernel):
 
 
 class ZonalKernel(SphereKernel):
-    """The same, but quicker to change north and south than along a parallel, as climate is.
+    """A `SphereKernel` that changes sooner north and south than along a parallel, as climate does.
 
     Latitude, times a learned `stretch`, is a fourth coordinate. That keeps it positive definite.
+
+    Args:
+        base_kernel: the kernel of the distance.
+        radius: as for `SphereKernel`.
+        **kwargs: as for any GPyTorch kernel.
     """
 
     def __init__(self, base_kernel: Kernel, radius: float = 6371.0, **kwargs: Any) -> None:

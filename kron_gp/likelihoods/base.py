@@ -15,10 +15,11 @@ _HERMITE = numpy.polynomial.hermite_e.hermegauss(60)
 
 
 class LogConcave(gpytorch.likelihoods.Likelihood):
-    """Subclass this and write `log_prob`; autograd supplies the derivatives, and any parameters are learned.
+    """Subclass this for a likelihood of your own, and write `log_prob`.
 
-    `mean`, `variance` and `cdf` are optional, and give the predictive distribution its moments and intervals.
-    In GPyTorch's variational objectives, pass a minibatch's `exposure=` or `trials=` as a keyword.
+    Autograd supplies the derivatives, and any parameters are learned. `mean`, `variance` and `cdf` are optional, and
+    give the predictive distribution its moments and intervals. In GPyTorch's variational objectives, pass a minibatch's
+    `exposure=` or `trials=` as a keyword.
     """
 
     max_plate_nesting = 1
@@ -41,11 +42,27 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         return self.unit is None
 
     def log_prob(self, y: Tensor, f: Tensor) -> Tensor:
-        """log p(y | f), elementwise and concave in f."""
+        """Evaluate log p(y | f), which must be concave in f.
+
+        Args:
+            y: the observations.
+            f: the latent values, which broadcast with them.
+
+        Returns:
+            One value for each element.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_prob(y, f).")
 
     def derivatives(self, y: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope of `log_prob` in f, and minus its curvature."""
+        """Differentiate `log_prob` in f. Override it for speed.
+
+        Args:
+            y: the observations.
+            f: the latent values.
+
+        Returns:
+            The slope, and minus the curvature.
+        """
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             y, at = (
@@ -65,24 +82,62 @@ class LogConcave(gpytorch.likelihoods.Likelihood):
         return None
 
     def check(self, y: Tensor) -> None:
-        """Raise a ValueError for impossible observations. Gaps are NaN."""
+        """Refuse impossible observations. By default there are none.
+
+        Args:
+            y: the observations, with NaN on the gaps.
+
+        Raises:
+            ValueError: if one is impossible.
+        """
 
     def informative(self) -> Tensor | None:
         """Cells that can carry information, if not all; the others become gaps."""
         return None
 
     def guess(self, y: Tensor) -> Tensor | None:
-        """A latent value that roughly explains each observation, for Newton's method to start from."""
+        """Suggest where Newton's method should start.
+
+        Args:
+            y: the observations.
+
+        Returns:
+            A latent value that roughly explains each, or None to start from the prior mean.
+        """
         return None
 
     def mean(self, f: Tensor) -> Tensor:
+        """Give the mean of an observation.
+
+        Args:
+            f: the latent values.
+
+        Returns:
+            E[y | f].
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define mean(f).")
 
     def variance(self, f: Tensor) -> Tensor:
+        """Give the variance of an observation.
+
+        Args:
+            f: the latent values.
+
+        Returns:
+            Var[y | f].
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define variance(f).")
 
     def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        """P(count <= y | f)."""
+        """Give the distribution function of a count.
+
+        Args:
+            y: whole numbers.
+            f: the latent values.
+
+        Returns:
+            P(count <= y | f).
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define cdf(y, f).")
 
     def distribution(self, f: Tensor) -> torch.distributions.Distribution:

@@ -29,10 +29,17 @@ class InDataUnits(LogConcave):
 
 
 class StudentT(InDataUnits):
-    """y = f + √noise · t, with `deg_free` > 2 degrees of freedom. Both are learned, and outliers lose their pull.
+    """Heavy-tailed noise, under which outliers lose their pull: y = f + √noise · t.
 
-    Its log density is not concave. It is a normal one whose precision varies, and W is that precision's expectation.
-    The methods' `spread` is a variance of f, for the lower bound that treats f and the precision as independent.
+    Its log density is not concave. It is a normal one whose precision varies, and that precision's expectation stands
+    in for the curvature. The methods' `spread` is a variance of f, for the lower bound that treats f and the precision
+    as independent.
+
+    Args:
+        noise: the starting squared scale. It is learned.
+        deg_free: the starting degrees of freedom, above 2. They are learned.
+        noise_prior: a GPyTorch prior on the former.
+        deg_free_prior: one on the latter.
     """
 
     deg_free = learned("deg_free")
@@ -67,9 +74,16 @@ class StudentT(InDataUnits):
 
 
 class Censored(InDataUnits):
-    """f plus Gaussian noise, seen only between the limits: a `y` at or beyond one says only that it lay beyond.
+    """f plus Gaussian noise, seen only between limits: a `y` at or beyond one says only that it lay beyond.
 
-    The limits broadcast to `y`. A cell with NaN for one has no such limit.
+    Args:
+        lower: the lower limits, which broadcast to `y`. A cell with NaN has none.
+        upper: the upper limits, likewise.
+        noise: the starting noise variance. It is learned.
+        noise_prior: a GPyTorch prior on it.
+
+    Raises:
+        ValueError: if neither limit is given.
     """
 
     def __init__(
@@ -124,7 +138,12 @@ class Censored(InDataUnits):
 
 
 class Gamma(LogConcave):
-    """Positive values with mean exp f and variance mean² / `concentration`, which is learned."""
+    """Positive values with the mean exp f and the variance mean² / concentration.
+
+    Args:
+        concentration: its starting value. It is learned.
+        concentration_prior: a GPyTorch prior on it.
+    """
 
     concentration = learned("concentration")
 

@@ -41,7 +41,14 @@ class _Counts(LogConcave):
 
 
 class Poisson(_Counts):
-    """y ~ Poisson(exposure · exp f). `exposure` broadcasts to `y`."""
+    """Counts: y ~ Poisson(exposure · exp f).
+
+    Args:
+        exposure: it broadcasts to `y`; by default one. Cells with none are gaps.
+
+    Raises:
+        ValueError: if it is negative or infinite.
+    """
 
     size_name = "exposure"
 
@@ -73,7 +80,13 @@ class Poisson(_Counts):
 
 
 class NegativeBinomial(Poisson):
-    """Mean m = exposure · exp f and variance m + m² / r, where the `dispersion` r is learned."""
+    """Counts with the mean m = exposure · exp f and the variance m + m² / dispersion.
+
+    Args:
+        exposure: as for `Poisson`.
+        dispersion: its starting value. It is learned.
+        dispersion_prior: a GPyTorch prior on it.
+    """
 
     dispersion = learned("dispersion")
 
@@ -108,7 +121,14 @@ class NegativeBinomial(Poisson):
 
 
 class Binomial(_Counts):
-    """y successes out of `trials`, each with probability sigmoid(f). `trials` broadcasts to `y`."""
+    """Successes, each with the probability sigmoid(f).
+
+    Args:
+        trials: whole numbers that broadcast to `y`. Cells with none are gaps.
+
+    Raises:
+        ValueError: if they are negative or fractional.
+    """
 
     size_name = "trials"
 

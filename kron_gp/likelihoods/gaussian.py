@@ -18,9 +18,13 @@ _REACH = 9.0  # how far an output's log noise may move from where the data put i
 
 
 class ScaledNoise(gpytorch.Module):
-    """Gaussian noise of variance ``noise * weights``: a learned scale times known weights that broadcast to `y`.
+    """Gaussian noise whose variance is a learned scale, `noise`, times known weights.
 
-    With `shape`, such as ``(1, 1, outputs)``, there is one learned scale for each of its entries.
+    Args:
+        weights: they broadcast to `y`.
+        shape: such as `(1, 1, outputs)`, for one learned scale in each of its entries.
+        noise_prior: a GPyTorch prior on the scale.
+        noise_constraint: a GPyTorch constraint on it.
     """
 
     def __init__(

@@ -44,7 +44,10 @@ def blended(plain: Posterior, wide: Tensor, refined: Posterior) -> tuple[Tensor,
 
 
 class FieldPosterior(Posterior):
-    """A `GridGP`'s posterior. `variance` is exact where that is affordable, else sampled: see `variance_error`."""
+    """The `Posterior` of a `GridGP`, from `predict` or `predict_at`.
+
+    Its `variance` is exact where that is affordable, and otherwise sampled: see `variance_error`.
+    """
 
     def __init__(
         self,
@@ -204,19 +207,37 @@ class FieldPosterior(Posterior):
         return mean, variance
 
     def exact_variance(self) -> Tensor:
-        """Exact values, which may cost one solve for each cell. They replace `variance`."""
+        """Find the exact variances, which may cost one solve for each cell. They replace `variance`.
+
+        Returns:
+            The variances.
+        """
         return self._set_variance(lambda field, target: (v := field.exact_variance(target), torch.zeros_like(v)))
 
     def sampled_variance(self, samples: int = VARIANCE_SAMPLES, generator: torch.Generator | None = None) -> Tensor:
-        """An estimate whose error falls as 1 / √samples. It replaces `variance` and `variance_error`."""
+        """Estimate the variances from draws. They replace `variance` and `variance_error`.
+
+        Args:
+            samples: how many draws. The error falls as one over their square root.
+            generator: the source of random numbers; by default a fixed one.
+
+        Returns:
+            The variances.
+        """
         check_count("samples", samples, 2)
         return self._set_variance(partial(sampled_variance, count=samples, source=generator))
 
     def variance_within(self, effort: float) -> Tensor:
-        """The best variances for about `effort` of the seconds of `plan()`. They replace `variance` and its error.
+        """Find the best variances within a budget. They replace `variance` and `variance_error`.
 
         They are exact if that is affordable. Otherwise they come from a few draws, which on the training grid are
         pooled among nearby steps of the last axis.
+
+        Args:
+            effort: about how many of the seconds of `plan()` to spend.
+
+        Returns:
+            The variances.
         """
         if not effort > 0:
             raise ValueError(f"effort must be positive, not {effort}.")
@@ -237,17 +258,29 @@ class FieldPosterior(Posterior):
         return self._each(lambda field, _: field.planned.solver.solve(columns, rtol=tolerance))[0].view(values.shape)
 
     def solve(self, values: Any, tolerance: float | None = None) -> Tensor:
-        """C⁻¹ values, where C is the covariance of the observations: the weights of generalised least squares.
+        """Apply the inverse of the observations' covariance, as generalised least squares needs.
 
-        values: ``(..., *y.shape)``. Those on the gaps are ignored, and the result is zero there.
-        tolerance: as for `predict`.
+        Args:
+            values: `(..., *y.shape)`. Those on the gaps are ignored.
+            tolerance: as for `predict`.
+
+        Returns:
+            C⁻¹ values, with zeros on the gaps.
+
+        Raises:
+            ValueError: if the model has a batch, or a value on an observed cell is not finite.
         """
         return self._solved(values, tolerance).to(self._y.dtype)
 
     def smooth(self, values: Any, tolerance: float | None = None) -> Tensor:
-        """The posterior mean here, ``(..., *shape)``, that other `values` would give under a prior mean of zero.
+        """Predict from other data with the same gaps, under a prior mean of zero.
 
-        The arguments are as for `solve`.
+        Args:
+            values: as for `solve`.
+            tolerance: as for `predict`.
+
+        Returns:
+            The posterior means here, `(..., *shape)`.
         """
         solved = self._solved(values, tolerance)
         means = self._each(lambda field, target: target.project(solved.reshape(-1, *field.system.shape)))[0]
@@ -255,7 +288,15 @@ class FieldPosterior(Posterior):
 
     @torch.no_grad()
     def deviations(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """Joint draws with a mean of zero and the covariance `covariance`, in float64."""
+        """Draw jointly with a mean of zero and the covariance `covariance`.
+
+        Args:
+            n: how many draws.
+            generator: the source of random numbers, if not torch's global one.
+
+        Returns:
+            `(n, *shape)`, in float64.
+        """
 
         def work(field: Field, target: Target) -> Tensor:
             count = n * len(field.members) // field.system.members

@@ -59,21 +59,41 @@ from .tracked import Tracked
 
 
 class GridGP(OnAxes):
-    """A Gaussian process on the product of `axes`, observed where `y` is not NaN.
+    """A Gaussian process on the product of some axes, observed where `y` is not NaN.
 
-    axes: for each axis its coordinates, ``(n_i,)`` or ``(n_i, d_i)``, in any order and spacing. The likelihood is
-        differentiable in an axis that requires a gradient, and one that is a `Parameter` is learned with the rest.
-    y: ``(*batch, n_1, ..., n_k)``. The model takes its device and floating dtype, and does not rescale it.
-        A grid or a batch member that is all gaps has the prior as its posterior, and a log likelihood of zero.
-    kernel: sums, products and scalings of `KroneckerKernel`s, and of kernels whose `active_dims` name the columns of
-        one axis. A factor whose `active_dims` or `ard_num_dims` cover several neighbouring line axes spans them.
-    likelihood: Gaussian by default. The tasks of a `MultitaskGaussianLikelihood` lie along the last axis of that
-        length. One from `kron_gp.likelihoods` needs an approximation.
-    solver: from `kron_gp.solvers`, or None to choose.
-    logdet: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
-    inference: that approximation, "laplace" or "variational". The latter costs more, and suits sparse counts.
-    shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
-    group: the process group of those ranks, if not the default one.
+    Args:
+        axes: for each axis its coordinates, `(n_i,)` or `(n_i, d_i)`, in any order and spacing. The likelihood is
+            differentiable in an axis that requires a gradient, and one that is a `Parameter` is learned with the rest.
+        y: `(*batch, n_1, ..., n_k)`. The model takes its device and floating dtype, and does not rescale it. Integers
+            become float64. A grid or a batch member that is all gaps has the prior as its posterior, and a log
+            likelihood of zero.
+        kernel: sums, products and scalings of `KroneckerKernel`s, and of kernels whose `active_dims` name the columns
+            of one axis. A factor whose `active_dims` or `ard_num_dims` cover several neighbouring axes of one column
+            each spans them.
+        likelihood: Gaussian by default. The tasks of a `MultitaskGaussianLikelihood` lie along the last axis of that
+            length. One from `kron_gp.likelihoods` needs an approximation.
+        mean: a GPyTorch mean or a `CovariateMean`; by default a constant.
+        solver: from `kron_gp.solvers`, or None to choose.
+        logdet: how the log-determinant is found: "auto" (exact where affordable), "lanczos", "nystrom" or "fiedler".
+        inference: the approximation, "laplace" or "variational". The latter costs more, and suits sparse counts.
+        shard: under `torch.distributed`, the axis along which each rank passes only its own block of `axes` and `y`.
+        group: the process group of those ranks, if not the default one.
+
+    Attributes:
+        diagnostics: what the latest `log_marginal_likelihood()` ran.
+
+    Raises:
+        ValueError: if `y` does not suit the axes or the likelihood, or the kernel is no sum of products over the axes.
+        TypeError: if the kernel, the likelihood or the mean is of another kind.
+
+    Examples:
+        >>> import numpy, kron_gp as kg
+        >>> from gpytorch.kernels import MaternKernel, ScaleKernel
+        >>> y = numpy.sin(numpy.arange(6)[:, None] + numpy.arange(20) / 3)
+        >>> y[2, 5:9] = numpy.nan
+        >>> model = kg.GridGP([range(6), range(20)], y, ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())))
+        >>> model.predict().mean.shape
+        torch.Size([6, 20])
     """
 
     def __init__(
@@ -175,10 +195,24 @@ class GridGP(OnAxes):
     def from_points(
         cls, points: Any, y: Any, kernel: Kernel, widths: Sequence[int] | None = None, **options: Any
     ) -> Self:
-        """A model of values at ``n x d`` rows. Axis i takes the next `widths[i]` columns; by default (x..., t).
+        """Make a model from rows of coordinates that lie on a grid, or mostly so.
 
         An exposure, trials, limits, noise or covariates may have a value for each row. They are unknown on the gaps.
         Where rows repeat, so do the points of one axis.
+
+        Args:
+            points: `(n, d)`, in any order.
+            y: `(n,)`.
+            kernel: as for `GridGP`.
+            widths: how many columns each axis takes, in turn. By default the last column is one axis, and the others
+                another.
+            **options: the other arguments of `GridGP`.
+
+        Returns:
+            The model on the grid of the rows' distinct coordinates.
+
+        Raises:
+            MemoryError: if that grid is too large, as it is where the rows share few coordinates.
         """
         y, rows = inputs.floating(y), as_tensor(points, "points")
         if rows.dim() != 2 or y.shape != rows.shape[:1]:
@@ -203,9 +237,12 @@ class GridGP(OnAxes):
 
         After a change to a few cells, the next prediction reuses the set-up of the last one.
 
-        y: ``(*batch, *grid)``, with NaN on the gaps. It takes the model's device and dtype, and may require a gradient.
+        Args:
+            y: `(*batch, *grid)`, with NaN on the gaps. It takes the model's device and dtype, and may require a
+                gradient.
 
-        Raises a ValueError, and keeps the old data, if `y` does not suit the axes, the likelihood or the mean.
+        Raises:
+            ValueError: if `y` does not suit the axes, the likelihood or the mean. The old data are kept.
         """
         if self._sharding is not None:
             raise ValueError("A sharded model cannot take new data. Make a new one with the same modules.")
@@ -284,10 +321,17 @@ class GridGP(OnAxes):
 
     @uncompiled
     def log_marginal_likelihood(self) -> Tensor:
-        """log p(y) in nats, constants included and priors excluded; one value for each batch member.
+        """Evaluate log p(y), with its constants and without the priors. It has first derivatives.
 
-        With `inference="variational"` it is a lower bound. Differentiable once. If it is an estimate,
-        `diagnostics.standard_error` says how good a one.
+        With `inference="variational"` it is a lower bound. If it is an estimate, `diagnostics.standard_error` says how
+        good a one.
+
+        Returns:
+            Nats for all the data together, with one value for each batch member.
+
+        Raises:
+            ConvergenceError: if no method reached its tolerance.
+            MemoryError: if no method fits in memory.
         """
         with in_float64(self) as model:
             found = evidence(model.as_problem(), None if self.has_gaussian_noise else self._warm)
@@ -315,9 +359,13 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     def plan(self, tolerance: float | None = None) -> Plan:
-        """What will run at the present hyperparameters, and why. For a batch, it is for the first run of members.
+        """Say what will run at the present hyperparameters, and why.
 
-        tolerance: as for `predict`.
+        Args:
+            tolerance: as for `predict`.
+
+        Returns:
+            The plan, which prints as a table. If a batch is solved in parts, it is for the first.
         """
         with self.together(), in_float64(self) as model:
             return plan(replace(model.as_problem(), tolerance=tolerance))
@@ -361,13 +409,21 @@ class GridGP(OnAxes):
         tolerance: float | None = None,
         differentiable: bool = False,
     ) -> Posterior:
-        """The latent posterior on a grid.
+        """Predict on a grid.
 
-        axes: by default the training axes. None among them keeps that training axis.
-        covariates: those of a `CovariateMean` on that grid.
-        tolerance: the relative residual at which iterative solves may stop, in place of the solver's 1e-6.
-        differentiable: whether the mean, variance and samples carry gradients to the hyperparameters, the prior mean,
-            the axes and `y`. The gradient of a variance takes one solve for each cell that it is asked for.
+        Args:
+            axes: by default the training axes. None among them keeps that training axis.
+            covariates: those of a `CovariateMean` on that grid.
+            tolerance: the relative residual at which iterative solves may stop, in place of the solver's 1e-6.
+            differentiable: whether the mean, variance and samples carry gradients to the hyperparameters, the prior
+                mean, the axes and `y`. The gradient of a variance takes one solve for each cell that it is asked for.
+
+        Returns:
+            The posterior of the latent field: a `FieldPosterior`, or with a `Categorical` one that has the classes
+                first.
+
+        Raises:
+            ValueError: if the axes or the covariates do not match the model's.
         """
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}.")
@@ -376,10 +432,19 @@ class GridGP(OnAxes):
         return self._tracked(posterior, axes) if differentiable else posterior
 
     def predict_at(self, points: Any, *, covariates: Any = None, differentiable: bool = False) -> Posterior:
-        """The latent posterior at ``n x d`` rows, whose columns are those of the axes side by side.
+        """Predict at scattered points.
 
-        If `points` require gradients, its mean, variance and samples are differentiable in them.
-        `covariates` and `differentiable` are as for `predict`.
+        Args:
+            points: `(n, d)`, with the columns of the axes side by side. If they require gradients, the mean, variance
+                and samples are differentiable in them.
+            covariates: those of a `CovariateMean` at those points.
+            differentiable: as for `predict`.
+
+        Returns:
+            The posterior of the latent field, as from `predict`.
+
+        Raises:
+            ValueError: if the columns or the covariates do not match the model's.
         """
         posterior = self.posterior_at(Locations.points(self.axes, points, covariates))
         if differentiable:
@@ -390,11 +455,16 @@ class GridGP(OnAxes):
         return posterior
 
     def leave_one_out(self) -> Predictive:
-        """The distribution of each observation given all the others, shaped like `y` and NaN on the gaps.
+        """Predict each observation from all the others, with the hyperparameters and the mean as they are.
 
-        It costs one pass of variances, and holds the hyperparameters and the mean as they are. With a likelihood that
-        is not Gaussian, the other observations enter through their Gaussian approximation. It warns if the variances
-        have to be sampled.
+        It costs one pass of variances, and warns if they have to be sampled. With a likelihood that is not Gaussian,
+        the other observations enter through their Gaussian approximation.
+
+        Returns:
+            The distributions, shaped like `y` and NaN on the gaps.
+
+        Raises:
+            ValueError: for a sharded model, or one with a `Categorical` likelihood.
         """
         self.require_one_field("leave_one_out()")
         if self._sharding is not None:
@@ -403,7 +473,15 @@ class GridGP(OnAxes):
 
     @torch.no_grad()
     def stream(self) -> Stream:
-        """A Kalman filter that has seen the training data, to update with later steps and to forecast from."""
+        """Start a Kalman filter on the training data.
+
+        Returns:
+            The filter, to update with later steps and to forecast from.
+
+        Raises:
+            ValueError: unless the noise is Gaussian, the time kernel has a state-space form, and the grid is not
+                sharded.
+        """
         if not self.has_gaussian_noise or self._sharding:
             raise ValueError("stream() needs a Gaussian likelihood, and a grid that is not sharded.")
         if self.factor_spans().joined:

@@ -15,11 +15,17 @@ from ..migration import complete_state
 
 
 class CovariateMean(Mean):
-    """``bias + covariates @ weights``, where `covariates` is ``(..., p)`` and broadcasts to ``(*grid, p)``.
+    """A prior mean of `bias + covariates @ weights`, for a `GridGP`.
 
-    They may be NaN on a gap, whose predicted mean is then NaN too.
-    Away from the training grid, pass the covariates there: ``model.predict(axes, covariates=...)``.
-    Posteriors allow for the uncertainty of the `weights` and the `bias`, unless those are frozen.
+    Posteriors allow for the uncertainty of the `weights` and the `bias`, unless those are frozen. Away from the
+    training grid, pass the covariates there: `model.predict(axes, covariates=...)`.
+
+    Args:
+        covariates: `(..., p)`, which broadcasts to `(*grid, p)`. They may be NaN on a gap, whose predicted mean is then
+            NaN too.
+
+    Raises:
+        ValueError: if they are infinite, or have no last dimension.
     """
 
     def __init__(self, covariates: Any) -> None:

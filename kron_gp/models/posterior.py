@@ -19,7 +19,14 @@ from .totals import SampledTotal, Total
 
 
 class Posterior(ABC):
-    """The latent field given the data. Later changes to the model do not affect it."""
+    """The latent field given the data: the value in each cell before noise.
+
+    Each part is worked out when it is first read. Later changes to the model do not affect it. It has no gradient
+    unless `predict` or `predict_at` says so.
+
+    Attributes:
+        shape: the batch's, and then that of the grid or the points.
+    """
 
     def __init__(self, where: Locations, y: Tensor, likelihood: Any) -> None:
         self._where, self._y, self._likelihood = where, y, likelihood
@@ -28,11 +35,13 @@ class Posterior(ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """The mean in each cell."""
 
     @property
     @abstractmethod
-    def variance(self) -> Tensor: ...
+    def variance(self) -> Tensor:
+        """The variance in each cell, without noise."""
 
     @property
     def variance_error(self) -> Tensor:
@@ -41,6 +50,7 @@ class Posterior(ABC):
 
     @property
     def stddev(self) -> Tensor:
+        """The square root of `variance`."""
         return self.variance.sqrt()
 
     @abstractmethod
@@ -48,7 +58,15 @@ class Posterior(ABC):
 
     @torch.no_grad()
     def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
-        """`n` joint draws of the field, ``(n, *shape)``, with random numbers from `generator` if given."""
+        """Draw the field jointly.
+
+        Args:
+            n: how many draws.
+            generator: the source of random numbers, if not torch's global one.
+
+        Returns:
+            `(n, *shape)`.
+        """
         check_count("n", n)
         memory.require(16 * n * self.shape.numel(), self._y.device, f"{n:,} samples of shape {tuple(self.shape)}")
         return self._sample(n, generator).to(self._y.dtype)
@@ -61,10 +79,17 @@ class Posterior(ABC):
         return noise_variance(self._likelihood, self._y.shape, len(self._where.training))
 
     def predictive(self, **known: Any) -> Predictive:
-        """The distribution of new observations here.
+        """Give the distribution of new observations here.
 
-        It has `.mean`, `.variance`, `.interval()`, `.log_prob(y)`, `.sample(n)`.
-        It uses the model's `noise`, `exposure`, `trials` or limits; pass that keyword where they do not carry over.
+        Args:
+            **known: `noise`, `exposure`, `trials`, `lower` or `upper`, as the likelihood has them. By default the
+                model's own.
+
+        Returns:
+            The distribution.
+
+        Raises:
+            ValueError: if the model's own values belong to the training grid, and none are given for this one.
         """
         likelihood = self._likelihood
         parts = likelihood.likelihoods if isinstance(likelihood, ByOutput) else [likelihood]
@@ -148,9 +173,13 @@ class Posterior(ABC):
         return (weights * values.masked_fill(weights == 0, 0)).flatten(-len(self._where.shape)).sum(-1)
 
     def total(self, weights: Any = None) -> Total:
-        """The weighted sum over the cells: of the field or, behind a log or logit link, of `rate`.
+        """Sum over the cells: the field or, behind a log or logit link, `rate`.
 
-        weights: they broadcast to `shape`; by default ones. With exposures, the total is the expected count.
+        Args:
+            weights: they broadcast to `shape`; by default ones. With exposures, the total is the expected count.
+
+        Returns:
+            The distribution of the sum.
         """
         values = self._weights(weights)
         unit = self._here(self._likelihood, self._one_unit) if self.has_link else None

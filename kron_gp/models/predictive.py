@@ -25,14 +25,30 @@ def _nodes(first: int, stop: int, step: float, like: Tensor) -> Iterator[Tensor]
 
 
 class Predictive(ABC):
-    """The distribution of a new observation in each cell, with its `mean` and `variance`."""
+    """The distribution of a new observation in each cell.
+
+    Attributes:
+        mean: its mean in each cell.
+        variance: its variance, with the noise.
+    """
 
     mean: Tensor
     variance: Tensor
     sampler: Callable[[int, torch.Generator | None], Tensor] | None = None  # of joint draws, from the posterior
 
     def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
-        """`n` joint draws of new observations, ``(n, *shape)``, with random numbers from `generator` if given."""
+        """Draw new observations jointly.
+
+        Args:
+            n: how many draws.
+            generator: the source of random numbers, if not torch's global one.
+
+        Returns:
+            `(n, *shape)`.
+
+        Raises:
+            ValueError: if the distribution is known only cell by cell, as that of `leave_one_out` is.
+        """
         if self.sampler is None:
             raise ValueError("This distribution is known only cell by cell. Draw from posterior.predictive().")
         return self.sampler(n, generator)
@@ -45,17 +61,32 @@ class Predictive(ABC):
 
     @property
     def stddev(self) -> Tensor:
+        """The square root of `variance`."""
         return self.variance.sqrt()
 
     @torch.no_grad()
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The central interval. For counts it includes both ends, and so holds at least `level`."""
+        """Find each cell's central interval.
+
+        Args:
+            level: the probability that it holds. For counts it includes both ends, and so holds at least that.
+
+        Returns:
+            The lower ends and the upper ends.
+        """
         check_level(level)
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     @torch.no_grad()
     def log_prob(self, y: Any) -> Tensor:
-        """Each cell's log predictive density, NaN where `y` is."""
+        """Score observations, each by itself.
+
+        Args:
+            y: they broadcast to the shape of `mean`.
+
+        Returns:
+            Each cell's log density or log probability, NaN where `y` is.
+        """
         return self._log_prob(as_tensor(y, "y"))
 
 
@@ -260,7 +291,16 @@ class JoinedPredictive(Predictive):
 
 
 def predictive_of(latent: Tensor, latent_variance: Tensor, likelihood: LogConcave) -> Predictive:
-    """The distribution of observations under `likelihood`, where the field is N(`latent`, `latent_variance`)."""
+    """Make the distribution of observations from any latent means and variances.
+
+    Args:
+        latent: the field's mean in each cell.
+        latent_variance: its variance.
+        likelihood: from `kron_gp.likelihoods`.
+
+    Returns:
+        The distribution, cell by cell.
+    """
     if isinstance(likelihood, ByOutput):
         members, owned = zip(*likelihood.members(), strict=True)
         each = zip(members, owned, strict=True)

@@ -28,7 +28,11 @@ class Forecast:
 
 
 class Stream:
-    """A Kalman filter at the latest time seen. An update costs the same however long the past is."""
+    """A Kalman filter at the latest time seen, from `GridGP.stream`. An update costs the same however long the past is.
+
+    Attributes:
+        log_marginal_likelihood: of all the data so far.
+    """
 
     def __init__(self, model: Any) -> None:
         if not isinstance(model.solver, StateSpace):
@@ -79,7 +83,20 @@ class Stream:
 
     @torch.no_grad()
     def update(self, times: Any, y: Any, *, noise: Any = None, covariates: Any = None) -> Tensor:
-        """Take in later steps, shaped like the model's `y` with those `times`. Returns their log predictive density."""
+        """Take in later steps.
+
+        Args:
+            times: the new times, none of them before `time`.
+            y: their values, shaped like the model's `y` but for those times.
+            noise: their noise variances, if the model's are known for each cell.
+            covariates: those of a `CovariateMean` then.
+
+        Returns:
+            The log predictive density of `y`.
+
+        Raises:
+            ValueError: if a time is in the past, or `y` has another shape.
+        """
         where, y = self._later(times, covariates), inputs.floating(y).to(self._model.y.device)
         inputs.check_shape(y, where.axes)
         if y.shape[: -len(where.axes)] != self._problem.batch:
@@ -97,6 +114,15 @@ class Stream:
 
     @torch.no_grad()
     def forecast(self, times: Any, *, covariates: Any = None) -> Forecast:
+        """Predict at the model's sites.
+
+        Args:
+            times: the times, none of them before `time`.
+            covariates: those of a `CovariateMean` then.
+
+        Returns:
+            The posterior of the latent field.
+        """
         where = self._later(times, covariates)
         space = [size for axis, size in enumerate(where.shape) if axis != self.axis]
         means, variances = [], []

@@ -15,13 +15,18 @@ _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_CELLS = 400, 4000, 2**25
 
 
 class Total(ABC):
-    """A weighted sum of the field or of its rate. `mean` and `stddev` have one value for each batch member."""
+    """A weighted sum of the field or of its rate, from `Posterior.total`.
+
+    Attributes:
+        mean: one value for each batch member.
+    """
 
     mean: Tensor
 
     @property
     @abstractmethod
-    def stddev(self) -> Tensor: ...
+    def stddev(self) -> Tensor:
+        """The standard deviation of the sum."""
 
     @property
     def stddev_error(self) -> Tensor:
@@ -35,12 +40,27 @@ class Total(ABC):
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor: ...
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central interval that holds the total with the probability `level`."""
+        """Find the central interval.
+
+        Args:
+            level: the probability that it holds the sum.
+
+        Returns:
+            The lower end and the upper end.
+        """
         check_level(level)
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
     def sample(self, n: int = 1, generator: torch.Generator | None = None) -> Tensor:
-        """`n` draws of the total, ``(n, *batch)``, with random numbers from `generator` if given."""
+        """Draw the sum.
+
+        Args:
+            n: how many draws.
+            generator: the source of random numbers, if not torch's global one.
+
+        Returns:
+            `(n, *batch)`.
+        """
         check_count("n", n)
         return self._sample(n, generator)
 

@@ -14,9 +14,14 @@ from .selection import SelectionMaskedLinearOperator
 
 
 class FillGapsLinearOperator(StructuredOperator):
-    """(C⁻¹)_ZZ: the inverse of the complete grid's covariance `base`, on the `gaps` (a mask or flat positions).
+    """The inverse of a complete grid's covariance C, on the rows and columns of the gaps.
 
-    Its inverse is the covariance of the gaps given the observed cells X, and log|C_XX| = log|C| + its logdet.
+    Its own inverse is the covariance of the gaps given the observed cells X, and log|C_XX| is log|C| plus its
+    log-determinant.
+
+    Args:
+        base: C, a `KroneckerSumPlusDiagLinearOperator`.
+        gaps: a boolean mask over the grid, or flat positions.
     """
 
     def __init__(self, base: KroneckerSumPlusDiagLinearOperator, gaps: Tensor | Cells) -> None:
@@ -47,7 +52,14 @@ class FillGapsLinearOperator(StructuredOperator):
         return SelectionMaskedLinearOperator(base, mask)
 
     def fill(self, y: Tensor) -> Tensor:
-        """``(*batch, cells)`` with its gaps replaced by their posterior mean."""
+        """Fill the gaps of a grid's values.
+
+        Args:
+            y: `(*batch, cells)`.
+
+        Returns:
+            `y`, with the gaps replaced by their posterior mean.
+        """
         observed = self._observed(self.base)
         weights = observed.rows.spread(observed.solve(y[..., observed.rows.index, None]), y.shape[-1])
         filled = self.base._matmul(weights)[..., self.gaps.index, 0]

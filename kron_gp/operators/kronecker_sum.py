@@ -22,13 +22,22 @@ from .systems import AllCells, Rows, SystemOperator
 
 
 class KroneckerSumPlusDiagLinearOperator(SystemOperator):
-    """Σ_d scales[d] · (K_d1 ⊗ ... ⊗ K_dk) + diag(diag): a sum of Kronecker *products*, not the "Kronecker sum".
+    """Σ_d scales[d] · (K_d1 ⊗ ... ⊗ K_dk) + diag(diag): a sum of Kronecker products, and not the "Kronecker sum".
 
-    >>> KroneckerSumPlusDiagLinearOperator([[A1, B1], [A2, B2]], diag=0.1)
+    Rows count through the grid in C order.
 
-    Factors are ``(*batch, n_i, n_i)``, and rows count through the grid in C order. `diag` is a number,
-    ``(*batch, 1)`` or ``(*batch, cells)``. Without it, factors may be rectangular.
-    `solver` and `logdet` are as for `GridGP`.
+    Args:
+        terms: for each term, its factors `(*batch, n_i, n_i)`. Without a `diag` they may be rectangular.
+        diag: a number, `(*batch, 1)` or `(*batch, cells)`.
+        scales: one for each term; by default ones.
+        solver: as for `GridGP`.
+        logdet: as for `GridGP`.
+
+    Examples:
+        >>> import torch, kron_gp as kg
+        >>> factors = [torch.eye(3) + 0.5, torch.eye(4) + 0.2]
+        >>> kg.operators.KroneckerSumPlusDiagLinearOperator([factors], diag=0.1).solve(torch.ones(12, 1)).shape
+        torch.Size([12, 1])
     """
 
     def __init__(

@@ -16,10 +16,14 @@ from .systems import SystemOperator
 
 
 class SelectionMaskedLinearOperator(SystemOperator):
-    """``base[rows][:, cols] + diag(diag)``: the covariance of the observed cells of a grid with gaps.
+    """`base[rows][:, cols] + diag(diag)`: the covariance of the observed cells of a grid with gaps.
 
-    `rows` is a boolean mask over the grid, or flat positions in any order, repeats allowed; the batch shares it.
-    `cols` defaults to `rows`. `diag` has one value, or one for each row.
+    Args:
+        base: the complete grid's operator.
+        *rebuilt: `rows`, `cols` and `diag`, if they are given by position.
+        rows: a boolean mask over the grid, or flat positions in any order, repeats allowed. The batch shares it.
+        cols: the same for the columns; by default `rows`.
+        diag: one value, or one for each row.
     """
 
     def __init__(

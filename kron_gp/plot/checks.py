@@ -13,12 +13,14 @@ _MOST_POINTS = 5000
 
 
 def held_out(result: CrossValidation | Predictive, y: Any = None) -> Any:
-    """Held-out observations against their predictions, their standardised errors, and the intervals' coverage.
+    """Draw held-out observations against their predictions, their standardised errors, and the intervals' coverage.
 
-    result: of `cross_validate`, or of `GridGP.leave_one_out`.
-    y: the observations, which the latter needs.
+    Args:
+        result: of `cross_validate`, or of `GridGP.leave_one_out`.
+        y: the observations, which the latter needs.
 
-    Returns a matplotlib figure.
+    Returns:
+        A matplotlib figure.
     """
     if y is None and not isinstance(result, CrossValidation):
         raise ValueError("Pass the observations too: held_out(model.leave_one_out(), model.y).")

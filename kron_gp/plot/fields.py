@@ -51,10 +51,16 @@ class _View:
 def series(
     model: Any, site: int | tuple[int, ...] | None = None, *, posterior: Any = None, variable: str | None = None
 ) -> Any:
-    """One site's observations, mean and 95% predictive band.
+    """Draw one site's observations, mean and 95% predictive band.
 
-    `site` indexes the space axes; by default it is one with some gaps.
-    `model` is a `GridGP`, `GPFA` or `Filler`. Pass its `predict()` or `fill()` as `posterior` to save computing it.
+    Args:
+        model: a `GridGP`, a `GPFA` or a `Filler`.
+        site: an index into the space axes; by default a site with some gaps.
+        posterior: its `predict()` or `fill()`, to save computing that.
+        variable: which of a `Filler`'s variables.
+
+    Returns:
+        A matplotlib figure.
     """
     view = _View(model, posterior, variable)
     if site is None:
@@ -72,7 +78,17 @@ def series(
 
 
 def maps(model: Any, step: int | None = None, *, posterior: Any = None, variable: str | None = None) -> Any:
-    """Data, mean and latent deviation at one time `step`; without one, at the last, or whole for a plain 2-D grid."""
+    """Draw the data, the mean and the latent deviation as maps.
+
+    Args:
+        model: a `GridGP`, a `GPFA` or a `Filler`.
+        step: the time step; by default the last. A plain 2-D grid is then drawn whole.
+        posterior: its `predict()` or `fill()`, to save computing that.
+        variable: which of a `Filler`'s variables.
+
+    Returns:
+        A matplotlib figure.
+    """
     view = _View(model, posterior, variable)
     whole = step is None and len(view.space) == 1 and view.space[0].shape[1] == 1 and view.times.dtype.kind in "iuf"
     if not view.space:

@@ -19,7 +19,14 @@ from .canvas import draw_map, panel_grid, to_array
 
 @torch.no_grad()
 def kernels(model: GridGP | GPFA | Filler) -> Any:
-    """For each axis, every term's correlation against distance; below it, for an ordered line, the spectrum."""
+    """Draw each term's correlation against distance along each axis, and for an ordered axis its spectrum too.
+
+    Args:
+        model: a `GridGP`.
+
+    Returns:
+        A matplotlib figure.
+    """
     inner = (model.recipe.model if isinstance(model, Filler) else model).snapshot()
     compiled = [on_axes(kernel, inner.axes) for kernel in (inner.kernel if isinstance(inner, GPFA) else [inner.kernel])]
     terms, axes = [leaf for leaves, _ in compiled for leaf in leaves], compiled[0][1].axes(inner.axes)
@@ -53,7 +60,16 @@ def kernels(model: GridGP | GPFA | Filler) -> Any:
 
 
 def factors(model: GPFA, count: int = 4, *, rotate: bool = True) -> Any:
-    """The leading components: each one's pattern in space, and its time course with two standard deviations."""
+    """Draw a `GPFA`'s leading components: each one's pattern in space, and its time course with two deviations.
+
+    Args:
+        model: a fitted `GPFA`.
+        count: how many components.
+        rotate: as for `GPFA.components`.
+
+    Returns:
+        A matplotlib figure.
+    """
     found = model.components(rotate)
     count = min(count, len(found.explained))
     if count < 1:
@@ -78,7 +94,14 @@ def factors(model: GPFA, count: int = 4, *, rotate: bool = True) -> Any:
 
 
 def history(result: FitResult) -> Any:
-    """The objective at each step of a fit, and how far below its final value it was."""
+    """Draw the objective at each step of a fit, and how far below its final value it was.
+
+    Args:
+        result: of `fit`.
+
+    Returns:
+        A matplotlib figure.
+    """
     figure, ((left, right),) = panel_grid(1, 2, 9, 3)
     values = numpy.array(result.history)
     left.plot(values, ".-")

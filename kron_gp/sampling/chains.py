@@ -130,14 +130,28 @@ def gibbs(
     checkpoint_seconds: float = 60.0,
     progress: bool = True,
 ) -> GibbsResult:
-    """Draw `draws` sets of hyperparameters and fields in each chain. `model` itself is left as it is.
+    """Sample the hyperparameters and the fields from their exact posterior. The model itself is left as it is.
 
     It warns if the chains have not mixed.
 
-    method: "collapsed" samples hyperparameters with the fields integrated out, which needs the exact marginal
-        likelihood; "whitened" needs only solves, and its warm-up starts near the mode; "auto" prefers the first.
-    checkpoint: a file to write now and then, and to resume from if it exists. A resumed run, which may ask for
-        more draws, gives the same chains as an unbroken one.
+    Args:
+        model: a `GridGP` with Gaussian noise, no batch and no shards.
+        draws: how many to keep in each chain.
+        warmup: how many sweeps to discard first.
+        chains: how many chains.
+        seed: for the random numbers.
+        method: "collapsed" integrates the fields out, which needs the exact marginal likelihood. "whitened" needs only
+            solves, and its warm-up starts near the mode. "auto" prefers the first.
+        checkpoint: a file to write now and then, and to resume from if it exists. A resumed run, which may ask for more
+            draws, gives the same chains as an unbroken one.
+        checkpoint_seconds: the time between writes.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The draws, and the field's moments.
+
+    Raises:
+        ValueError: for any other kind of model, or a checkpoint of another run.
     """
     _check(model, draws, warmup, chains, method)
     model = copy.deepcopy(model, {id(model.y): model.y})

@@ -38,9 +38,10 @@ class Moments:
 
 
 class GibbsResult:
-    """`samples` maps each hyperparameter's name to its ``(chains, draws, ...)`` values.
+    """The draws of `gibbs`.
 
-    `mean`, `variance`, `term_means` and `term_variances` are Monte Carlo moments on the training grid.
+    Attributes:
+        method: the one that ran, "collapsed" or "whitened".
     """
 
     def __init__(self, model: GridGP, vectors: Tensor, moments: Moments, method: str) -> None:
@@ -59,6 +60,7 @@ class GibbsResult:
     @cached_property
     @torch.no_grad()
     def samples(self) -> dict[str, Tensor]:
+        """Each hyperparameter's draws by its name, `(chains, draws, ...)`."""
         draws: dict[str, list[Tensor]] = {}
         for vector in self._vectors.flatten(0, 1):
             self._parameters.set(vector)
@@ -71,18 +73,22 @@ class GibbsResult:
 
     @property
     def mean(self) -> Tensor:
+        """The field's posterior mean on the training grid."""
         return self._moments.means[-1].to(self.model.y.dtype)
 
     @property
     def variance(self) -> Tensor:
+        """The field's posterior variance on the training grid."""
         return self._variances(slice(-1, None))[0]
 
     @property
     def term_means(self) -> Tensor:
+        """Each term's posterior mean, `(terms, *grid)`."""
         return torch.stack(self._moments.means[:-1]).to(self.model.y.dtype)
 
     @property
     def term_variances(self) -> Tensor:
+        """Each term's posterior variance, `(terms, *grid)`."""
         return self._variances(slice(-1))
 
     def _averaged(self, where: Locations, draws: int) -> Posterior:
@@ -97,14 +103,37 @@ class GibbsResult:
         return MixturePosterior(where, self.model, component, len(chosen))
 
     def predict(self, axes: Sequence[Any] | None = None, *, draws: int = 32, covariates: Any = None) -> Posterior:
-        """The latent posterior on any grid, averaged over `draws` evenly spaced hyperparameter draws."""
+        """Predict on a grid, averaging over the hyperparameters.
+
+        Args:
+            axes: as for `GridGP.predict`.
+            draws: how many of the draws to use, evenly spaced.
+            covariates: those of a `CovariateMean` on that grid.
+
+        Returns:
+            The posterior of the latent field.
+        """
         return self._averaged(Locations.grid(self.model.axes, axes, covariates), draws)
 
     def predict_at(self, points: Any, *, draws: int = 32, covariates: Any = None) -> Posterior:
+        """Predict at scattered points, averaging over the hyperparameters.
+
+        Args:
+            points: as for `GridGP.predict_at`.
+            draws: how many of the draws to use, evenly spaced.
+            covariates: those of a `CovariateMean` at those points.
+
+        Returns:
+            The posterior of the latent field.
+        """
         return self._averaged(Locations.points(self.model.axes, points, covariates), draws)
 
     def to_arviz(self) -> Any:
-        """The draws for `arviz.ess`, `arviz.rhat` and plots: a `DataTree`, or an `InferenceData` before ArviZ 1."""
+        """Convert the draws for `arviz.ess`, `arviz.rhat` and ArviZ's plots.
+
+        Returns:
+            A `DataTree`, or an `InferenceData` before ArviZ 1.
+        """
         arviz = extra("arviz", "bayes")
         groups = {"posterior": {name: values.cpu().numpy() for name, values in self.samples.items()}}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

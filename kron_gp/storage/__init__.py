@@ -61,7 +61,16 @@ _KINDS: dict[str, tuple[type, Any, Any]] = {
 
 
 def save(model: GridGP | GPFA | GibbsResult | Filler, path: str | os.PathLike[str]) -> None:
-    """Write a model with its data. The file is replaced whole or not at all, and holds no code."""
+    """Write a model with its data. The file holds no code, and is replaced whole or not at all.
+
+    Args:
+        model: a `GridGP`, a `GPFA`, a `Filler`, or the result of `gibbs`.
+        path: the file, by convention ending in ".kgp".
+
+    Raises:
+        TypeError: for another kind of model, or a prior or constraint with code of its own.
+        OSError: if the file cannot be written, or is write-protected.
+    """
     for name, (kind, encode, _) in _KINDS.items():
         if isinstance(model, kind):
             return archive.write(path, name, encode(model))
@@ -69,9 +78,19 @@ def save(model: GridGP | GPFA | GibbsResult | Filler, path: str | os.PathLike[st
 
 
 def load(path: str | os.PathLike[str], device: str | torch.device = "cpu", custom: Custom | None = None) -> Any:
-    """Read what `save` wrote, onto `device`.
+    """Read what `save` wrote, in this or any earlier release.
 
-    custom: for each class of your own in the model, its name and a function that makes one; its state is restored.
+    Args:
+        path: the file.
+        device: where the model is to compute.
+        custom: for each class of your own in the model, its name and a function that makes one. Its state is then
+            restored.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: if the file is damaged, is from a later release, or needs a class that `custom` lacks.
     """
     try:
         kind, content = archive.read(path, device)

@@ -24,10 +24,17 @@ _FLAT, _INVOLVED = (
 
 @dataclass
 class FitResult:
-    """`status` is "converged", "max_iter", "max_time", "stalled" or "interrupted".
+    """How a `fit` ended. It prints as a summary.
 
-    It is "pilot" if the fit converged on a stand-in, as its `effort` required. `pilot` then says on which, and the
-    history and the standard errors are the stand-in's.
+    Attributes:
+        status: "converged", "max_iter", "max_time", "stalled" or "interrupted"; or "pilot", if it converged on part of
+            the data, as its `effort` required.
+        history: the objective after each step.
+        seconds: the time that it took.
+        parameters: their values by name. A `GPFA` has none here.
+        standard_errors: theirs by name, infinite for a parameter without effect.
+        pilot: the part of the data that it ended on, if it did. The history and the standard errors are then that
+            part's.
     """
 
     status: str = "max_iter"
@@ -39,6 +46,7 @@ class FitResult:
 
     @property
     def converged(self) -> bool:
+        """Whether it reached a maximum, on the data or on the part that `effort` allowed."""
         return self.status == "converged"
 
     def __str__(self) -> str:

@@ -220,20 +220,37 @@ def fit(
     max_time: float | None = None,
     progress: bool = True,
 ) -> FitResult:
-    """Maximise the marginal likelihood (for a `GPFA`, its bound) plus the priors, in place.
+    """Learn a model's hyperparameters, in place, by maximising the marginal likelihood plus the priors.
 
     Hyperparameters left at GPyTorch's defaults start from the data, and frozen ones stay. It warns if it has to stop
-    before it converges. Ctrl-C keeps the best parameters so far.
+    before it converges. Ctrl-C keeps the best parameters so far. A `GPFA` maximises its bound.
 
-    model: a `GridGP`, a `GPFA`, a `LaplaceGP` or an `ExactGP`.
-    effort: None climbs to the maximum. A number is what one step may cost, in the seconds of `plan()`. A model that
-        costs more is fitted on part of its data, and the result's `pilot` says on which, without a warning.
-    max_iter: the most steps.
-    tolerance: it has converged when a further step promises under this many nats or, with over 24 parameters, when
-        four steps have each gained about that little. By default it is 0.01, rising with the data to 0.25 at
-        250,000 observed cells.
-    max_time: seconds after which it stops, within a solve too, at the best point so far.
-    progress: whether to show a progress bar.
+    Args:
+        model: a `GridGP`, a `GPFA`, a `LaplaceGP` or an `ExactGP`.
+        effort: None climbs to the maximum. A number is what one step may cost, in the seconds of `plan()`. A model that
+            costs more is fitted on part of its data, and the result's `pilot` says on which, without a warning.
+        max_iter: the most steps.
+        tolerance: it has converged when a further step promises under this many nats or, with over 24 parameters, when
+            four steps have each gained about that little. By default it is 0.01, rising with the data to 0.25 at
+            250,000 observed cells.
+        max_time: seconds after which it stops, within a solve too, at the best point so far.
+        progress: whether to show a progress bar.
+
+    Returns:
+        How it ended, with the parameters and their standard errors.
+
+    Raises:
+        ValueError: if there is no observation, or an output has none.
+        ConvergenceError: if the likelihood cannot be evaluated at the start.
+
+    Examples:
+        >>> import numpy, kron_gp as kg
+        >>> from gpytorch.kernels import MaternKernel, ScaleKernel
+        >>> y = numpy.sin(numpy.arange(6)[:, None] + numpy.arange(20) / 3)
+        >>> y += numpy.random.default_rng(0).normal(0, 0.1, y.shape)
+        >>> model = kg.GridGP([range(6), range(20)], y, ScaleKernel(kg.KroneckerKernel(MaternKernel(), MaternKernel())))
+        >>> kg.fit(model, progress=False).converged
+        True
     """
     check_count("max_iter", max_iter, 0)
     for name, limit in (("effort", effort), ("tolerance", tolerance), ("max_time", max_time)):

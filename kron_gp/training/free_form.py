@@ -54,13 +54,19 @@ def rescaled(matrix: Tensor, seen: Tensor, expected: Tensor, worth: float, keep_
 
 
 class CovarianceLearner:
-    """Gives every term of a model a covariance of free form along some axes, and every point of its first axis a noise.
+    """Lets the data correct a kernel along short axes, and gives each point of the first axis its own noise.
 
-    The model is changed in place, and its other parameters are frozen.
+    Each term gets a covariance of free form along those axes. The model is changed in place, and its other parameters
+    are frozen.
 
-    model: an unbatched `GridGP` with a `ScaledNoise` and a constant mean, whose kernel is a sum of `KroneckerKernel`s.
-    axes: the numbers of the axes to learn along. They should be short beside the others.
-    seed: for the draws that stand in for the determinant.
+    Args:
+        model: an unbatched `GridGP` with a `ScaledNoise` and a constant mean, whose kernel is a sum of
+            `KroneckerKernel`s.
+        axes: the numbers of the axes to learn along. They should be short beside the others.
+        seed: for the draws that stand in for the determinant.
+
+    Raises:
+        ValueError: for any other kind of model.
     """
 
     def __init__(self, model: GridGP, axes: Sequence[int], seed: int = 0) -> None:
@@ -86,7 +92,11 @@ class CovarianceLearner:
         return [tensor.data for tensor in self._tensors]
 
     def restore(self, values: Sequence[Tensor]) -> None:
-        """Go back to earlier `values`."""
+        """Go back to an earlier step.
+
+        Args:
+            values: what `values` was then.
+        """
         for tensor, value in zip(self._tensors, values, strict=True):
             tensor.requires_grad_(False).data = value
 
@@ -110,11 +120,15 @@ class CovarianceLearner:
 
     @torch.no_grad()
     def steps(self, probes: int, effort: float = math.inf) -> Iterator[Tensor]:
-        """Yields the posterior mean, and then takes a step. Stopping early is what keeps it from overfitting.
+        """Take steps of accelerated EM, for as long as you ask. Stopping early is what keeps it from overfitting.
 
-        probes: the draws in each step.
-        effort: steps that cost over so many of the planner's seconds are longer. They get as far sooner, but leave
-            a coarser choice.
+        Args:
+            probes: the draws in each step.
+            effort: steps that cost over so many of the seconds of `plan()` are made longer. They get as far sooner, but
+                leave a coarser choice.
+
+        Yields:
+            The posterior mean before each step.
         """
         haste = None
         while True:

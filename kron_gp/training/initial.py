@@ -242,7 +242,14 @@ def start_from_data(model: Any, pose: Pose | None = None) -> Start:
 
 
 def initialise(model: GridGP) -> None:
-    """Give the parameters of `model` that are at GPyTorch's defaults values that suit its data, as `fit` first does."""
+    """Start the parameters that are at GPyTorch's defaults from the data, as `fit` first does.
+
+    Args:
+        model: a `GridGP`, which is changed in place.
+
+    Raises:
+        TypeError: for any other model.
+    """
     if not isinstance(model, GridGP):
         raise TypeError(f"initialise takes a GridGP, not {type(model).__name__}.")
     with widened(model):

@@ -20,10 +20,16 @@ _CHANCE = 6.0  # nats that a frequency may gain by chance
 
 
 def periodogram(times: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
-    """Frequencies and their share of the power, for ``(times, slices)`` at uneven times and with gaps.
+    """Find the power at each frequency, for series at uneven times and with gaps.
 
-    The frequencies are even, and a quarter of a cycle over the whole record apart.
-    What the slices share counts as much as what each has alone, since averaging lifts a weak cycle out of noise.
+    What the series share counts as much as what each has alone, since averaging lifts a weak cycle out of noise.
+
+    Args:
+        times: `(n,)`, in any order.
+        series: `(n, series)`, with NaN on the gaps.
+
+    Returns:
+        Even frequencies, a quarter of a cycle over the whole record apart; and their shares of the power.
     """
     span, centred = times.max() - times.min(), series - series.nanmean(0)
     columns = torch.cat([centred.nanmean(1, keepdim=True), centred], 1).nan_to_num(0)

@@ -20,10 +20,11 @@ _FOLD_VECTORS = 12  # of the size of y, that a fold holds beside its engine
 class CrossValidation:
     """Each observation's prediction by the model without its fold. The scores have one value for each batch member.
 
-    y: the observations that were held out, NaN elsewhere.
-    folds: each cell's fold, and -1 where it was never held out.
-    predictive: their held-out distribution, shaped like `y`.
-    variance_error: the Monte Carlo standard error of the field's variance; zero where it is exact.
+    Attributes:
+        y: the observations that were held out, NaN elsewhere.
+        folds: each cell's fold, and -1 where it was never held out.
+        predictive: their held-out distribution, shaped like `y`.
+        variance_error: the Monte Carlo standard error of the field's variance; zero where it is exact.
     """
 
     y: Tensor
@@ -56,7 +57,14 @@ class CrossValidation:
         return self._average(self.predictive.log_prob(self.y))
 
     def covered(self, level: float) -> Tensor:
-        """The share of the observations that lie within their central intervals of that `level`."""
+        """Check the intervals.
+
+        Args:
+            level: the probability that each central interval should hold its observation.
+
+        Returns:
+            The share of the observations that lie within theirs.
+        """
         low, high = self.predictive.interval(level)
         return self._average(((low <= self.y) & (self.y <= high)).to(self.y.dtype))
 
@@ -112,22 +120,28 @@ def _predictive(model: GridGP, y: Tensor, held: Tensor, refit: bool) -> tuple[Pr
 def cross_validate(model: GridGP, folds: Any = 5, refit: bool = False, *, seed: int = 0) -> CrossValidation:
     """Predict each fold of a model's observations from the others. The model itself is left as it is.
 
-    model: a `GridGP`.
-    folds: a count of random folds; or integers that broadcast to `y`, so that a site or a block can be a fold. Cells
-        with a negative number are never held out.
-    refit: whether each fold first fits the hyperparameters anew, from the model's. Otherwise they stay, and all folds
-        are solved as one batch.
-    seed: for random folds.
+    Args:
+        model: a `GridGP`.
+        folds: a count of random folds; or integers that broadcast to `y`, so that a site or a block can be a fold.
+            Cells with a negative number are never held out.
+        refit: whether each fold first fits the hyperparameters anew, from the model's. Otherwise they stay, and all
+            folds are solved as one batch.
+        seed: for random folds.
 
-    Returns each cell's held-out `mean` and `variance`, and the scores `rmse`, `log_density` and `coverage`.
-    Raises a ValueError if no observation is held out, and a MemoryError if the folds do not fit in memory.
+    Returns:
+        Each cell's held-out prediction, and the scores.
 
-    >>> import numpy, kron_gp as kg
-    >>> from gpytorch.kernels import RBFKernel
-    >>> y = numpy.sin(numpy.arange(6)[:, None] + numpy.arange(20) / 3)
-    >>> model = kg.GridGP([range(6), range(20)], y, kg.KroneckerKernel(RBFKernel(), RBFKernel()))
-    >>> kg.cross_validate(model, numpy.arange(6)[:, None]).mean.shape  # each site in turn
-    torch.Size([6, 20])
+    Raises:
+        ValueError: if no observation is held out, or the likelihood is `Categorical`.
+        MemoryError: if the folds do not fit in memory.
+
+    Examples:
+        >>> import numpy, kron_gp as kg
+        >>> from gpytorch.kernels import RBFKernel
+        >>> y = numpy.sin(numpy.arange(6)[:, None] + numpy.arange(20) / 3)
+        >>> model = kg.GridGP([range(6), range(20)], y, kg.KroneckerKernel(RBFKernel(), RBFKernel()))
+        >>> kg.cross_validate(model, numpy.arange(6)[:, None]).mean.shape  # each site in turn
+        torch.Size([6, 20])
     """
     if not isinstance(model, GridGP) or model.sharding is not None:
         raise TypeError(f"cross_validate takes a GridGP that is not sharded, not this {type(model).__name__}.")

@@ -43,7 +43,15 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class EventGrid(Cells):
-    """`counts` is ``(x, y[, steps])``, NaN outside the window. `outside` lists the events that were not counted."""
+    """Counts on a grid, from `bin_events`.
+
+    Attributes:
+        counts: `(x, y)` or `(x, y, steps)`, with NaN outside the window.
+        exposure: each cell's size inside the window, a whole cell being 1.
+        edges: of the cells, along x and y.
+        steps: the numbers of the time steps.
+        outside: the events that were not counted.
+    """
 
     counts: NDArray[Any]
     outside: NDArray[Any]  # row positions
@@ -52,13 +60,26 @@ class EventGrid(Cells):
     window: Any
 
     def times(self, steps: Any = None) -> NDArray[Any]:
-        """When each step begins; by default the counted ones."""
+        """Turn step numbers into times.
+
+        Args:
+            steps: the numbers; by default those of the counted steps.
+
+        Returns:
+            When each step begins.
+        """
         return _step_starts(self.start, self.step, self.steps if steps is None else steps)
 
     def cells(self, refine: int = 1, ahead: int | None = None) -> Cells:
-        """Cells `refine` times finer along x and y, for the counted steps or for the next `ahead`.
+        """Make a grid to predict on.
 
-        Their exposure is in the original cells, so it turns a fitted model's rates into expected counts.
+        Args:
+            refine: how many times finer the cells are, along x and y.
+            ahead: how many steps after the counted ones; by default the counted steps themselves.
+
+        Returns:
+            Its `axes`, `edges`, `steps` and `exposure`. The exposure is in the original cells, so it turns a fitted
+                model's rates into expected counts.
         """
         check_count("refine", refine)
         x, y = (numpy.linspace(edge[0], edge[-1], (len(edge) - 1) * refine + 1) for edge in self.edges)
@@ -198,13 +219,28 @@ def bin_events(
     keep_extremes: bool = False,
     **reading: Any,
 ) -> EventGrid:
-    """Count events in cells of size `cell`, or on a grid of `shape`, and in time steps such as "week".
+    """Count events in the cells of a grid, and in time steps.
 
-    events: a CSV file, a DataFrame, or an array of rows (x, y[, t]). `x`, `y` and `time` name columns that are not
-        found by themselves, and `read_table`'s options for files apply.
-    window: GeoJSON, vertices, or a list of rings with the holes after the first. By default the events' bounding box.
-    keep_extremes: a coordinate like -999, far from all the others, is real.
-    start, end: the period, `end` excluded. A step that `end` cuts short has a smaller exposure.
+    Args:
+        events: a CSV file, a DataFrame, or an array of rows (x, y) or (x, y, t).
+        cell: the size of a cell, in the coordinates' units.
+        shape: the number of cells along x and y, in place of `cell`.
+        step: a time step, such as "week" or a number. Without one, time is ignored.
+        window: the region that was watched: GeoJSON, vertices, or a list of rings with the holes after the first. By
+            default the events' bounding box.
+        start: when counting begins.
+        end: when it ends, excluded. A step that it cuts short has a smaller exposure.
+        x: the column of eastward coordinates, if it is not found by itself.
+        y: the same for northward ones.
+        time: the same for the times.
+        keep_extremes: whether a coordinate like -999, far from all the others, is real.
+        **reading: the options of `read_table` for files.
+
+    Returns:
+        The counts, with the `axes` and the `exposure` for a `GridGP`.
+
+    Raises:
+        ValueError: if the events cannot be read, or the grid is not defined.
     """
     if isinstance(events, numpy.ndarray | torch.Tensor):
         events = dict(zip(("x", "y", "time"), numpy.asarray(events).T, strict=False))

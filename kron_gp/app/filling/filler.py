@@ -64,25 +64,45 @@ def placed(data: Any, mask: Any, options: dict[str, Any], device: torch.device) 
 
 
 class Filler:
-    """A model fitted to `data`, a `DataArray` or a `Dataset` of variables to fill jointly. It prints its choices.
+    """A model fitted to gappy data, which fills them, forecasts, and predicts at other places.
 
-    kernel: for the standardised anomalies, with a factor for each axis that the description lists, time last;
-        or terms of `space*time` by name, as in `"matern32*matern12 + rbf*matern32"`.
-    counts: model the values as negative binomial counts.
-    transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
-    covariates: what drives the values: `DataArray`s on some of the data's dims, or names of coordinates.
-    mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
-    keep_observed: return observed values as they are, rather than smoothed.
-    robust: leave spikes out of the model, and flag them.
-    time: the dim that is time, if it is not recognised.
-    every: a step such as "day", or "auto", to add and fill the times that the data lack.
-    season: "auto", None, or a period in time steps.
-    linear_trend: whether each place gets a long-term slope, or "auto".
-    na_values, keep_extremes: values that mark gaps; and whether one like -999, far from all others, is real.
-    good_flags: the quality flags to keep, as values or meanings, or "all". By default their meanings decide.
-    scale_factor: what the stored numbers are multiplied by, in place of the attribute.
-    effort: scales the work spent on fitting and on variances.
-    max_time: seconds for the fit and the fill together. The model is made simpler to keep within them.
+    Args:
+        data: an xarray `DataArray`, or a `Dataset` of variables on the same dims. NaN marks a gap.
+        kernel: None to choose one. Or terms of `space*time` by name, as in `"matern32*matern12 + rbf*matern32"`. Or a
+            GPyTorch kernel for the standardised anomalies, with a factor for each axis that the description lists, time
+            last.
+        counts: whether to model the values as negative binomial counts.
+        transform: "log" or "sqrt", to model that function of the values; None; or "auto", to choose.
+        covariates: what drives the values: `DataArray`s on some of the data's dims, or names of coordinates. They may
+            have gaps.
+        mask: true on cells to leave empty, such as land; or "empty", for the places that are never observed.
+        keep_observed: whether observed values are returned as they are, and not smoothed.
+        robust: whether to leave spikes out of the model, and flag them.
+        time: the dim that is time, if it is not recognised.
+        every: a step such as "day", or "auto", to add and fill the times that the data lack.
+        season: "auto", None, or a period in time steps.
+        linear_trend: whether each place gets a long-term slope, or "auto".
+        na_values: values that mark gaps.
+        keep_extremes: whether a value like -999, far from all others, is real.
+        good_flags: the quality flags to keep, as values or meanings, or "all". By default their meanings decide.
+        scale_factor: what the stored numbers are multiplied by, in place of the attribute.
+        effort: scales the work spent on fitting and on variances.
+        max_time: seconds for the fit and the fill together. The model is made simpler to keep within them.
+        device: where to compute, such as "cuda".
+        seed: for the choice of validation cells.
+        progress: whether to show a progress bar.
+
+    Raises:
+        TypeError: if `data` is no xarray object.
+        ValueError: if the data or an option cannot be used. The message names the cause.
+        MemoryError: if the data would not fit in memory.
+
+    Examples:
+        >>> import numpy, xarray, kron_gp as kg
+        >>> wave = xarray.DataArray(numpy.sin(numpy.arange(40) / 3), dims="time")
+        >>> filler = kg.Filler(wave.where(wave < 0.9), progress=False)
+        >>> filler.forecast(3)["mean"].shape
+        (3,)
     """
 
     _placement: Placement
@@ -238,14 +258,31 @@ class Filler:
         return self._found
 
     def fill(self, *, quantiles: Sequence[float] = ()) -> Any:
-        """A `Dataset` of `mean`, `std` (latent) and `predictive_std`; prefixed by each name if there are several.
+        """Fill the gaps.
 
-        It also has `outlier` if any spike was found, and the `quantiles` of an observation if any are asked for.
+        Args:
+            quantiles: levels between 0 and 1, for quantiles of an observation.
+
+        Returns:
+            A `Dataset` of `mean`, `std` (without noise) and `predictive_std` (with it), each prefixed by the variable's
+                name if there are several. It also has `outlier` if a spike was found, and any `quantiles`.
         """
         return self._results.moments(self._placement.training(), self._on_grid()[0], inputs.check_quantiles(quantiles))
 
     def forecast(self, steps: int | Sequence[Any], *, covariates: Any = None, quantiles: Sequence[float] = ()) -> Any:
-        """As `fill`, for the next `steps` time steps, or at the times given. `covariates` are their values then."""
+        """Predict at other times.
+
+        Args:
+            steps: how many steps to go on for, or the times themselves.
+            covariates: their values at those times, if they change in time.
+            quantiles: as for `fill`.
+
+        Returns:
+            A `Dataset` like that of `fill`.
+
+        Raises:
+            ValueError: if the data have no time, or a covariate is not known then.
+        """
         if numpy.ndim(steps) == 0:
             check_count("steps", steps)
         request, levels = self._placement.at_times(steps), inputs.check_quantiles(quantiles)
@@ -259,9 +296,21 @@ class Filler:
         quantiles: Sequence[float] = (),
         **coordinates: Any,
     ) -> Any:
-        """As `fill`, at other places: ``at_sites(lon=[...], lat=[...])``, or a DataFrame with such columns.
+        """Predict at other places, as in `at_sites(lon=[...], lat=[...])`.
 
-        Scattered sites take one value of each coordinate for each site; a large grid takes new axes.
+        Scattered sites take one value of each coordinate for each site. A large grid takes new axes.
+
+        Args:
+            sites: a mapping or a DataFrame of coordinates, and perhaps of names.
+            covariates: their values at those places, unless they are among the coordinates.
+            quantiles: as for `fill`.
+            **coordinates: the same as `sites`, by keyword.
+
+        Returns:
+            A `Dataset` like that of `fill`.
+
+        Raises:
+            ValueError: if a coordinate or a covariate of the new places is missing.
         """
         request, levels = (
             self._placement.at_sites(dict(sites if sites is not None else {}) | coordinates),
@@ -286,19 +335,32 @@ class Filler:
         )
 
     def sample(self, n: int = 1, *, noise: bool = True, seed: int = 0) -> Any:
-        """A `Dataset` with `samples`: `n` joint draws of the whole array, along the dim `sample`.
+        """Draw the whole array jointly.
 
-        With `noise` they are what might have been observed, and keep what was; without, the field behind it.
+        Args:
+            n: how many draws.
+            noise: true for what might have been observed, which keeps what was; false for the field behind it.
+            seed: for the random numbers.
+
+        Returns:
+            A `Dataset` with `samples`, along the dim `sample`.
         """
         check_count("n", n)
         memory.require(24 * n * self._grid.y.numel(), torch.device("cpu"), f"{n:,} samples of these data")
         return self._results.samples(self._draws(n, noise, seed), noise)
 
     def average(self, dim: Any = None, *, weights: Any = None, samples: int = 100, seed: int = 0) -> Any:
-        """The `mean` of the filled data over `dim` (by default all), and its `std`, from joint `samples`.
+        """Average the filled data, with an error that allows for how the gaps' errors go together.
 
-        `weights` is a `DataArray` of areas, or one that is true on a region or a period. With a dim of its own, it
-        gives several averages at once.
+        Args:
+            dim: the dim or dims to average over; by default all.
+            weights: a `DataArray` of areas, or one that is true on a region or a period. With a dim of its own, it
+                gives several averages at once.
+            samples: how many joint draws the error comes from.
+            seed: for those draws.
+
+        Returns:
+            A `Dataset` of the `mean` and its `std`.
         """
         check_count("samples", samples, 2)
         dims, weights = inputs.averaging(self._placement.first, dim, weights)
@@ -307,9 +369,27 @@ class Filler:
 
 
 def fill(data: Any, *, quantiles: Sequence[float] = (), **options: Any) -> Any:
-    """Fill the gaps of a `DataArray`: a `Dataset` of `mean`, `std` and `predictive_std` on its coordinates.
+    """Fill the gaps of an xarray object, with a model that is chosen and checked on held-back cells.
 
-    The options are `Filler`'s. What was chosen is printed, unless ``progress=False``, and kept in the attributes.
+    What was chosen is printed, unless `progress=False`, and is kept in the attribute `kron_gp_model`.
+
+    Args:
+        data: a `DataArray`, or a `Dataset` of variables on the same dims. NaN marks a gap.
+        quantiles: levels between 0 and 1, for quantiles of an observation.
+        **options: those of `Filler`.
+
+    Returns:
+        A `Dataset` of `mean`, `std` and `predictive_std` on the same coordinates, as from `Filler.fill`.
+
+    Raises:
+        ValueError: if the data or an option cannot be used. The message names the cause.
+
+    Examples:
+        >>> import numpy, xarray, kron_gp as kg
+        >>> wave = xarray.DataArray(numpy.sin(numpy.arange(40) / 3), dims="time")
+        >>> filled = kg.fill(wave.where(numpy.arange(40) != 20), progress=False)
+        >>> bool(abs(filled["mean"] - wave).max() < 0.05)
+        True
     """
     inputs.check_quantiles(quantiles)
     filler = Filler(data, **options)

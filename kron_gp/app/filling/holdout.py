@@ -72,9 +72,20 @@ def _filled_by(baseline: Callable[[Grid], Tensor], filler: Filler, values: Any) 
 
 
 def holdout(data: Any, share: float = 0.1, *, block: int = 1, **options: Any) -> Scores:
-    """Hide `share` of the observed cells, in runs of `block` time steps, and score `fill` and simple baselines there.
+    """Hide some observed cells, and score `fill` and three simple methods on them.
 
-    The other options are `Filler`'s.
+    Args:
+        data: as for `fill`.
+        share: the share of the observed cells to hide.
+        block: the length, in time steps, of each hidden run.
+        **options: those of `Filler`.
+
+    Returns:
+        A dict by variable and then by method, which prints as a table. Each entry has `rmse`, `coverage` and
+            `log_density`.
+
+    Raises:
+        ValueError: if `share` hides no cell.
     """
     if not 0 < share < 1 or not (isinstance(block, int) and block >= 1):
         raise ValueError(f"share must lie between 0 and 1, and block be a positive integer, not {share} and {block}.")

@@ -7,7 +7,26 @@ from .. import memory
 
 @dataclass(frozen=True)
 class Plan:
-    """What will run, and why."""
+    """What will run, and why. It prints as a table.
+
+    Attributes:
+        grid: its shape, gaps, terms and kinds of factor, in words.
+        solver: the method for solves.
+        preconditioner: that method's.
+        reason: why it was chosen.
+        fallbacks: the methods that take over if it stalls.
+        logdet: how the log-determinant is found, in words.
+        exact: whether the likelihood is exact.
+        variance: how variances are found, in words.
+        memory: the expected peak in bytes, of a likelihood or a posterior, whichever is larger.
+        likelihood_memory: that of a likelihood alone.
+        seconds: what a likelihood and its gradient are expected to cost. It comes from counts of operations, and not
+            from a clock.
+        setup_seconds: the same for preparing the solver.
+        solve_seconds: the same for each solve after that.
+        approximations: any that apply, in words.
+        steps: of conjugate gradients that the log-determinant's method is expected to take.
+    """
 
     grid: str
     solver: str
@@ -43,7 +62,18 @@ class Plan:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """What did run."""
+    """What did run.
+
+    Attributes:
+        solver: the method for solves.
+        preconditioner: that method's.
+        steps: of conjugate gradients, in all.
+        residual: the largest true relative residual that an iterative solve left.
+        logdet: "exact", or the name of the estimate or bound.
+        standard_error: of the log likelihood, in nats, if it is an estimate.
+        newton_steps: to the mode of a Laplace approximation.
+        seconds: the plan's cost for the steps that were taken.
+    """
 
     solver: str
     preconditioner: str

@@ -37,7 +37,13 @@ class IterativeSolver(Solver):
 
 @dataclass(frozen=True)
 class FillGaps(IterativeSolver):
-    """CG for the values on the gaps; one term with constant noise. `rank` > 0 adds the paper's preconditioner."""
+    """Conjugate gradients for the values on the gaps. It needs one term with constant noise.
+
+    Args:
+        rtol: the relative residual at which a solve stops.
+        max_iter: the most steps.
+        rank: the eigenmodes in the preconditioner of Evans and Nair (2018); by default none.
+    """
 
     rank: int = 0
 
@@ -48,7 +54,15 @@ class FillGaps(IterativeSolver):
 
 @dataclass(frozen=True)
 class IgnoreGaps(IterativeSolver):
-    """CG on the observed cells; any terms and noise. `rank` sizes the "eigen" and "whitened" preconditioners."""
+    """Conjugate gradients on the observed cells, for any terms and noise.
+
+    Args:
+        rtol: the relative residual at which a solve stops.
+        max_iter: the most steps.
+        preconditioner: "auto", "none", "diagonal", "eigen", "whitened", "deflated", "kronecker", "lapped", "slices",
+            "kalman" or "vecchia".
+        rank: the eigenmodes that "eigen" and "whitened" solve exactly; by default chosen by cost.
+    """
 
     preconditioner: str = "auto"
     rank: int | None = None
@@ -64,7 +78,13 @@ class IgnoreGaps(IterativeSolver):
 
 @dataclass(frozen=True)
 class PenalizeGaps(IterativeSolver):
-    """CG on the complete grid, with noise variance `penalty` on the gaps (by default 1e8 times the trace)."""
+    """Conjugate gradients on the complete grid, with a huge noise on the gaps.
+
+    Args:
+        rtol: the relative residual at which a solve stops.
+        max_iter: the most steps.
+        penalty: that noise variance; by default 1e8 times the trace.
+    """
 
     penalty: float | None = None
 
@@ -76,13 +96,16 @@ class PenalizeGaps(IterativeSolver):
 
 @dataclass(frozen=True)
 class StateSpace(Solver):
-    """Kalman filter and smoother along one axis; exact for Matérn time kernels.
+    """A Kalman filter and smoother along one axis. It is exact for Matérn time kernels.
 
-    axis: the time axis; by default the cheapest that converts.
-    order: states for a squared exponential or a spectral density, harmonics for a periodic kernel.
-    inducing_points: FIC in space: their number, or their coordinates.
-    basis: for a non-separable kernel, eigenfunctions for each space dimension; by default enough for its spectrum.
-    memory: bytes of filter gains to keep; the rest are recomputed. By default 40% of what is free.
+    Args:
+        axis: the time axis; by default the cheapest that has a state-space form.
+        order: approximates other time kernels: states for a squared exponential or a spectral density, and harmonics
+            for a periodic kernel.
+        inducing_points: approximates the kernel in space by FIC, the fully independent conditional: their number, or
+            their coordinates.
+        basis: for a non-separable kernel, eigenfunctions for each space dimension; by default enough for its spectrum.
+        memory: bytes of filter gains to keep; the rest are recomputed. By default 40% of what is free.
     """
 
     axis: int | None = None

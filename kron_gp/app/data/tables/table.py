@@ -145,24 +145,44 @@ def read_table(
     keep_extremes: bool = False,
     **reading: Any,
 ) -> Any:
-    """A table as an `xarray.Dataset`, with NaN wherever a row or a value is missing.
+    """Read a table of station records, with NaN wherever a row or a value is missing.
 
-    The attribute "kron_gp_table" says what each column was taken for. Errors name the argument that settles them.
+    Columns are found by their names and contents. An argument that names a column also takes False, for none.
 
-    source: a text, xlsx or Parquet file, a list of them, or a DataFrame.
-    values: the columns, or parameters, that become variables, named in lower case. By default all numeric ones.
-    time, site: a column, several that go together, or False for none.
-    parameter, depth, lon, lat, x, y, elev: a column, or False. `parameter` names each row's variable; `depth` is a dim.
-    wide: whether each column of values is a station of one variable, "value".
-    ignore: columns to leave out.
-    positions: a second table, with each station's lon and lat or x and y.
-    every: a step such as "day", or "auto", to add the times that no row has. False keeps even jittered times.
-    repeats: "mean", "first" or "last", for rows with the same station and time.
-    dayfirst, decimal, encoding, delimiter, sheet: for a file that does not show them.
-    na_values, keep_extremes: values that mark gaps; and whether one like -999, unlike the others, is real.
-    date_format: a pattern such as "%y%m%d"; a count such as "days since 1899-12-30"; or "number", for no date.
-    first_year: the earliest year that a two-digit one can be.
-    footer: how many of the last rows are notes or totals.
+    Args:
+        source: a text, xlsx or Parquet file, a list of them, or a DataFrame.
+        values: the columns, or parameters, that become variables, named in lower case. By default all numeric ones.
+        time: the column of times, or several that go together.
+        site: the column of stations, or several that go together.
+        parameter: the column that names each row's variable.
+        depth: a column that becomes a dim of its own.
+        lon: the column of longitudes.
+        lat: the column of latitudes.
+        x: the column of eastings.
+        y: the column of northings.
+        elev: the column of elevations.
+        wide: whether each column of values is a station of one variable, which is called "value".
+        ignore: columns to leave out.
+        positions: a second table, with each station's lon and lat or x and y.
+        every: a step such as "day", or "auto", to add the times that no row has. False keeps even jittered times.
+        repeats: "mean", "first" or "last", for rows with the same station and time.
+        keep_extremes: whether a value like -999, unlike the others, is real.
+        **reading: for a file that does not show them, `dayfirst`, `decimal`, `encoding`, `delimiter` and `sheet`.
+            `na_values` lists values that mark gaps. `date_format` is a pattern such as "%y%m%d", a count such as "days
+            since 1899-12-30", or "number" for no date. `first_year` is the earliest year that a two-digit one can be.
+            `footer` is how many of the last rows are notes or totals.
+
+    Returns:
+        An `xarray.Dataset`. Its attribute "kron_gp_table" says what each column was taken for.
+
+    Raises:
+        ValueError: if the table could be read in two ways. The message names the argument that settles it.
+
+    Examples:
+        >>> import pandas, kron_gp as kg
+        >>> rows = {"station": list("aab"), "date": ["2020-01-01", "2020-01-02", "2020-01-02"], "ozone": [3, 4, 6]}
+        >>> kg.read_table(pandas.DataFrame(rows))["ozone"].shape
+        (2, 2)
     """
     extra("xarray", "data")
     if repeats is not None:
