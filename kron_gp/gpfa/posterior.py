@@ -30,14 +30,14 @@ class PrincipalComponents:
         loadings_std: their posterior deviations.
         factors: `(components, times)`, each with a mean square of one.
         factors_std: their posterior deviations.
-        explained: the variance that each component explains.
+        explained: each one's share of the modelled variance, noise included.
     """
 
     loadings: Tensor
     loadings_std: Tensor
     factors: Tensor
     factors_std: Tensor
-    explained: Tensor  # each one's share of the modelled variance, noise included
+    explained: Tensor
 
 
 def principal_components(model: Any, loadings: Moments, factors: Moments, rotate: bool) -> PrincipalComponents:

@@ -74,15 +74,16 @@ class Fallback(Engine):
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
         columns = len(rhs) // self.system.members
-        while columns >= _MANY and self._waiting and self._sooner_by_next(columns):
-            self._spent = self.steps
-            self._take_next()
+        if columns >= _MANY and self._waiting and not self.method.trial:
+            self._move_for(columns)
         return self._attempt(lambda engine: engine.solve(rhs, start, rtol))
 
-    def _sooner_by_next(self, columns: int) -> bool:
+    def _move_for(self, columns: int) -> None:
         """The ranking is for one column. For many, a method with a costlier set-up may be far quicker."""
-        left = self.method.solve(columns) - self.method.setup
-        return not self.method.trial and _CLEARLY * self._waiting[0].solve(columns) < left
+        ranked = sorted(self._waiting, key=lambda method: method.solve(columns))
+        if _CLEARLY * ranked[0].solve(columns) < self.method.solve(columns) - self.method.setup:
+            self._waiting, self._spent = ranked, self.steps
+            self._take_next()
 
     def seconds(self, columns: int) -> float:
         """The planner's price for the set-up and a solve of that many `columns`, at the steps taken so far."""
