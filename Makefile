@@ -36,13 +36,14 @@ docs: $(VENV)/.dev
 
 pictures: $(VENV)/.dev
 	$(BIN)/python docs/site/pictures.py
+	$(BIN)/python docs/site/peers.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python docs/site/notebooks.py
 
 # The README's figures, and every script. Each is a script with its parts.
 HEADLINES := "colorado.py one_term" "maps.py modis" "gaps.py video_fit" "tenfold.py counts" \
-	"batches.py members" "fill.py modis tmax"
+	"fill.py modis tmax"
 SCRIPTS := $(addsuffix .py,colorado maps beyond maxima planner drop_in gaps kalman batches curves chicago laplace gibbs gpfa fill tables speed \
 	tenfold distributed)
 

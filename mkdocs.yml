@@ -23,8 +23,12 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/site/arguments.py]
-            docstring_style: null
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            heading_level: 3
+            members: false
+            show_root_full_path: false
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
@@ -42,6 +46,7 @@ nav:
       - models.md
       - posteriors.md
       - recipes.md
+      - beyond.md
       - maps.md
       - filling.md
       - reading.md
@@ -62,8 +67,9 @@ nav:
       - notebooks/9_placing_sensors.ipynb
   - Reference:
       - api.md
-      - reference.md
       - files.md
       - troubleshooting.md
       - architecture.md
+      - CHANGELOG.md
+      - CONTRIBUTING.md
       - Colorado records: kron_gp/datasets/colorado.md

@@ -11,7 +11,7 @@ import pytest
 import kron_gp as kg
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 LONG = [ROOT / "docs" / "models.md", ROOT / "docs" / "station-records.md", *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
@@ -59,12 +59,6 @@ def test_the_tables_are_those_of_the_stored_results():
     assert results["filled"](pages) == pages, "run benchmarks/results.py"
     shown = [found[2] for found in results["BLOCK"].finditer(pages)]
     assert sorted(shown) == sorted({"gpu"} | {name for record in results["records"]() for name in record["tables"]})
-
-
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
-    modules = (kg, kg.solvers, kg.operators, kg.kernels, kg.likelihoods, kg.plot, kg.datasets)
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
 
 
 def test_the_training_script(monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""The one table of fitted constants: by how much each method's measured cost differs from its count of operations.
+"""By how much each method's measured cost differs from its count of operations.
 
 `benchmarks/planner.py refit` measures them on a CPU, and rewrites the table. A method without a row is as counted.
 """
