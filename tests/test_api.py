@@ -12,7 +12,9 @@ import kron_gp as kg
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
 ENTRIES = re.findall(r"^::: (\S+)(?:\n +options: \{members: \[(.*)\])?", PAGE, re.MULTILINE)
-NAMES = [path for path, _ in ENTRIES] + [f"{path}.{name}" for path, names in ENTRIES for name in re.findall(r"\w+", names)]
+NAMES = [path for path, _ in ENTRIES] + [
+    f"{path}.{name}" for path, names in ENTRIES for name in re.findall(r"\w+", names)
+]
 NOT_CONSTRUCTED = re.findall(r"^::: (\S+)\n.*merge_init_into_class: false", PAGE, re.MULTILINE)
 
 

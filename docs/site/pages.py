@@ -7,7 +7,14 @@ from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
-BESIDE = ["CHANGELOG.md", "CONTRIBUTING.md", "notebooks/*.ipynb", "examples/*.py", "kron_gp/datasets/colorado.md", "LICENSE"]
+BESIDE = [
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "notebooks/*.ipynb",
+    "examples/*.py",
+    "kron_gp/datasets/colorado.md",
+    "LICENSE",
+]
 
 
 @event_priority(100)  # before the plugin that converts notebooks looks for them

@@ -28,7 +28,8 @@ from .trend import Trend, columns, harmonics, site_regression
 
 # Planner seconds at effort 1: one pilot evaluation; the trend's least squares; all steps of learning covariances.
 _PILOT, _TREND, _LEARNING = 0.15, 2.0, 14.0
-_TREND_TOLERANCE = 1e-4
+_TREND_TOLERANCE, _LEAST_FOR_TREND = 1e-4, 0.2
+_FEWEST_TREND_STEPS, _MOST_TREND_STEPS = 2, 40
 _REFIT_FROM = 5000  # observations, from which the kernel is fitted again once the trend has been refined
 _MOST_OPTIMISM = 0.5  # as a share of the anomalies' variance
 _LEAST = 1.0  # that fitting any candidate takes
@@ -162,26 +163,27 @@ def refine_trend(recipe: Recipe, grid: Grid) -> None:
     if not (isinstance(recipe.trend, Trend) and model.has_gaussian_noise):
         return
     plan, seen = model.plan(_TREND_TOLERANCE), ~grid.y.isnan()
-    steps = int(min((max(_TREND * recipe.effort, 0.2) - plan.setup_seconds) / plan.solve_seconds, 40))
-    weighting = model
+    budget = max(_TREND * recipe.effort, _LEAST_FOR_TREND) - plan.setup_seconds
+    steps, weighting = int(budget / plan.solve_seconds), model
     if steps < _ENOUGH_STEPS and recipe.pixels is None and seen[..., 0].numel() <= _SLICED_UP_TO:
         if seen[seen.any(-1)].double().mean() > _COMPLETE:
             return
         # Taking the steps as independent still removes the weather that sites share, at a fraction of the cost.
         steps, weighting = 30, GridGP(model.axes, model.y, _forgetting(model.kernel), model.likelihood, model.mean)
+    if steps < 1:
+        return
     inverse = cast(FieldPosterior, weighting.predict(tolerance=_TREND_TOLERANCE)).solve
-    if steps >= 2:
-        local = 1e-8  # the anomalies' variance given their neighbours, which is about N / |C⁻¹ y|²
-        if model.y.nan_to_num(0).any():
-            local += float((~model.y.isnan()).sum() / inverse(model.y - model.mean.constant).square().sum())
-        recipe.trend.estimate(
-            grid.y - spread * model.mean.constant,
-            grid.times,
-            lambda x: recipe.to_grid(inverse(recipe.to_model(x / spread))) / spread,
-            local * float(spread.square().mean()),
-            steps,
-        )
-        observe(recipe, grid)
+    local = 1e-8  # the anomalies' variance given their neighbours, which is about N / |C⁻¹ y|²
+    if model.y.nan_to_num(0).any():
+        local += float((~model.y.isnan()).sum() / inverse(model.y - model.mean.constant).square().sum())
+    recipe.trend.estimate(
+        grid.y - spread * model.mean.constant,
+        grid.times,
+        lambda x: recipe.to_grid(inverse(recipe.to_model(x / spread))) / spread,
+        local * float(spread.square().mean()),
+        min(max(steps, _FEWEST_TREND_STEPS), _MOST_TREND_STEPS),
+    )
+    observe(recipe, grid)
 
 
 def _learn(recipe: Recipe, candidate: Candidate, error: Callable[[Tensor], float], schedule: Schedule) -> float:

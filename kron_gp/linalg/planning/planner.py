@@ -51,6 +51,7 @@ _LEAST_VECTORS = 18  # grid-sized float64 tensors that the leanest iterative met
 _WORKSPACE = 3e7  # bytes that BLAS and autograd take on first use
 _NEGLIGIBLE = 0.002  # seconds
 _DIRECT_PREMIUM = 1.2  # what a direct solve may cost over an iterative one
+_PLAIN_DOUBT = 2.0  # plain CG's steps are the least certain, so it must win by this much
 _DRAW = 1000  # one normal value
 _DRAW_VECTORS = 4  # grid-sized tensors that each draw of a sampled variance holds beside the solver's
 _TRIAL_FROM, _TRIAL_STEPS = 1.0, 40  # seconds of the favourite, from which another is tried; and for how long
@@ -300,7 +301,7 @@ def _for_shards(traits: Traits, solver: solvers.Solver | None, logdet: str) -> M
 def _solving_price(method: Method, rates: cost.Rates) -> float:
     """Where the costs are close or tiny, a direct method's last digits come free."""
     if method.steps:
-        return method.solve()
+        return method.solve() * (_PLAIN_DOUBT if method.preconditioner == "diagonal" else 1)
     return min(method.solve() / _DIRECT_PREMIUM, method.solve() - _NEGLIGIBLE * rates.second)
 
 
