@@ -35,6 +35,9 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         model: an `ExactGP`.
     """
 
+    def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: gpytorch.models.ExactGP) -> None:
+        super().__init__(likelihood, model)
+
     @uncompiled
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         value = log_density(*observed_part(self.likelihood(function_dist, *params, **kwargs), target))

@@ -14,7 +14,7 @@ from .baselines import completed
 from .draws import generator
 from .grid import Grid
 from .neighbours import Neighbours
-from .scales import Bounds
+from .scales import Bounds, Scale
 from .trend import SiteRegression, columns
 
 NOTABLE = 0.05  # the share of values on a bound, below which they may as well stay there
@@ -23,6 +23,7 @@ _KEPT = 8  # the last sweeps, whose draws are averaged
 _PERIODS, _FEWEST_READINGS = 10, 5  # on either side of a step, and at its phase in them, to show that it rests
 _EXCEPTIONS = 0.002  # the share of readings that may break that rule
 _FARTHEST = 6.0  # deviations by which a prediction is taken to miss, at most
+_WIDEST_MARGIN, _MARGINS = 1.0, 101  # in deviations of the data; and how many are tried
 _DEEPEST = 3.0  # deviations of the data by which a value is moved, at most
 
 
@@ -83,6 +84,20 @@ def beyond_bounds(grid: Grid, near: Neighbours, limits: Bounds, held: Tensor, co
         total += anomalies[censored] * (sweep >= _SWEEPS - _KEPT)
     anomalies[censored] = anomalies[censored].where(held[censored], total / _KEPT)
     return torch.where(censored, usual + anomalies, y)
+
+
+def with_margins(scale: Scale, y: Tensor, mean: Tensor, deviation: Tensor) -> Scale:
+    """A `scale` whose draws land on each bound as often as the validation values `y` do, given their predictions.
+
+    Intervals that are wide enough for the wet days would otherwise drizzle on too many dry ones.
+    """
+    side, margins = _side(y, scale.limits), [0.0, 0.0]
+    tried = torch.linspace(0, _WIDEST_MARGIN, _MARGINS, dtype=y.dtype, device=y.device)[:, None]
+    for number, (sign, limit) in enumerate(zip((-1, 1), scale.limits, strict=True)):
+        if (share := (side == sign).double().mean()) > NOTABLE:
+            drawn = torch.special.ndtr((sign * (mean - limit) + tried) / deviation).mean(1)
+            margins[number] = float(tried[(drawn - share).abs().argmin()])
+    return replace(scale, low_margin=margins[0], high_margin=margins[1])
 
 
 @dataclass

@@ -57,7 +57,8 @@ def _clipped_exponential(mean: Tensor, variance: Tensor, ends: Bounds) -> tuple[
 class Scale:
     """The modelled value is (transform(y) - centre) / size. Counts are modelled as they are, by a log link.
 
-    A modelled value beyond `low` or `high`, which are in the variable's units, stands for that bound.
+    A modelled value beyond `low` or `high`, which are in the variable's units, stands for that bound. In draws
+    and quantiles so does one within the `low_margin` or the `high_margin`, which are on the modelled scale.
     """
 
     transform: str | None
@@ -65,6 +66,8 @@ class Scale:
     size: float = 1.0
     low: float = -math.inf
     high: float = math.inf
+    low_margin: float = 0.0
+    high_margin: float = 0.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(self, state))
@@ -95,6 +98,9 @@ class Scale:
 
     def value(self, z: Tensor) -> Tensor:
         """The inverse of `modelled`."""
+        if self.low_margin or self.high_margin:
+            low, high = self.limits
+            z = z.masked_fill(z < low + self.low_margin, -math.inf).masked_fill(z > high - self.high_margin, math.inf)
         z = (self.centre + self.size * z).clamp(*self._ends)
         return (z.exp() if self.transform == "log" else z.square() if self.transform else z).clamp(self.low, self.high)
 

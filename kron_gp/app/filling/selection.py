@@ -11,7 +11,7 @@ from ...library import ConvergenceError
 from .baselines import anomalies
 from .calibration import Calibration, Regression, Surroundings, crossed_coverage, features_of
 from .candidates import candidates
-from .censoring import Rest, beyond_bounds
+from .censoring import Rest, beyond_bounds, with_margins
 from .checking import check, left_out, single_cells
 from .covariates import covariate_weights
 from .cycles import choose_ramp
@@ -160,8 +160,8 @@ def _calibrated(
     moments: Moments,
     offset: Tensor,
     factor: Tensor,
-) -> tuple[Calibration, float]:
-    """And the coverage that it gives on cells that it was not fitted to.
+) -> tuple[Calibration, float, Tensor]:
+    """And the coverage that it gives on cells that it was not fitted to, and its deviations on the `telling` ones.
 
     `telling` is the part of the `held` cells to use, `offset` the covariates' effect,
     and `factor` what the rivals' shares have already put on the variances.
@@ -173,7 +173,16 @@ def _calibrated(
     )
     errors = ((grid.y - moments.mean) / factor.sqrt())[cells] / variance.sqrt()
     regression = Regression.fit(features, errors, telling.beside)
-    return Calibration.of(regression, Surroundings.of(grid, near)), crossed_coverage(features, errors, telling)
+    deviations = (factor.expand_as(grid.y)[cells] * variance).sqrt() * regression.at(features, telling.beside).exp()
+    calibration = Calibration.of(regression, Surroundings.of(grid, near))
+    return calibration, crossed_coverage(features, errors, telling), deviations
+
+
+def _with_margins(scales: Sequence[Scale], cells: Tensor, z: Tensor, mean: Tensor, deviations: Tensor) -> list[Scale]:
+    """From the standardised values `z`, their predicted `mean`, and the `deviations` at the validation `cells`."""
+    spread = torch.zeros_like(z).masked_scatter_(cells, deviations)
+    layers = zip(scales, *(by_variable(x, len(scales)) for x in (cells, z, mean, spread)), strict=True)
+    return [with_margins(scale, *(x[held] for x in parts)) for scale, held, *parts in layers]
 
 
 def _notes(trials: Sequence[tuple[float, Trial]]) -> dict[str, str]:
@@ -263,10 +272,12 @@ def select(
         coverage = float(((grid.y - moments.mean).abs() <= 1.96 * deviations)[held.cells].double().mean())
     elif not counts and near.groups:
         telling = _telling(held, scales, moments, offset)
-        fitted.calibration, coverage = _calibrated(grid, near, held, telling, moments, offset, factor)
+        fitted.calibration, coverage, deviations = _calibrated(grid, near, held, telling, moments, offset, factor)
+        scales = _with_margins(scales, telling.cells, z, moments.mean + offset, deviations)
     mean = fitted.in_units(Moments(moments.mean + offset, factor * moments.variance, factor * moments.noise))[0]
     simple = {name: fitted.values(x + offset) for name, x in fills.items() if name != REGRESSION}
     fitted.scores, fitted.notes["validation"] = check(raw.y, variables, held.cells, mean, simple, coverage, alone)
+    fitted.scales = scales  # only now, since the margins are not for the simple methods' means
     del moments, fills, simple
     schedule.at(0.75, "adding the validation cells")
     if fitted.effects is not None and covariates is not None:
