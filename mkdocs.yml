@@ -12,7 +12,7 @@ hooks: [docs/site/pages.py]
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 

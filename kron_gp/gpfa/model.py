@@ -105,6 +105,9 @@ class GPFA(OnAxes):
         short_scale: the kernel of a `GridGP` for what the factors leave, fitted together with them.
         trials: whether the time axis holds rows (trial, time). `from_trials` sets this up.
 
+    Attributes:
+        active: for each component, whether it is still in use. `fit` prunes those that the data do not need.
+
     Raises:
         ValueError: if the data, the kernel or an option do not suit each other.
     """
