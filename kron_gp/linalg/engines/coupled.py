@@ -27,7 +27,6 @@ from .traits import Traits
 
 _LARGEST_BLOCK, _BLOCK_STEPS = 4000, 60  # classes times modes; and the products with K that factoring it may cost
 _WEAKEST = 0.3  # a mode's precision from the data, over that from the prior, below which it stays out of the block
-_MOVED = 0.1  # the share of the probability that may move before the block is made again
 _USUAL_STEPS, _PASSES = 12, 12  # of CG with that block; and over the grid in each step
 _ENTRY, _MATRICES, _CALLS = 600, 8, 60  # for each entry of a dense matrix; how many each class holds
 
@@ -95,7 +94,7 @@ def _one_class(system: System) -> System:
 class _StrongModes(Preconditioner):
     """I + Gᵀ Φ Φᵀ G, where Φ holds at most `rank` of the kernel's eigenmodes for each class. By Woodbury's identity."""
 
-    def __init__(self, system: System, root: Root, rank: int) -> None:
+    def __init__(self, whitened: System, system: System, root: Root, rank: int) -> None:
         self._root, self._classes, self.logdet, self._chosen = root, system.shape[0], system.noise.new_zeros(()), None
         if not rank:
             return
@@ -124,21 +123,6 @@ class _StrongModes(Preconditioner):
         return torch.sub(r, self._root.transposed(self._modes.expand(coefficients).view_as(r)), out=out)
 
 
-class _Preconditioners:
-    """Makes them for one problem's Newton steps. The last still serves while the probabilities have hardly moved."""
-
-    def __init__(self, rank: int) -> None:
-        self._rank = rank
-        self._last: tuple[Tensor, _StrongModes] | None = None
-
-    def __call__(self, whitened: System, system: System, root: Root) -> _StrongModes:
-        shares = root.shares.detach()
-        if self._last is None or (shares - self._last[0]).abs().sum() > _MOVED * shares.sum():
-            self._last = None  # freed before the next is made
-            self._last = shares, _StrongModes(system, root, self._rank)
-        return self._last[1]
-
-
 def _expected_counts(system: System) -> Tensor:
     with torch.enable_grad():
         return system.noise.reciprocal() if system.mask is None else system.noise.reciprocal() * system.mask
@@ -149,13 +133,15 @@ class CoupledIterative(Engine):
 
     name, direct = "IgnoreGaps", False
 
-    def __init__(self, system: System, limits: Limits, label: str, make: _Preconditioners) -> None:
+    def __init__(self, system: System, limits: Limits, label: str, rank: int) -> None:
         super().__init__(system)
         with torch.enable_grad():
             self._root = Root(_expected_counts(system))
         whitened = System([_Mixed(system.terms, self._root)], system.noise.new_ones(()), system.mask)
         self.preconditioner = label
-        self._inner = IgnoreGaps(whitened, limits, label, partial(make, system=system, root=self._root))
+        self._inner = IgnoreGaps(
+            whitened, limits, label, partial(_StrongModes, system=system, root=self._root, rank=rank)
+        )
 
     def _counted(self) -> None:
         self.steps, self.residual = self._inner.steps, self._inner.residual
@@ -238,7 +224,7 @@ def methods(traits: Traits) -> tuple[Method, Method]:
         traits,
         CoupledIterative.name,
         label,
-        partial(CoupledIterative, label=label, make=_Preconditioners(rank)),
+        partial(CoupledIterative, label=label, rank=rank),
         "the classes are solved together, with the softmax's own curvature",
         step=2 * (2 * step if rank else step),
         steps=_USUAL_STEPS if rank else 0,
