@@ -108,11 +108,11 @@ class Kalman(AlongTime):
         self.noises = noise.to(self.dtype).split(self.counts)
 
     def _pack(self, x: Tensor) -> Sequence[Tensor]:
-        return x.flatten(1).mT.contiguous().index_select(0, self._cells).split(self.counts)
+        return memory.copy(x.flatten(1).mT).index_select(0, self._cells).split(self.counts)
 
     def _unpack(self, values: Tensor) -> Tensor:
-        flat = values.new_zeros(self.system.cells, values.shape[1]).index_copy_(0, self._cells, values)
-        return flat.mT.contiguous().view(-1, *self.system.shape)
+        flat = memory.empty((values.shape[1], self.system.cells), values).zero_()
+        return flat.index_copy_(1, self._cells, values.mT).view(-1, *self.system.shape)
 
     # Time steps
 
