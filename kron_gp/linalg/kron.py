@@ -127,6 +127,29 @@ def _in_blocks(leading: Sequence[Tensor], trailing: Sequence[Tensor], x: Tensor,
     _lead(leading, half.view(len(x), -1), out, scratch)
 
 
+def slopes(matrices: Sequence[Tensor], u: Tensor, v: Tensor) -> list[Tensor]:
+    """The gradient of Σ uᵀ (A_1 ⊗ ... ⊗ A_k) v in each square A_i, for ``(columns, *axes)``.
+
+    v is rotated from the back, and u from the front with the columns as one more axis. When u has met the matrices
+    before A_i and v those after it, axis i is first in u and last in v, and the others lie in the same order in both.
+    So every step is one GEMM.
+    """
+    totals, scratch = list(map(torch.zeros_like, matrices)), Scratch()
+    u, v = u.flatten(1), v.flatten(1)
+    for run in memory.chunks(len(u), u.shape[1], memory.working_set(u.device, _BLOCK)):
+        later = [v[run].contiguous()]
+        for number, matrix in enumerate(matrices[:0:-1]):
+            source = later[-1].view(-1, len(matrix)).mT
+            later.append(torch.mm(matrix, source, out=scratch.take(("v", number), source.shape, v)))
+        own = scratch.take(1, (1, *u[run].mT.shape), u).copy_(u[run].mT)  # in three dimensions, all threads copy
+        for number, (matrix, total) in enumerate(zip(matrices, totals, strict=True)):
+            lines = own.view(len(matrix), -1)
+            total.addmm_(lines, later.pop().view(-1, len(matrix)))
+            if later:
+                own = torch.mm(lines.mT, matrix, out=scratch.take(number % 2, lines.mT.shape, u))
+    return totals
+
+
 class Kron:
     """x -> (A_1 ⊗ ... ⊗ A_k) x for constant, possibly rectangular or batched, A_i. Costs 2 M Σ n_i a column."""
 
@@ -157,8 +180,10 @@ class Kron:
 
     @cached_property
     def _split(self) -> int | None:
-        """Where the trailing axes that fit in cache begin, if narrow ones among them make blocks worthwhile."""
+        """Where the trailing axes that fit in cache begin, if that is all of them or some are narrow."""
         matrices = [stage.value for stage in self._stages]
+        if len(matrices) > 1 and _width(matrices) <= _BLOCK:
+            return 0
         split = cache_split(matrices)
         if split is None or all(max(matrix.shape) >= _NARROW for matrix in matrices[split:]):
             return None

@@ -13,7 +13,7 @@ from .decompose import randn
 from .errors import ConvergenceError
 from .factors.base import DenseFactor, Factor
 from .factors.sharded import ShardedFactor
-from .kron import Kron, outer, unravel
+from .kron import Kron, outer, slopes, unravel
 from .members import Batch, BatchMember, by_member, gather, padded, put
 from .memory import Precisions, Scratch
 from .recall import recalled
@@ -145,12 +145,23 @@ class Term:
     def inputs(self) -> list[Tensor]:
         return [self.scale, *(value for factor in self.factors for value in factor.values)]
 
+    @property
+    def _is_small_and_dense(self) -> bool:
+        """Whether all factors are square matrices that need a gradient, and a few columns can be held for each."""
+        plain = all(isinstance(f, DenseFactor) and f.dense.requires_grad and not f.compressed for f in self.factors)
+        small = math.prod(self.shape) <= memory.working_set(self.scale.device)
+        return plain and small and not self.batch and self.shape == self.input_shape
+
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor | None]:
         """The gradient of Σ uᵀ K v in `inputs`, for ``(columns, *grid)``.
 
         Factor i's is its own adjoint of u times the factors before it, and v times those after it.
         """
         scale, scaled = self.scale.detach(), v
+        if self._is_small_and_dense:
+            matrices = [Precisions(factor.dense).like(u) for factor in self.factors]
+            by_factor = slopes(matrices, u, v)
+            return [(by_factor[0] * self.factors[0].dense.detach()).sum(), *(scale * slope for slope in by_factor)]
         if self.batch:  # a shared factor adds up the members' shares, so they are scaled first
             scale, scaled = (
                 scale.new_ones(()),
@@ -166,10 +177,10 @@ class Term:
                 sides = [
                     _member_lines(x, axis, factor.batch) if factor.batch else x.reshape(shape) for x in (own, later)
                 ]
-                slopes = factor.adjoint(*sides)
-                gradients += [scale * slope for slope in slopes]
+                by_value = factor.adjoint(*sides)
+                gradients += [scale * slope for slope in by_value]
                 if axis == len(self.factors) - 1 and isinstance(factor, DenseFactor) and not self.batch:
-                    return [(slopes[0] * factor.dense.detach()).sum(), *gradients]  # which spares the last product
+                    return [(by_value[0] * factor.dense.detach()).sum(), *gradients]  # which spares the last product
             else:
                 gradients += [None] * len(factor.values)
             u, v = self._across(axis, u, v)
@@ -362,7 +373,11 @@ class System:
 
     def adjoint(self, u: Tensor, v: Tensor) -> list[Tensor | None]:
         """The gradient of Σ uᵀ C v in `inputs`, for u and v that vanish on the gaps."""
-        gradients: list[Tensor | None] = [self.each(u * v).sum_to_size(self.noise.shape)]
+        is_scalar = (
+            self.noise.dim() == 0 and u.dtype == v.dtype == torch.float64
+        )  # a dot product loses digits in float32
+        by_noise = u.flatten() @ v.flatten() if is_scalar else self.each(u * v).sum_to_size(self.noise.shape)
+        gradients: list[Tensor | None] = [by_noise]
         for term in self.terms:
             gradients += term.adjoint(u, v)
         return gradients

@@ -40,6 +40,18 @@ def test_products_match_the_dense_matrix(shapes, count, block):
         close(kron.Kron(matrices)(x).flatten(1), x @ dense.mT, 1e-12)
 
 
+@given(st.lists(st.integers(1, 5), min_size=1, max_size=4), st.integers(1, 7), st.sampled_from([4, 60, 2**18]))
+def test_slopes_match_autograd_on_the_dense_matrix(sizes, count, block):
+    matrices = [matrix.requires_grad_() for matrix in factors([(size, size) for size in sizes])[0]]
+    u, v = (randn(count, *sizes, seed=seed) for seed in (1, 2))
+    expected = torch.autograd.grad((u.flatten(1) @ reduce(torch.kron, matrices) * v.flatten(1)).sum(), matrices)
+    with pytest.MonkeyPatch.context() as patch:
+        tiny_cache(patch, block)
+        found = kron.slopes([matrix.detach() for matrix in matrices], u, v)
+    for pair in zip(found, expected, strict=True):
+        close(*pair, 1e-12)
+
+
 @pytest.mark.parametrize("leading", range(4))
 def test_narrow_axes_run_in_blocks(leading, monkeypatch):
     tiny_cache(monkeypatch, 20)

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kron_gp as kg
+from kron_gp.linalg import memory
+from kron_gp.linalg.engines import bordered
 from kron_gp.linalg.planning import planner
 
 from dense import close, covariance, gaussian, matern, one_term, rand, randn, term, two_terms
@@ -22,13 +24,15 @@ def nearly_a_grid(sites, steps, strays, seed=0):
     return rows, torch.sin(rows.sum(1)) + 0.2 * randn(len(rows), seed=seed)
 
 
-@given(st.sampled_from([one_term, two_terms]), st.booleans(), st.integers(0, 9))
-def test_the_border_is_exact(make, uneven, seed):
+@given(st.sampled_from([one_term, two_terms]), st.booleans(), st.integers(0, 9), st.sampled_from([4, 15]))
+def test_the_border_is_exact(make, uneven, seed, run):
     (rows, y), kernel = nearly_a_grid(7, 12, 15, seed), make()
     weights = 0.5 + rand(len(y))
     noise = kg.likelihoods.ScaledNoise(weights).double() if uneven else gaussian(0.2)
     direct = planner._direct
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bordered, "_RUN", run)
+        patch.setattr(memory, "working_set", lambda device, on_a_cpu=200: on_a_cpu)
         patch.setattr(planner, "_worth", lambda estimate, rates: 1e30 * bool(estimate))
         patch.setattr(planner, "_direct", lambda *given: [m for m in direct(*given) if "strays" in m.reason])
         model = kg.GridGP.from_points(rows, y, kernel, likelihood=noise, mean=gpytorch.means.ZeroMean())

@@ -13,20 +13,20 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from .. import lapack
+from .. import lapack, memory
 from ..decompose import strict_cholesky
 from ..interface import Engine, Form, Gradients, Limits, LogDet
 from ..kron import outer, unravel
 from ..recall import recalled
-from ..system import System, Term
+from ..system import System, Term, accumulate
 from . import cost
 from .cost import Method
 from .traits import Traits
 
 _MOST_STRAYS = 8000
 _THIN = 0.05  # of the observations that a typical point of an axis has, up to which a point is left out of the core
-_COPIES, _MATRICES = 5, 8  # of the border's columns; of the strays' matrix
-_PANELS = 6
+_COPIES, _MATRICES = 5, 8  # of a run of the border's columns; of the strays' matrix
+_RUN = 512  # columns, or more on a small core. With far fewer, a filter spends its time on stepping
 _SETUP_CALLS, _ENTRY = 150, 2000  # the latter for each entry of that matrix, with its gradient
 
 
@@ -126,18 +126,23 @@ class Border:
     def inputs(self) -> list[Tensor]:
         return [*itertools.chain(*self.lines), self.corner]
 
-    def columns(self) -> Tensor:
-        """Bᵀ, ``(strays, *core)``."""
-        total = reduce(Tensor.add_, (outer([line.detach() for line in lines]) for lines in self.lines))
+    def runs(self) -> list[slice]:
+        """The strays, in even groups that are worked on together."""
+        count, longest = len(self.strays), max(memory.working_set(self.system.device) // self.core.cells, _RUN)
+        return memory.chunks(count, 1, math.ceil(count / math.ceil(count / longest)))
+
+    def columns(self, run: slice) -> Tensor:
+        """A `run` of the rows of Bᵀ, ``(strays, *core)``."""
+        total = reduce(Tensor.add_, (outer([line.detach()[run] for line in lines]) for lines in self.lines))
         return self.core.restrict(total.view(-1, *self.core.shape))
 
-    def by_lines(self, slopes: Tensor, weights: Tensor) -> Gradients:
-        """The gradient in `lines`, if that in Bᵀ is each stray's weight times `slopes` ``(strays or 1, cells)``."""
-        gradients: Gradients = []
+    def by_lines(self, slopes: Tensor, weights: Tensor, run: slice = slice(None)) -> list[Tensor]:
+        """The gradient in a `run` of `lines`, if that in Bᵀ is `weights` times `slopes` ``(strays or 1, cells)``."""
+        gradients = []
         for lines in self.lines:
             for axis, size in enumerate(self.core.shape):
                 before, after = (
-                    outer([weights.new_ones(len(weights), 1), *(x.detach() for x in side)])
+                    outer([weights.new_ones(len(weights), 1), *(x.detach()[run] for x in side)])
                     for side in (lines[:axis], lines[axis + 1 :])
                 )
                 own = slopes.view(len(slopes), before.shape[1], -1)
@@ -163,10 +168,12 @@ class Bordered(Engine):
     @cached_property
     def _solved(self) -> tuple[Tensor, Tensor]:
         """(A⁻¹ B)ᵀ, and the Cholesky factor of S."""
-        columns, schur = self._border.columns(), self._border.corner.detach().clone()
-        solved, columns = self._base.solve(columns).flatten(1), columns.flatten(1)
-        for start in range(0, len(schur), step := max(len(schur) // _PANELS, 1)):  # one triangle will do
-            schur[start : start + step, : start + step] -= columns[start : start + step] @ solved[: start + step].mT
+        border, schur = self._border, self._border.corner.detach().clone()
+        solved = memory.empty((len(schur), border.core.cells), schur)
+        for run in border.runs():
+            columns = border.columns(run)
+            solved[run] = self._base.solve(columns).flatten(1)
+            schur[run, : run.stop] -= columns.flatten(1) @ solved[: run.stop].mT  # one triangle will do
         return solved, strict_cholesky(schur.tril() + schur.tril(-1).mT)
 
     def solve(self, rhs: Tensor, start: Tensor | None = None, rtol: float | None = None) -> Tensor:
@@ -198,9 +205,12 @@ class Bordered(Engine):
 
         def gradient(upstream: Tensor) -> Gradients:
             inverse, shape = lapack.cholesky_inverse(root) * upstream, (-1, *self._border.core.shape)
-            weighted = inverse @ solved
-            by_lines = self._border.by_lines(weighted, torch.full_like(inverse[0], -2))
-            return [*base.gradient(upstream), *form(weighted.view(shape), solved.view(shape)), *by_lines, inverse]
+            by_core, by_lines = None, []
+            for run in self._border.runs():
+                weighted = inverse[run] @ solved
+                by_lines.append(self._border.by_lines(weighted, torch.full_like(inverse[run, 0], -2), run))
+                by_core = accumulate(by_core, form(weighted.view(shape), solved[run].view(shape)))
+            return [*base.gradient(upstream), *(by_core or []), *map(torch.cat, zip(*by_lines, strict=True)), inverse]
 
         value = base.value + 2 * root.diagonal().log().sum()
         return LogDet(value, base.error, [*base.inputs, *inputs, *self._border.inputs], gradient)
@@ -209,6 +219,7 @@ class Bordered(Engine):
 def around(method: Method, border: Border, traits: Traits) -> Method:
     """`method`, which is for the core, extended to the whole system of `traits`."""
     count, cells, rates = len(border.strays), border.core.cells, traits.rates
+    runs = border.runs()
     algebra = 2 * cells * count**2 + cost.factorisation(count) + _ENTRY * rates.traffic * count**2
 
     def build(system: System, limits: Limits) -> Engine:
@@ -220,11 +231,11 @@ def around(method: Method, border: Border, traits: Traits) -> Method:
         method,
         build=build,
         reason=f"{method.reason}; {count:,} strays off that grid are added exactly",
-        setup=method.solve(count) + algebra + _SETUP_CALLS * rates.call,
+        setup=method.solve(count) + (len(runs) - 1) * method.fixed + algebra + _SETUP_CALLS * rates.call,
         column=method.column + 4 * cells * count + rates.sweep * traits.cells,
         fixed=method.fixed + rates.read * cells * count,
         memory=method.memory
-        + cost.DOUBLE * (count * (_COPIES * cells + _MATRICES * count) + _COPIES * traits.cells)
+        + cost.DOUBLE * (count * (cells + _MATRICES * count) + _COPIES * (runs[0].stop * cells + traits.cells))
         + traits.factor_bytes,
         logdet=method.logdet + algebra + 2 * count * border.core.flops,
         variance=math.inf,

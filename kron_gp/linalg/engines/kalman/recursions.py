@@ -108,11 +108,14 @@ class Kalman(AlongTime):
         self.noises = noise.to(self.dtype).split(self.counts)
 
     def _pack(self, x: Tensor) -> Sequence[Tensor]:
-        return memory.copy(x.flatten(1).mT).index_select(0, self._cells).split(self.counts)
+        """``(columns, *grid)`` to each step's ``(observed, columns)``."""
+        packed = memory.empty((len(self._cells), len(x)), x)
+        return torch.index_select(x.flatten(1).mT, 0, self._cells, out=packed).split(self.counts)
 
-    def _unpack(self, values: Tensor) -> Tensor:
-        flat = memory.empty((values.shape[1], self.system.cells), values).zero_()
-        return flat.index_copy_(1, self._cells, values.mT).view(-1, *self.system.shape)
+    def _unpack(self, parts: Sequence[Tensor]) -> Tensor:
+        """The way back. Each part is transposed on its own, while it is in cache."""
+        rows = memory.empty((parts[0].shape[1], len(self._cells)), parts[0])
+        return self.system.scatter(torch.cat([part.mT for part in parts], 1, out=rows), self._cells)
 
     # Time steps
 
@@ -252,7 +255,7 @@ class Kalman(AlongTime):
             if gain is not None:
                 solved.append(self._smooth(step, gain, adjoint, innovations.pop(step)))
             adjoint = self._advance(self._transitions[step].mT, adjoint)
-        return self._unpack(torch.cat(solved[::-1]).to(rhs.dtype))
+        return self._unpack(solved[::-1]).to(rhs.dtype)
 
     @abstractmethod
     def _misfit(self, step: int, gain: Gain, innovation: Tensor) -> Tensor:
@@ -342,7 +345,7 @@ class Kalman(AlongTime):
             finally:
                 self._by_transition = None
             diagonal, others = diagonal.double(), [None if slope is None else slope.double() for slope in others]
-            by_noise = diagonal.sum() if self.system.uniform else self._unpack(diagonal[:, None])[0]
+            by_noise = diagonal.sum() if self.system.uniform else self._unpack([diagonal[:, None]])[0]
             return [None if slope is None else upstream * slope for slope in (by_noise, by_transition, *others)]
 
         value = self._logdet()
