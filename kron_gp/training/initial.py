@@ -330,10 +330,7 @@ def start_terms(
     cyclic = [axis for axis in lines if any(cycles_of(leaf.factors[axis]) for leaf in ordinary)]
     time = (cyclic or lines or [len(axes) - 1])[-1]
     terms = {leaf.summand.number: leaf for leaf in reversed(leaves)}
-    parts = [
-        leaf.factors[time] if leaf.own is None and leaf.separable else kernels.Kernel()
-        for _, leaf in sorted(terms.items())
-    ]
+    parts = [leaf.factors[time] if leaf.own is None and leaf.separable else None for _, leaf in sorted(terms.items())]
     shares = dict(zip(sorted(terms), apportion(parts, on_grid[time], by_scale=len(axes) == 1), strict=True))
     for leaf in leaves:
         share = shares[leaf.summand.number]

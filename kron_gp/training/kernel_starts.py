@@ -156,8 +156,9 @@ def start_kernel(kernel: kernels.Kernel, seen: Profile, stretch: float = 1.0, va
         start_at(kernel, "raw_lengthscale", units * lengthscale * (3 if compact else 1))
 
 
-def cycles_of(kernel: kernels.Kernel) -> list[kernels.Kernel]:
-    return [part for part in kernel.modules() if isinstance(part, kernels.PeriodicKernel | kernels.CosineKernel)]
+def cycles_of(kernel: kernels.Kernel | None) -> list[kernels.Kernel]:
+    parts = () if kernel is None else kernel.modules()
+    return [part for part in parts if isinstance(part, kernels.PeriodicKernel | kernels.CosineKernel)]
 
 
 def _start_period(kernel: kernels.Kernel, seen: Profile) -> None:
@@ -194,9 +195,10 @@ def _by_scale(seen: Profile, count: int) -> list[Share]:
     return shares
 
 
-def apportion(parts: Sequence[kernels.Kernel], seen: Profile, by_scale: bool) -> list[Share]:
+def apportion(parts: Sequence[kernels.Kernel | None], seen: Profile, by_scale: bool) -> list[Share]:
     """Give each of the `parts` of a sum what the others leave. Cycles take theirs first, and their periods are started.
 
+    parts: each term's kernel in time, or None for a term that has no such factor.
     by_scale: whether three or more other parts share the rest by their order, from slow to fast.
     """
     total, shares = float(seen.series.square().nanmean()), dict[int, Share]()
@@ -206,7 +208,8 @@ def apportion(parts: Sequence[kernels.Kernel], seen: Profile, by_scale: bool) ->
     )  # the known go first
     times = seen.times
     for number, cycles in cyclic if times is not None and total > 0 else ():
-        assert times is not None
+        part = parts[number]
+        assert times is not None and part is not None
         own, whole = torch.zeros_like(seen.series), seen
         for cycle in cycles:
             _start_period(cycle, seen)
@@ -214,7 +217,7 @@ def apportion(parts: Sequence[kernels.Kernel], seen: Profile, by_scale: bool) ->
             found = periodogram.cycle_in(times, seen.series, period * (1 + cosine), 1 if cosine else _HARMONICS)
             own, seen = own + found, replace(seen, series=seen.series - found)
         # A part that is itself a sum shares its data out again.
-        is_sum = any(type(module) is kernels.AdditiveKernel for module in parts[number].modules())
+        is_sum = any(type(module) is kernels.AdditiveKernel for module in part.modules())
         shares[number] = Share(
             whole if is_sum else replace(seen, series=own), max(float(own.square().nanmean()) / total, _LEAST_SHARE)
         )

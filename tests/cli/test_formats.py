@@ -144,7 +144,8 @@ def test_a_joint_fill_prints_no_warning():
 @pytest.mark.parametrize("cue", ["numpy", "table"], ids=["importing", "working"])
 @pytest.mark.long
 def test_ctrl_c_leaves_no_traceback(cue):
-    command = [sys.executable, "-u", "-X", "importtime", "-m", "kron_gp", "fill", FILES / "jitter.csv", "-o", "out.nc"]
+    launch = "from kron_gp_launcher import main; raise SystemExit(main())"  # as the installed command does
+    command = [sys.executable, "-u", "-X", "importtime", "-c", launch, "fill", FILES / "jitter.csv", "-o", "out.nc"]
     with subprocess.Popen(
         command,
         stdout=subprocess.PIPE,

@@ -86,7 +86,7 @@ def test_rain_is_never_negative(transform):
 
 @pytest.mark.long
 def test_the_data_choose_a_logarithm():
-    data, truth = (np.exp(x - 280) for x in records(8, 96))
+    data = np.exp(records(8, 96)[0] - 280).rename("load").drop_attrs(deep=False)  # a temperature has no floor
     assert "log transform" in kg.fill(data, **QUICK).attrs["kron_gp_model"]
 
 
@@ -164,3 +164,16 @@ def test_no_latitude_beyond_a_pole():
     data = xr.DataArray(noise(6, 4), {"lat": np.linspace(-75, 75, 6), "lon": np.arange(4) * 90.0}, ("lat", "lon"))
     with pytest.raises(ValueError, match="105 lies beyond the pole"):
         kg.Filler(data, **QUICK).forecast(1)
+
+
+def test_a_category_without_data_is_uncertain_and_spoils_no_other(tmp_path):
+    truth = xr.DataArray(
+        np.sin(np.arange(60) / 3) * np.array([[1.0], [-1.0], [1.0]]), {"kind": list("abc")}, ("kind", "time"), "v"
+    ).assign_coords(time=np.arange(60.0))
+    data = (truth + 0.05 * noise(3, 60)).where(noise(3, 60, seed=1) < 1).where(truth["kind"] != "c")
+    filler = kg.Filler(data, **QUICK)
+    result = filler.fill()
+    assert error(result["mean"][:2], truth[:2]) < 0.15
+    assert covered(result.isel(kind=2), truth[2]) > 0.9
+    kg.save(filler, tmp_path / "kinds.kgp")
+    xr.testing.assert_allclose(kg.load(tmp_path / "kinds.kgp").fill()["mean"], result["mean"])

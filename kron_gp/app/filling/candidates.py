@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import IndexKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from ...kernels import CompactKernel, RotatedKernel, WhiteKernel, ZonalKernel
@@ -86,6 +87,10 @@ class Candidate:
         return sum(terms[1:], terms[0])
 
 
+def _loadings(kernel: IndexKernel) -> Tensor:
+    return kernel.covar_factor
+
+
 def _index_kernel(series: Tensor) -> IndexKernel:
     """Started at the rows' own correlations, since its default is random and signs are hard to change later."""
     rows = series.nan_to_num(0)
@@ -96,6 +101,8 @@ def _index_kernel(series: Tensor) -> IndexKernel:
         kernel = IndexKernel(len(rows), rank=rank).to(rows)
     kernel.covar_factor.data = 0.95 * vectors[:, -rank:] * values[-rank:].clamp_min(1e-4).sqrt()
     kernel.var = (1 - kernel.covar_factor.detach().square().sum(1)).clamp_min(0.05)
+    if series.isnan().all(1).any():  # the prior holds an empty row's loadings at zero, so that it borrows nothing
+        kernel.register_prior("covar_factor_prior", NormalPrior(0.0, 1.0).to(rows), _loadings)
     return kernel
 
 
